@@ -1,0 +1,51 @@
+"""Errors that a user can mend, and the checks that raise them."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """A setting or file is wrong. The message is one line that names the cause."""
+
+
+class NotApplicable(InputError):
+    """A method cannot serve this experiment. A comparison records the reason and goes on."""
+
+
+def brief(value: Any) -> str:
+    """A value as a message quotes it: one short line."""
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def unknown(what: str, name: Any, known: Iterable[str]) -> InputError:
+    """The error for a name outside `known`, with the nearest one.
+
+    >>> unknown("noise", "couchy", ["gaussian", "cauchy"])
+    InputError("unknown noise 'couchy'; did you mean 'cauchy'?")
+    """
+    options = list(known)
+    close = difflib.get_close_matches(str(name)[:200].lower(), options, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else "expected one of " + ", ".join(options)
+    return InputError(f"unknown {what} {brief(name)}; {hint}")
+
+
+def check_choice(key: str, value: Any, known: Iterable[str]) -> None:
+    options = list(known)
+    if not isinstance(value, str) or value not in options:
+        raise unknown(key, value, options)
+
+
+def check_count(key: str, value: Any, low: int, high: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{key} must be a whole number from {low} to {high}, got {brief(value)}")
+
+
+def check_number(key: str, value: Any, low: float = -math.inf, high: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not -1e300 < value < 1e300:  # type: ignore[operator]
+        raise InputError(f"{key} must be a finite number, got {brief(value)}")
+    if not low <= float(value) <= high:
+        raise InputError(f"{key} must be from {low:g} to {high:g}, got {brief(value)}")
