@@ -1,0 +1,12 @@
+"""Noise laws, and propagation through Sionna."""
+
+from learned_comp.channels._channel import Channel
+from learned_comp.channels._gaussian import Gaussian
+from learned_comp.channels._laplace import Laplace
+from learned_comp.channels._poisson import Poisson
+from learned_comp.channels._settings import Fading, Impairments
+from learned_comp.channels._student import Cauchy, StudentT
+
+__all__ = ["Cauchy", "Channel", "Fading", "Gaussian", "Impairments", "Laplace", "Poisson", "StudentT"]
+
+_LAWS: dict[str, type[Channel]] = {law.noise: law for law in (Gaussian, Laplace, StudentT, Cauchy, Poisson)}
