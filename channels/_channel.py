@@ -52,6 +52,11 @@ class Channel(ABC):
         return False
 
     @property
+    def _counting(self) -> tuple[float, float]:
+        """The mean of y is `_counting[0] * x + _counting[1]`."""
+        return 1.0, 0.0
+
+    @property
     def _ideal(self) -> bool:
         """Whether the receiver sees the exact sum plus noise, so that the optimal decoder is known."""
         return self.fading is None and not self.impairments._any

@@ -45,6 +45,10 @@ class Poisson(Channel):
     def at(self, point: float) -> Self:
         return replace(self, photons=point)
 
+    @property
+    def _counting(self) -> tuple[float, float]:
+        return float(self.photons), float(self.background)
+
     def _shifted(self, db: float) -> Self:
         return self.at(min(max(self.photons * 10 ** (db / 10), PHOTON_LIMITS[0]), PHOTON_LIMITS[1])) if db else self
 

@@ -1,12 +1,46 @@
-"""Learned and analytic constellations for digital over-the-air computation."""
+"""Learned and analytic constellations for digital over-the-air computation.
+
+Names are imported on first use, so loading a codebook and decoding with it never loads torch.
+"""
 
 from pkgutil import extend_path
+from typing import TYPE_CHECKING
 
-from learned_comp._codebook import Codebook
-from learned_comp._errors import InputError
-from learned_comp._link import Link
-from learned_comp._task import Task
+from learned_comp._lazy import lazy_names
 
 # From the checkout's root this folder hides an installed copy, which alone holds the three mapped packages.
 __path__ = extend_path(__path__, __name__)
-__all__ = ["Codebook", "InputError", "Link", "Task"]
+
+if TYPE_CHECKING:
+    from learned_comp._codebook import Codebook
+    from learned_comp._decision_table import DecisionTable
+    from learned_comp._errors import Diverged, InputError
+    from learned_comp._link import Link
+    from learned_comp._readings import read_readings
+    from learned_comp._task import Task
+    from learned_comp._user_tables import read_codebook
+    from learned_comp.baselines import analog, bit_slicing, channelcomp, orthogonal, separate, sumcomp, sumcomp_tuned, veccomp
+    from learned_comp.channels import Cauchy, Channel, Fading, Gaussian, Impairments, Laplace, Poisson, StudentT
+    from learned_comp.train import Autoencoder, Comparison, Evaluation, Experiment, InputData, Training, aggregate, compare, fit, run
+
+__all__ = [
+    "Autoencoder", "Cauchy", "Channel", "Codebook", "Comparison", "DecisionTable", "Diverged", "Evaluation",
+    "Experiment", "Fading", "Gaussian", "Impairments", "InputData", "InputError", "Laplace", "Link", "Poisson",
+    "StudentT", "Task", "Training", "aggregate", "analog", "bit_slicing", "channelcomp", "compare", "fit", "orthogonal",
+    "read_codebook", "read_readings", "run", "separate", "sumcomp", "sumcomp_tuned", "veccomp",
+]  # fmt: skip
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "._codebook": ["Codebook"],
+        "._decision_table": ["DecisionTable"],
+        "._errors": ["Diverged", "InputError"],
+        "._link": ["Link"],
+        "._readings": ["read_readings"],
+        "._task": ["Task"],
+        "._user_tables": ["read_codebook"],
+        ".baselines": ["analog", "bit_slicing", "channelcomp", "orthogonal", "separate", "sumcomp", "sumcomp_tuned", "veccomp"],
+        ".channels": ["Cauchy", "Channel", "Fading", "Gaussian", "Impairments", "Laplace", "Poisson", "StudentT"],
+        ".train": ["Autoencoder", "Comparison", "Evaluation", "Experiment", "InputData", "Training", "aggregate", "compare", "fit", "run"],
+    },
+)

@@ -110,28 +110,38 @@ class Codebook:
         streams = np.arange(task.outputs)[:, None] if task.outputs > 1 else 0
         return self.tables[streams, np.arange(task.nodes) % self.tables.shape[1], indices]
 
-    def combine(self, received: Any, channel: Any) -> Array:
-        """Features for `decode` from antennas [N, uses, R] and the summed channel Σ_k H_k V_k [N, uses, R, L]."""
+    def combine(self, received: Any, channel: Any, active: Any = None) -> Array:
+        """Real features [N, width] for `decode`, from a multi-antenna receiver.
+
+        Args:
+            received: The antennas, complex [N, uses, R].
+            channel: The summed channel Σ_k H_k V_k or its estimate, complex [N, uses, R, L].
+            active: How many nodes sent, [N], for a design that knows it. All of them if absent.
+        """
         y, g = np.asarray(received, dtype=np.complex128), np.asarray(channel, dtype=np.complex128)
-        if self._front_end != "aggregate":
-            raise InputError("combine() serves designs for csi: aggregate or pilots; this one is not")
+        if self._front_end == "separate" or self.intensity:
+            raise InputError("combine() needs the summed channel, but this design is for csi: receiver or for photons")
         if y.ndim != 3 or y.shape[1] != self.uses or g.shape != (*y.shape, self.task.outputs):
             wanted = f"[N, {self.uses}, R] and [N, {self.uses}, R, {self.task.outputs}]"
             raise InputError(f"expected {wanted}, got {list(y.shape)} and {list(g.shape)}")
-        return _combining.aggregate(np, y, g, self.task.nodes)
+        full = replace(self._layout, front_end="aggregate", counted=True)
+        share = np.broadcast_to(1.0 if active is None else np.asarray(active) / self.task.nodes, len(y))[:, None]
+        features = _combining.with_count(np, _combining.aggregate(np, y, g, self.task.nodes), full, share)
+        return self._adapt(features, full)
 
     def decode(self, received: Any, point: float | None = None) -> Array:
         """Decisions [...], or [..., L] with several outputs.
 
         Args:
-            received: Complex sums or photon counts [..., uses]; for one use that axis may be left out. A design for
-                fading, or one that knows how many nodes are active, takes its real features [..., width] instead.
+            received: Complex sums or photon counts [..., uses]; for one use that axis may be left out. Or the
+                real features [..., width] that `combine` gives.
             point: The SNR in dB or the photons, for a decoder trained over a range. The design point if absent.
         """
         y, layout = np.asarray(received), self._layout
         if y.dtype.kind not in "iufc" or not np.isfinite(y).all():
             raise InputError("the received values must be finite numbers")
-        if self._plain:
+        combined = y.dtype.kind != "c" and not self.intensity and y.ndim > 1 and y.shape[-1] == layout.width
+        if self._plain and not combined:
             if self.uses == 1 and (y.ndim < 2 or y.shape[-1] != 1):
                 y = y[..., None]
             if y.shape[-1:] != (self.uses,):
@@ -170,6 +180,16 @@ class Codebook:
 
     def __repr__(self) -> str:
         return f"Codebook({self.method!r}, {self.task!r}, uses={self.uses})"
+
+    def _adapt(self, features: Array, given: Layout) -> Array:
+        """The features of another front end as this decoder reads them. It must be the same, or this one direct."""
+        if given.front_end == self._front_end:
+            columns = [features[:, : given.width - given.counted]]
+        else:
+            columns = [_combining.received_sum(features, given, stream) for stream in range(given.streams)]
+        if self._counted:
+            columns.append(features[:, -1:] if given.counted else np.ones((len(features), 1)))
+        return np.concatenate(columns, 1)
 
     @property
     def _shared(self) -> bool:

@@ -84,3 +84,27 @@ def separate(xp: Any, estimates: Any, variances: Any) -> Any:
     """Each node's unbiased equalised symbol and its error variance, both [N, U, K, L] -> features."""
     estimates, precision = estimates.swapaxes(1, 3), 1 / variances.swapaxes(1, 3)
     return xp.concatenate([_pairs(xp, estimates * precision), precision], -1).reshape(len(estimates), -1)
+
+
+def with_count(xp: Any, features: Any, layout: Layout, share: Any) -> Any:
+    """Append the share [N, 1] of active nodes, and scale the received sums up to all K."""
+    blocks = []
+    for stream in range(layout.streams * (layout.front_end != "separate")):
+        blocks.append(features[:, layout.columns(stream, 0, layout.axes)] / share.clip(1 / layout.nodes))
+        blocks.append(features[:, layout.columns(stream, layout.axes, layout.block - layout.axes)])
+    done = layout.streams * layout.block if blocks else 0
+    return xp.concatenate([*blocks, features[:, done:], share], -1)
+
+
+def equalised(features: Any, layout: Layout, stream: int, node: int) -> Any:
+    """A node's equalised symbols [N, 2U] from the `separate` front end."""
+    start = layout.columns(stream, 3 * layout.uses * node, 0).start
+    precisions = [start + layout.axes + axis // 2 for axis in range(layout.axes)]
+    return features[:, start : start + layout.axes] / features[:, precisions]
+
+
+def received_sum(features: Any, layout: Layout, stream: int) -> Any:
+    """The estimate [N, axes] of a stream's sum that a decoder made for a plain channel reads."""
+    if layout.front_end != "separate":
+        return features[:, layout.columns(stream, 0, layout.axes)]
+    return sum(equalised(features, layout, stream, node) for node in range(layout.nodes))

@@ -17,7 +17,11 @@ ALL_PAIRS = 7000  # the most states whose pairs are all examined
 
 def distance(points: Tensor, others: Tensor, law: Law | None) -> Tensor:
     """D over the last axis: the law's Bhattacharyya distance, or the squared Euclidean one for None."""
-    return ((points - others).square() if law is None else law._distance(points, others)).sum(-1)
+    return _axis_distance(points, others, law).sum(-1)
+
+
+def _axis_distance(x: Tensor, other: Tensor, law: Law | None) -> Tensor:
+    return (x - other).square() if law is None else law._distance(x, other)
 
 
 def pair_losses(task: Task | None, values: Array, others: Array) -> Array:
@@ -53,9 +57,11 @@ class Criterion:
         cut = torch.inf
         for start in range(0, size, block):
             rows, columns = points[start : start + block], points[start:]
-            gaps = distance(rows[:, None, :1], columns[:, :1], self.law)
-            for axis in range(1, points.shape[1]):
-                gaps += distance(rows[:, None, axis, None], columns[:, axis, None], self.law)
+            if self.law is None and points.shape[1] > 2:
+                gaps = torch.cdist(rows, columns, compute_mode="donot_use_mm_for_euclid_dist").square()
+            else:
+                first, *others = (_axis_distance(a[:, None], b, self.law) for a, b in zip(rows.T, columns.T, strict=True))
+                gaps = sum(others, first)
             ratio = ((gaps + (slack + 1e-300)) / self._block_losses(start, block)).ravel().numpy()
             near = np.flatnonzero(ratio < cut)
             if len(near) > count:
@@ -94,6 +100,13 @@ class Criterion:
         if len(values) <= 2500:
             self._kept[start] = losses
         return losses
+
+
+def separable(task: Task, states: States) -> States:
+    """Inputs that send the same symbols collide under any table; merge them, with their best decision as f."""
+    labels = same_point(states.counts)
+    values = best_decisions(task, labels, states.weights, states.values)
+    return States(states.counts[np.unique(labels, return_index=True)[1]], np.bincount(labels, states.weights), values)
 
 
 def hard_states(task: Task, shared: bool, limit: int, seed: int = 0) -> tuple[States, bool]:

@@ -15,6 +15,10 @@ class NotApplicable(InputError):
     """A method cannot serve this experiment. A comparison records the reason and goes on."""
 
 
+class Diverged(RuntimeError):
+    """Training blew up. The module still holds its best state, and the best checkpoint is kept."""
+
+
 def brief(value: Any) -> str:
     """A value as a message quotes it: one short line."""
     text = " ".join(repr(value).split())

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from learned_comp._arrays import Array
-from learned_comp._criterion import Criterion, hard_states
+from learned_comp._criterion import Criterion, hard_states, separable
 from learned_comp._law import Law
 from learned_comp._link import Link
 from learned_comp._max_min import MaxMin
@@ -86,8 +86,8 @@ class MarginGoal:
         self.tables = link._tables(task)
         states, _ = hard_states(task, self.tables == 1, 2000, seed)
         whole = task._enumerated(self.tables == 1)
-        self.criterion = Criterion(states, task, law)
-        exact = self.criterion if whole is None or len(whole) > 7000 else Criterion(whole, task, law)
+        self.criterion = Criterion(separable(task, states), task, law)
+        exact = self.criterion if whole is None or len(whole) > 7000 else Criterion(separable(task, whole), task, law)
         self.solver = MaxMin(exact, task.prior, link.power, intensity)
         self.budget = BUDGET * float(np.clip(len(states) / 330, 0.03, 4))
         self._pair_work = 0.0

@@ -5,8 +5,9 @@ from importlib import import_module
 from typing import Any
 
 
-def lazy_names(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
-    """A module `__getattr__` that finds each name in the module `homes` gives for it."""
+def lazy_names(package: str, modules: Mapping[str, list[str]]) -> Callable[[str], Any]:
+    """A module `__getattr__` that finds each name in the module that lists it."""
+    homes = {name: module for module, names in modules.items() for name in names}
 
     def find(name: str) -> Any:
         if name not in homes:

@@ -127,6 +127,13 @@ class Risk:
         return inputs.posterior_risk(sum(law._log_likelihood(y[:, None], x) for y, x in axes))  # type: ignore[arg-type]
 
 
+def stand_in(task: Task, nodes: int) -> Task:
+    """The same task on at most `nodes` nodes, where that is a cheaper problem of the same kind."""
+    if task.nodes <= nodes or not _transforms.applies(task, shared=True):
+        return task
+    return Task(task._function.name, nodes, task.levels, task.prior)
+
+
 @torch.no_grad()
 def exact_moments(task: Task, table: Array, law: Law, resolution: float, cells: float = 3e6) -> Moments | None:
     """m₀ and m₁ for a table [T, q, axes], or None where no grid of a workable size is exact."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from learned_comp._arrays import Array, generator, to_axes
-from learned_comp._combining import Layout
+from learned_comp._combining import Layout, received_sum
 from learned_comp._program import Program
 from learned_comp._states import MAX_STATES, States, some_states
 from learned_comp._task import Task
@@ -56,7 +56,7 @@ def table_decoder(task: Task, tables: Array, layout: Layout, photons: tuple[floa
             limit = SAMPLED_POINTS if stream._enumerated(shared) is None else MAX_STATES
             states = some_states(stream, shared, limit, generator("table decoder"))
             points, values, _ = merge(stream, states, to_axes(tables[i], layout.intensity))
-            y = x[:, layout.columns(i, 0, layout.axes)]
+            y = received_sum(x, layout, i)
             decisions.append(take(values, nearest((y - photons[1]) / photons[0] if layout.intensity else y, points)))
         return join(decisions)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +54,7 @@ class Task:
     ) -> None:
         check_count("task.nodes", nodes, 1, MAX_NODES)
         check_count("task.outputs", outputs, 1, MAX_OUTPUTS)
+        self._arguments = (function, nodes, levels, prior, loss, outputs), {"weights": weights, "readings": readings}
         self.nodes, self.outputs, self.readings = int(nodes), int(outputs), readings
         self.levels = _levels(levels)
         if readings is not None:
@@ -99,6 +100,10 @@ class Task:
             raise InputError(f"loading a codebook never imports {self._function.name}; give the task that defines it")
         with np.errstate(over="ignore", invalid="ignore"):
             return self._function.on_indices(indices.reshape(-1, self.nodes)).reshape(indices.shape[:-1])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copies, and processes that Lightning spawns, build the task again."""
+        return partial(Task, **self._arguments[1]), self._arguments[0]
 
     def __repr__(self) -> str:
         return f"Task({self.function!r}, nodes={self.nodes}, levels={len(self.levels)})"

@@ -1,0 +1,2 @@
+FORMATS={}
+export=None

@@ -1,0 +1,167 @@
+"""ChannelComp: the table of largest margin, from a semidefinite relaxation refined by convex-concave steps."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from learned_comp._arrays import Array, from_axes, generator, to_axes
+from learned_comp._codebook import Codebook
+from learned_comp._criterion import ALL_PAIRS, Criterion, separable
+from learned_comp._errors import NotApplicable
+from learned_comp._link import Link
+from learned_comp._max_min import MaxMin
+from learned_comp._starts import perturbed
+from learned_comp._states import States
+from learned_comp._table_decoder import merge
+from learned_comp._task import Task
+from learned_comp._tracing import Traced, nearest, take
+from learned_comp.baselines import _packing
+from learned_comp.baselines._design import Design, Setting, assemble
+from learned_comp.baselines._options import ChannelCompOptions
+from learned_comp.baselines._pyramid import fitting_order, pyramid_size, pyramid_states
+from learned_comp.baselines._relaxation import Relaxation, SolverFailure
+from learned_comp.channels import Channel, Gaussian
+
+MAX_SYMBOLS = 48  # the side of the semidefinite matrix
+BUDGET = 5e10  # of refinement on a few hundred states, in the units of `MaxMin.work`
+
+
+def channelcomp(
+    task: Task,
+    channel: Channel | None = None,
+    link: Link | None = None,
+    *,
+    noise_aware: bool = False,
+    order: int = 1,
+    add_back: bool = False,
+    seed: int = 0,
+) -> Codebook:
+    """Maximise min D / L over all pairs of inputs. The decoder is the nearest point, then a table.
+
+    `info` holds the relaxation's bound on any codebook's Euclidean margin, the solver's status, and the pairs.
+
+    Args:
+        noise_aware: Use the channel's own distance instead of the Euclidean one.
+        order: Pyramid sampling: design on the histograms whose counts are multiples of this.
+        add_back: After pyramid sampling, add the pairs that the design violates.
+    """
+    options = ChannelCompOptions(order, add_back)
+    name = "channelcomp_noise_aware" if noise_aware else "channelcomp"
+    return assemble(name, lambda setting: _build(setting, options, noise_aware), task, channel, link, seed)
+
+
+def veccomp(
+    task: Task, channel: Channel, link: Link | None = None, *, order: int = 1, add_back: bool = False, seed: int = 0
+) -> Codebook:
+    """A ChannelComp table for each stream, random orthonormal beamformers, and the combiner Σ_k H_k V_k / N_r."""
+    if channel.fading is None:
+        raise NotApplicable("it needs fading; without it, VecComp is ChannelComp")
+    return replace(channelcomp(task, channel, link, order=order, add_back=add_back, seed=seed), method="veccomp")
+
+
+def _states(setting: Setting, options: ChannelCompOptions) -> tuple[States, States | None]:
+    """The states to design on, and all states where they can be listed. Refuses a design too large to build."""
+    task, shared, q = setting.task, setting.tables == 1, len(setting.task.levels)
+    if setting.tables * q > MAX_SYMBOLS:
+        raise NotApplicable(f"its semidefinite program would have {setting.tables * q} symbols; the limit is {MAX_SYMBOLS}")
+    histograms = shared and task._function.symmetric
+    size = pyramid_size(task, min(options.order, task.nodes)) if histograms else q**task.nodes
+    every = task._enumerated(shared)
+    if (size if histograms or every is None else len(every)) > ALL_PAIRS or (every is None and options.order == 1):
+        count = f"{size:,}" if size < 1e15 else f"about 10^{len(hex(size)) * 1.204 - 3:.0f}"
+        fix = f"pyramid sampling with channelcomp.order: {max(2, fitting_order(task, ALL_PAIRS))} would fit"
+        fix = fix if histograms else "pyramid sampling needs a symmetric function and a shared table"
+        raise NotApplicable(f"{count} inputs are too many to pair (the limit is {ALL_PAIRS:,}); {fix}")
+    if options.add_back and (every is None or len(every) > 3 * ALL_PAIRS):
+        raise NotApplicable(f"channelcomp.add_back checks every pair, which allows {3 * ALL_PAIRS:,} histograms")
+    return every if options.order == 1 and every is not None else pyramid_states(task, options.order, shared), every
+
+
+def _build(setting: Setting, options: ChannelCompOptions, noise_aware: bool) -> Design:
+    task, link, intensity = setting.task, setting.link, setting.law.intensity
+    kept, every = _states(setting, options)
+    states = separable(task, kept)
+    if np.ptp(states.values) == 0:
+        raise NotApplicable("the inputs it can tell apart all have the same f; lower channelcomp.order or unshare the table")
+    law = setting.law if noise_aware and not isinstance(setting.law, Gaussian) else None
+    shape = (setting.tables, len(task.levels), link.uses * (1 if intensity else 2))
+    equal = np.unique(states.values, return_counts=True)[1]
+    info: dict[str, Any] = {"order": options.order, "pairs": int(len(states) ** 2 - equal @ equal) // 2}
+    if len(states) < len(kept):
+        info["unavoidable_collisions"] = len(kept) - len(states)
+
+    relaxation = Relaxation(Criterion(states, task, None), task.prior, link, intensity)
+    factors, bound = [], None
+    try:
+        factor, bound = relaxation.bound(rounds=30 if relaxation.size <= 16 else 6)
+        factors = [factor]
+        if np.square(factor[:, shape[2] :]).sum() > 1e-4 * np.square(factor).sum():
+            factors += relaxation.reduce_rank(factor, shape[2], rounds=5 if relaxation.size <= 16 else 2)
+        info["solver"] = relaxation.status
+    except SolverFailure as failure:
+        info["solver"] = f"{failure}; refined from random starts"
+    info["bound"] = bound
+
+    solver = MaxMin(Criterion(states, task, law), task.prior, link.power, intensity)
+    rng = generator(setting.seed, "channelcomp")
+    starts = _roundings(factors, shape, intensity, rng)
+    if setting.tables > 1 and task._function.symmetric:  # one table for all is a per-node design too
+        common = _build(Setting(task, setting.law, replace(link, shared=True), setting.seed), options, noise_aware)
+        starts = itertools.chain([np.broadcast_to(to_axes(common.symbols, intensity), shape)], starts)
+    table = _refine(solver, starts, bound if law is None else None, rng)
+    if options.add_back and every is not None:
+        solver = MaxMin(Criterion(separable(task, every), task, law), task.prior, link.power, intensity)
+        jitter = generator(setting.seed, "add back").normal(size=shape) * 0.02  # colliding points have no gradient
+        table = solver.refine(table + jitter, 40)[0]
+    info["design_margin"] = solver.criterion.margin(torch.tensor(table))
+    points, values, _ = merge(task, every or kept, table)
+
+    def decode(y: Traced) -> Traced:
+        return take(values, nearest(setting.law._amplitude(y), points))
+
+    return Design(from_axes(table, intensity), decode, info=info)
+
+
+def _refine(solver: MaxMin, starts: Iterator[Array], bound: float | None, rng: np.random.Generator) -> Array:
+    """Refine a few roundings, screen many more for the Euclidean distance, and end on the distance asked for."""
+    states, law = solver.criterion.states, solver.criterion.law
+    budget = BUDGET * float(np.clip(len(states) / 330, 0.05, 3))
+    best, margin = solver.refine(next(starts), 25, 1e-3)
+
+    def hop(until: float) -> None:
+        nonlocal best, margin
+        while solver.work < until and not (bound and margin > 0.999 * bound):
+            jump = margin > 0 and solver.work > 0.2 * budget and rng.random() < 0.6
+            table, reached = solver.refine(perturbed(best, rng) if jump else next(starts), 6, 1e-2)
+            if reached > 0.4 * margin:
+                table, reached = solver.refine(table, 25, 2e-3)
+            best, margin = (table, reached) if reached > margin else (best, margin)
+
+    hop(0.15 * budget)
+    if len(states) <= _packing.MAX_STATES and not solver.intensity and not (bound and margin > 0.999 * bound):
+        plain = MaxMin(Criterion(states, solver.criterion.task, None), solver.prior, solver.power, False)
+        packing = _packing.Packing(plain.criterion, solver.prior, best.shape)
+        packed = packing.search(plain, starts, *plain.refine(best, 8), budget * (0.8 if law is None else 0.5), rng)[0]
+        best, margin = max((best, margin), solver.refine(packed, 25, 2e-3), key=lambda found: found[1])
+        solver.work += plain.work
+    hop(budget)
+    return solver.refine(best, 100 if len(states) < 2000 else 15, 1e-6)[0]
+
+
+def _roundings(factors: list[Array], shape: tuple[int, int, int], intensity: bool, rng: Any) -> Iterator[Array]:
+    """Each solution's leading directions, then Gaussian vectors whose covariance is a solution."""
+    size = shape[0] * shape[1]
+
+    def table(columns: Array) -> Array:
+        columns = columns.reshape(shape) + rng.normal(size=shape) * 1e-3
+        return columns - columns.min(1, keepdims=True) if intensity else columns
+
+    for factor in factors[:1] + factors[:0:-1]:
+        yield table(factor @ np.eye(size, shape[2]))
+    while True:
+        factor = factors[rng.integers(len(factors))] if factors and rng.random() < 0.85 else np.eye(size)
+        yield table(factor @ rng.normal(size=(size, shape[2])))

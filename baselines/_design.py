@@ -1,0 +1,122 @@
+"""What the analytic methods share: one stream's design, trials to tune it on, and assembly into a codebook."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from learned_comp._arrays import Array, derive_seed, generator, to_axes
+from learned_comp._codebook import Codebook
+from learned_comp._combining import Layout, equalised, received_sum
+from learned_comp._encoder import random_beamformers
+from learned_comp._link import Link, at_full_power
+from learned_comp._minimise import one_blas_thread
+from learned_comp._task import Task
+from learned_comp._tracing import Traced, join, trace
+from learned_comp.channels import Channel, Gaussian
+from learned_comp.channels._equivalent import equivalent
+
+
+@dataclass
+class Design:
+    """One stream at full power. `decode` maps the received axes [N, axes], as traced values, to f [N, 1]."""
+
+    symbols: Array  # complex [T, q, uses]
+    decode: Callable[[Traced], Traced]
+    smooth: bool = False
+    info: dict[str, Any] = field(default_factory=dict)
+
+
+class Setting:
+    """One stream on the ideal channel that stands for the real one."""
+
+    def __init__(self, task: Task, law: Channel, link: Link, seed: int) -> None:
+        self.task, self.law, self.link, self.seed, self.tables = task, law, link, seed, link._tables(task)
+        self.inputs = task._sample(max(512, min(2**14, 2**20 // task.nodes)), generator(seed, "tuning"))
+        self.values = task.evaluate(self.inputs)
+
+    def centre(self, symbols: Array) -> Array:
+        """What to subtract from symbols [T, q, uses] so that they need the least power."""
+        if self.law.intensity:
+            return symbols.real.min(1, keepdims=True)
+        if self.link.power == "peak":
+            axes = to_axes(symbols)
+            return np.ascontiguousarray((axes.min(1, keepdims=True) + axes.max(1, keepdims=True)) / 2).view(np.complex128)
+        prior = self.task.prior if len(symbols) > 1 else self.task.prior.mean(0, keepdims=True)
+        return (symbols * prior[:, :, None]).sum(1, keepdims=True)
+
+    def place(self, symbols: Array) -> tuple[Array, float, Array]:
+        """Symbols centred and at the power limit, the factor used, and the offset [axes] this adds to a sum."""
+        centre = self.centre(symbols)
+        centred = symbols - centre
+        placed = at_full_power(centred, self.task.prior, self.link.power, self.law.intensity)
+        factor = float(np.abs(placed).max() / max(np.abs(centred).max(), 1e-300)) or 1.0
+        return placed, factor, -factor * to_axes(centre.mean(0)[0] * self.task.nodes, self.law.intensity)
+
+    def receive(self, symbols: Array) -> Array:
+        """The trial inputs' noisy sums [N, axes]. They are independent of every evaluation's draws."""
+        sums = to_axes(symbols[np.arange(self.task.nodes) % len(symbols), self.inputs].sum(1), self.law.intensity)
+        standard = self.law._standard(sums.shape, derive_seed(self.seed, "tuning noise")).double()
+        return self.law._perturb(torch.tensor(sums), standard).numpy()
+
+    def error(self, design: Design) -> float:
+        y = self.receive(design.symbols)
+        decided = trace(lambda x, point: design.decode(x), y.shape[1])(y)[:, 0]
+        return float(self.task._cost(self.values, decided).mean())
+
+    def average(self, y: Traced, uses: int) -> Traced:
+        """The mean over repeated uses, in the symbols' units."""
+        repeats = np.tile(np.eye(1 if self.law.intensity else 2), (uses, 1)) / uses
+        return self.law._amplitude(y @ repeats if uses > 1 else y)
+
+
+def assemble(
+    method: str,
+    build: Callable[[Setting], Design],
+    task: Task,
+    channel: Channel | None,
+    link: Link | None,
+    seed: int = 0,
+    apart: bool = False,
+) -> Codebook:
+    """A design for each stream, on an equal share of the power, with random orthonormal beamformers.
+
+    With `apart`, a decoder reads each node's symbols side by side instead of their sum.
+    """
+    channel, link = channel or Gaussian(), link or Link()
+    channel._check(task, link.uses)
+    law = equivalent(channel, task, link.power)
+    with one_blas_thread():
+        built = {stream: build(Setting(stream, law, link, seed)) for stream in dict.fromkeys(task._streams)}
+    designs, share = [built[stream] for stream in task._streams], math.sqrt(task.outputs)
+    tables = np.stack([design.symbols for design in designs]) / share
+    front_end = channel._layout(task, 1).front_end if apart else "direct"
+    layout = Layout(front_end, task.outputs, task.nodes, tables.shape[-1], channel.intensity)
+
+    def read(x: Traced, stream: int) -> Traced:
+        if front_end == "separate":
+            return join([equalised(x, layout, stream, node) for node in range(task.nodes)])
+        if front_end == "aggregate":  # one node is on the air, so least squares gives K times its symbol
+            return x[:, layout.columns(stream, layout.axes, layout.axes)] / task.nodes
+        return received_sum(x, layout, stream)
+
+    def decode(x: Traced, point: Traced) -> Traced:
+        return join([d.decode(read(x, i) * share if share > 1 else read(x, i)) for i, d in enumerate(designs)])
+
+    antennas = channel.fading.tx_antennas if channel.fading else 1
+    return Codebook(
+        task,
+        tables,
+        method=method,
+        power=link.power,
+        intensity=channel.intensity,
+        beamformers=random_beamformers(task.nodes, antennas, task.outputs, seed) if antennas > 1 else None,
+        info=designs[0].info if len(built) == 1 else {"streams": [design.info for design in designs]},
+        _decoder=trace(decode, layout.width, all(design.smooth for design in designs)),
+        _front_end=front_end,
+        _point=channel.point,
+        _photons=channel._counting,
+    )

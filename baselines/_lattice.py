@@ -1,0 +1,108 @@
+"""Lattices whose point (a, b) carries the integer a q1 + b q2, so that sums of points carry sums of integers."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.signal import convolve
+
+from learned_comp._arrays import Array
+from learned_comp._errors import InputError
+from learned_comp._task import Task
+from learned_comp._tracing import Traced, join, take
+from learned_comp.channels import Channel
+
+BASES = {  # rows: where a = 1 and b = 1 lie in the I/Q plane
+    "pam": np.eye(2),
+    "qam": np.eye(2),
+    "hexagonal": np.array([[1.0, 0.0], [0.5, math.sqrt(0.75)]]),
+}
+MAP_POINTS = 3000  # past this the prior is flat between neighbours, and rounding is as good
+
+
+def square_side(labels: Array) -> int:
+    """n = 2^ceil(log2(q) / 2), for labels 0..q-1."""
+    return int(2 ** math.ceil(math.log2(labels.max() + 1) / 2))
+
+
+def coordinates(labels: Array, grid: str, coefficients: tuple[int, int]) -> Array:
+    """(a, b) for each label, [..., 2].
+
+    Rectangular (1, n) is a = s mod n. Otherwise each label takes its solution nearest the constellation's centre.
+
+    >>> coordinates(np.array([0, 1, 5]), "qam", (1, 4)).tolist()
+    [[0, 0], [1, 0], [1, 1]]
+    """
+    q1, q2 = coefficients
+    if grid == "pam":
+        return np.stack([labels, 0 * labels], -1)
+    if grid == "qam" and q1 == 1:
+        return np.stack([labels % q2, labels // q2], -1)
+    a = labels * pow(q1, -1, q2) % q2
+    solution, kernel = np.stack([a, (labels - a * q1) // q2], -1), np.array([q2, -q1])
+    direction = kernel @ BASES[grid]
+    along = solution @ BASES[grid] @ direction / (direction @ direction)
+    options = [solution - np.floor(along + shift).astype(np.int64)[..., None] * kernel for shift in np.linspace(0.501, 1.5, 32)]
+    return min(options, key=lambda points: round(float((points @ BASES[grid]).reshape(-1, 2).var(0).sum()), 9))
+
+
+def check_labelling(points: Array, labels: Array) -> None:
+    """Refuse lattice points [q, 2] whose sums do not tell the sum of their labels [q]."""
+    affine = np.column_stack([points, np.ones(len(points))])
+    if np.allclose(affine @ np.linalg.lstsq(affine, labels, rcond=None)[0], labels):
+        return
+    seen: dict[tuple[int, ...], tuple[int, int]] = {}
+    for i, j in itertools.combinations_with_replacement(range(len(points)), 2):
+        k, m = seen.setdefault(tuple(points[i] + points[j]), (i, j))
+        if labels[i] + labels[j] != labels[k] + labels[m]:
+            raise InputError(f"this labelling makes sums ambiguous: levels {k} + {m} and {i} + {j} reach the same point")
+    raise InputError("this labelling is not additive: no (q1, q2) gives each point's label as a q1 + b q2")
+
+
+def detector(task: Task, points: Array, basis: Array, offset: Array, law: Channel | None) -> Callable[[Traced], Traced]:
+    """The summed (a, b) [N, 2] from amplitudes [N, 1 or 2], for points [T, q, 2] whose sums arrive at (a, b) @ basis + offset.
+
+    With a law it is the MAP point under that noise; without, the nearest point, clipped to the possible range.
+    """
+    low, high = (extreme(points, 1).mean(0) * task.nodes for extreme in (np.min, np.max))
+    if law is not None and np.prod(high - low + 1) <= 16 * MAP_POINTS and task.nodes <= 200:
+        sums, chances = _summed(task, points)
+        if len(sums) <= MAP_POINTS:
+            return lambda y: _most_probable(y, sums, chances, sums @ basis + offset, law)
+
+    def on_row(y: Traced, b: Traced) -> tuple[Traced, Traced]:
+        rest = y - b @ basis[1:]
+        a = (rest @ (basis[:1].T / (basis[0] @ basis[0])) + 0.5).floor().clamp(low[0], high[0])
+        rest = rest - a @ basis[:1]
+        return join([a, b]), (rest * rest) @ np.ones((basis.shape[1], 1))
+
+    def nearest(y: Traced) -> Traced:
+        y = y - offset
+        if basis.shape[1] == 1 or low[1] == high[1]:
+            return on_row(y, y[:, 0:1] * 0 + low[1])[0]
+        below = (y @ np.linalg.pinv(basis)[:, 1:]).floor().clamp(low[1], high[1] - 1)
+        (first, first_gap), (second, second_gap) = on_row(y, below), on_row(y, below + 1)
+        return first + (second - first) * join([second_gap, first_gap]).argmax()
+
+    return nearest
+
+
+def _summed(task: Task, points: Array) -> tuple[Array, Array]:
+    """The likely sums [P, 2] and their probabilities, taking the nodes as independent."""
+    law, origin = np.ones((1, 1)), np.zeros(2)
+    for node in range(task.nodes):
+        own = points[node % len(points)]
+        single = np.zeros(np.ptp(own, axis=0) + 1)
+        np.add.at(single, tuple((own - own.min(0)).T), task.prior[node % len(task.prior)])
+        law, origin = convolve(law, single, method="direct"), origin + own.min(0)
+    likely = law > (0 if np.count_nonzero(law) <= MAP_POINTS else 1e-9)
+    return np.argwhere(likely) + origin, law[likely]
+
+
+def _most_probable(y: Traced, sums: Array, chances: Array, amplitudes: Array, law: Channel) -> Traced:
+    places = torch.tensor(amplitudes.clip(0) if law.intensity else amplitudes)
+    y = y * law._counting[0] + law._counting[1]
+    best = sum((law._log_likelihood(y[:, a : a + 1], x) for a, x in enumerate(places.T)), np.log(chances)).argmax()
+    return join([take(sums[:, 0], best), take(sums[:, 1], best)])

@@ -1,0 +1,64 @@
+"""The analytic methods by name. A new one is one file and one line in `METHODS`."""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from learned_comp import baselines
+from learned_comp._codebook import Codebook
+from learned_comp._errors import NotApplicable
+from learned_comp._link import Link
+from learned_comp._task import Task
+from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
+from learned_comp.channels import Channel, Gaussian
+
+
+class Method(NamedTuple):
+    function: str  # its name in learned_comp.baselines
+    fixed: dict[str, Any] | None = None  # the arguments that make a variant
+    options: str | None = None  # the section of the experiment that it reads
+    redundant: Callable[[Channel], str | None] = lambda channel: None  # why it would only repeat another method
+
+
+def _faded(channel: Channel) -> str | None:
+    return "under fading it is veccomp" if channel.fading else None
+
+
+def _gaussian(channel: Channel) -> str | None:
+    return _faded(channel) or ("in Gaussian noise it is channelcomp" if isinstance(channel, Gaussian) else None)
+
+
+def _one_axis(channel: Channel) -> str | None:
+    return "intensities have one axis, on which it is sumcomp" if channel.intensity else None
+
+
+METHODS = {
+    "channelcomp": Method("channelcomp", options="channelcomp", redundant=_faded),
+    "channelcomp_noise_aware": Method("channelcomp", {"noise_aware": True}, "channelcomp", _gaussian),
+    "veccomp": Method("veccomp", options="channelcomp"),
+    "sumcomp": Method("sumcomp", options="sumcomp"),
+    "sumcomp_pam": Method("sumcomp", {"grid": "pam"}, redundant=_one_axis),
+    "sumcomp_hexagonal": Method("sumcomp", {"grid": "hexagonal"}, redundant=_one_axis),
+    "sumcomp_tuned": Method("sumcomp_tuned"),
+    "analog": Method("analog"),
+    "bit_slicing": Method("bit_slicing"),
+    "orthogonal": Method("orthogonal"),
+    "separate": Method("separate"),
+}
+
+
+@lru_cache(maxsize=32)  # a comparison shares its baselines with the training run that starts from them
+def design(
+    name: str, task: Task, channel: Channel, link: Link, seed: int, channelcomp: ChannelCompOptions, sumcomp: SumCompOptions
+) -> Codebook:
+    method = METHODS[name]
+    sections = {"channelcomp": asdict(channelcomp), "sumcomp": asdict(sumcomp), None: {}}
+    arguments = sections[method.options] | (method.fixed or {})
+    return replace(getattr(baselines, method.function)(task, channel, link, seed=seed, **arguments), method=name)
+
+
+def check_distinct(name: str, channel: Channel) -> None:
+    """Raise where a method would only repeat another's rows."""
+    if reason := METHODS[name].redundant(channel):
+        raise NotApplicable(reason)

@@ -1,0 +1,155 @@
+"""SumComp: integers on a lattice, so that the channel's sum of points is the sum of the integers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from learned_comp._arrays import Array, from_axes, to_axes
+from learned_comp._codebook import Codebook
+from learned_comp._errors import InputError, NotApplicable
+from learned_comp._link import Link
+from learned_comp._minimise import minimise
+from learned_comp._risk import Risk, stand_in
+from learned_comp._task import Task
+from learned_comp._tracing import Traced
+from learned_comp.baselines import _labels, _lattice
+from learned_comp.baselines._design import Design, Setting, assemble
+from learned_comp.baselines._labels import Labels
+from learned_comp.baselines._options import SumCompOptions
+from learned_comp.channels import Channel
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    labels: Labels
+    grid: str
+    coefficients: tuple[int, int]
+    points: Array  # [T, q, 2]
+    basis: Array  # [2, 2]
+
+
+def sumcomp(
+    task: Task,
+    channel: Channel | None = None,
+    link: Link | None = None,
+    *,
+    grid: str = "qam",
+    coefficients: Sequence[int] | None = None,
+    decoder: str = "rounding",
+    tune: bool = False,
+    preprocess: bool = True,
+    points: Sequence[Sequence[int]] | None = None,
+    seed: int = 0,
+) -> Codebook:
+    """SumComp on a "pam", "qam" or "hexagonal" grid. Intensities always use PAM, and several uses repeat the symbol.
+
+    Args:
+        coefficients: Coprime (q1, q2): the point (a, b) carries a q1 + b q2. By default (1, n) for a square grid.
+        decoder: "rounding" (round, clip, read the label) or "map".
+        tune: Fit the spacings and shear to the noise.
+        preprocess: Send φ(s) for sums of terms, products and majority. Otherwise, and for other functions, each
+            level's rank is sent, and a table gives the best decision for each summed point.
+        points: Your own (a, b) for each level. A labelling that makes sums ambiguous, such as Gray's, is refused.
+    """
+    options = SumCompOptions(grid, None if coefficients is None else tuple(coefficients), decoder, tune, preprocess)
+
+    def build(setting: Setting) -> Design:
+        found = _labels.candidates(setting.task, setting.tables, preprocess)
+        layouts = [arrange(labels, "pam" if setting.law.intensity else grid, options.coefficients) for labels in found]
+        if points is not None:
+            layouts = [_own_points(layouts[0], np.array(points))]
+        best = min(layouts, key=lambda layout: setting.error(_design(setting, layout, decoder)))
+        return _design(setting, _tuned(setting, [best]) if tune else best, decoder)
+
+    return assemble("sumcomp", build, task, channel, link, seed)
+
+
+def sumcomp_tuned(task: Task, channel: Channel | None = None, link: Link | None = None, *, seed: int = 0) -> Codebook:
+    """The best of many labellings, grids and (q1, q2), with tuned spacings and the MAP decoder."""
+
+    def build(setting: Setting) -> Design:
+        layouts = []
+        for labels in _labels.candidates(setting.task, setting.tables, extended=True):
+            side = math.sqrt(labels.values.max() + 1)
+            widths = sorted({max(2, round(side * factor)) for factor in (0.6, 0.8, 1.0, 1.25, 1.5)})
+            pairs = [(q1, q2) for q2 in widths for q1 in (1, 2, 3) if q1 < q2 and math.gcd(q1, q2) == 1]
+            layouts.append(arrange(labels, "pam", None))
+            if setting.law.intensity:  # counts are cleanest in the dark, so try either end as zero
+                layouts.append(replace(layouts[-1], basis=-np.eye(2)))
+                continue
+            layouts += [arrange(labels, "hexagonal" if pair[0] > 1 else "qam", pair) for pair in pairs]
+            # The label itself on I, and a sawtooth on Q: errors between neighbours then cost the least.
+            layouts += [replace(arrange(labels, "qam", (1, n)), basis=np.array([[1, 0.4 * side + 0.4], [n, 0]])) for n in widths]
+        best = _tuned(setting, layouts)
+        return min((_design(setting, best, decoder) for decoder in ("map", "rounding")), key=setting.error)
+
+    return assemble("sumcomp_tuned", build, task, channel, link, seed)
+
+
+def arrange(labels: Labels, grid: str, coefficients: Sequence[int] | None) -> Layout:
+    q1, q2 = coefficients or (1, _lattice.square_side(labels.values))
+    return Layout(labels, grid, (q1, q2), _lattice.coordinates(labels.values, grid, (q1, q2)), _lattice.BASES[grid])
+
+
+def _own_points(layout: Layout, points: Array) -> Layout:
+    if points.shape != layout.points.shape[1:] or points.dtype.kind != "i" or len(layout.points) > 1:
+        raise InputError(f"points must be a pair of whole numbers for each of {layout.points.shape[1]} shared levels")
+    _lattice.check_labelling(points, layout.labels.values[0])
+    return replace(layout, labels=replace(layout.labels, line=None), points=points[None])
+
+
+def _tuned(setting: Setting, layouts: list[Layout]) -> Layout:
+    """Rank the layouts by the optimal decoder's risk, then fit the basis of the best few."""
+    law = setting.law._shifted(10 * math.log10(setting.link.uses))  # repetition adds the uses' energy
+    task, risks = stand_in(setting.task, 24), {}
+
+    def loss(layout: Layout, basis: torch.Tensor) -> torch.Tensor:
+        shared = len(layout.points) == 1
+        if shared not in risks:
+            risks[shared] = Risk(task, law, shared, setting.seed)
+        raw = torch.tensor(layout.points).double() @ basis
+        placed, factor, _ = setting.place(from_axes(raw.detach().numpy()))
+        if law.intensity:
+            return risks[shared](torch.tensor(to_axes(placed, True)), 1.0).log()
+        table = raw * factor + torch.tensor(to_axes(placed)) - raw.detach() * factor
+        centred = table - (table - table.detach()).mean(1, keepdim=True)
+        energy = centred.square().sum(-1)
+        power = energy.max() if setting.link.power == "peak" else (energy * torch.tensor(task.prior)).sum(-1).max()
+        return risks[shared](centred / power.sqrt(), 1.0).log()
+
+    def score(layout: Layout) -> float:
+        return float(loss(layout, torch.tensor(layout.basis)))
+
+    def fitted(layout: Layout) -> Layout:
+        if layout.grid == "pam":
+            return layout
+        return replace(layout, basis=minimise(lambda basis: loss(layout, basis), layout.basis + 0.01, 25, 1e-4))
+
+    return min(map(fitted, sorted(layouts[:: 1 + len(layouts) // 120], key=score)[:6]), key=score)
+
+
+def _design(setting: Setting, layout: Layout, decoder: str) -> Design:
+    task, uses, law = setting.task, setting.link.uses, setting.law
+    symbols, factor, offset = setting.place(np.repeat(from_axes(layout.points @ layout.basis), uses, -1))
+    axes = 1 if law.intensity else 2
+    averaged = law._shifted(10 * math.log10(uses)) if decoder == "map" else None
+    detect = _lattice.detector(task, layout.points, factor * layout.basis[:, :axes], offset[:axes], averaged)
+    if layout.labels.line is not None:
+        carried, read = np.array([1, 0] if layout.grid == "pam" else layout.coefficients), _labels.reader(task, layout.labels)
+    else:  # number the summed points row by row, and keep a decision for each
+        carried = np.array([1, task.nodes * np.ptp(layout.points[..., 0]) + 1])
+        if np.abs(layout.points @ carried).max() * task.nodes > 2**24:
+            raise NotApplicable("its table of summed points would pass 2^24 entries")
+        read = _labels.post_processor(task, layout.points @ carried)
+
+    def decode(y: Traced) -> Traced:
+        return read(detect(setting.average(y, uses)) @ carried[:, None])
+
+    info: dict[str, Any] = {"grid": layout.grid, "labels": layout.labels.name, "decoder": decoder}
+    if layout.grid != "pam":
+        info |= {"coefficients": list(layout.coefficients), "basis": (factor * layout.basis).tolist()}
+    return Design(symbols, decode, info=info)

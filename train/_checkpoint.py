@@ -1,0 +1,61 @@
+"""Lightning checkpoints as safetensors files, with everything that is not a tensor as JSON in the header."""
+
+import json
+import struct
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from lightning.pytorch.plugins.io import CheckpointIO
+
+from learned_comp._errors import InputError
+from learned_comp._files import PathLike, check_version, read_bytes, write_atomic
+
+FORMAT, VERSION = "learned-comp-checkpoint", 1
+
+
+class SafeCheckpoints(CheckpointIO):
+    """A Trainer plugin: checkpoints are written atomically, and reading one runs no code."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: PathLike, storage_options: Any = None) -> None:
+        tensors: dict[str, torch.Tensor] = {}
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, torch.Tensor):
+                name = str(len(tensors))
+                tensors[name] = value.detach().cpu().contiguous().clone()
+                return {"tensor": name}
+            if isinstance(value, dict):
+                return {"items": [[key, plain(item)] for key, item in value.items()]}
+            if isinstance(value, list | tuple):
+                return {"tuple" if isinstance(value, tuple) else "list": [plain(item) for item in value]}
+            return str(value) if isinstance(value, Path) else value
+
+        header = json.dumps({"format": FORMAT, "version": VERSION, "checkpoint": plain(checkpoint)})
+        write_atomic(path, safetensors.torch.save(tensors, {"learned-comp": header}))
+
+    def load_checkpoint(self, path: PathLike, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        data = read_bytes(path)
+
+        def rebuild(value: Any) -> Any:
+            if not isinstance(value, dict):
+                return value
+            ((kind, content),) = value.items()
+            if kind == "items":
+                return {key: rebuild(item) for key, item in content}
+            return tensors[content] if kind == "tensor" else {"tuple": tuple, "list": list}[kind](map(rebuild, content))
+
+        try:
+            tensors = safetensors.torch.load(data)
+            header = json.loads(data[8 : 8 + struct.unpack("<Q", data[:8])[0]])
+            document = json.loads(header["__metadata__"]["learned-comp"])
+            check_version(path, document, VERSION)
+            return dict(rebuild(document["checkpoint"]))
+        except InputError:
+            raise
+        except (safetensors.SafetensorError, KeyError, ValueError, TypeError, struct.error):
+            raise InputError(f"{path} is truncated or is not a learned-comp checkpoint") from None
+
+    def remove_checkpoint(self, path: PathLike) -> None:
+        Path(path).unlink(missing_ok=True)

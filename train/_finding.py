@@ -1,0 +1,59 @@
+"""The comparison in a sentence: the learned design against the best baseline under the same decoder."""
+
+import math
+from typing import Any
+
+Row = dict[str, Any]
+_FOOTINGS = (  # the learned design's decoder, the baselines', and the words for it
+    ("optimal", "optimal", "under the optimal decoder"),
+    ("own", "trained", "with receivers trained alike"),
+    ("own", "own", "each with its own decoder"),
+)
+
+
+def level(row: Row) -> float:
+    """What ranks a row, in dB: the task loss where there is one, else the NMSE."""
+    return float(row["nmse_db"]) if row.get("loss") is None else 10 * math.log10(max(row["loss"], 1e-300))
+
+
+def point_text(key: str, point: float) -> str:
+    return f"{point:g} dB SNR" if key == "snr_db" else f"{point:g} photons"
+
+
+def _value(row: Row) -> str:
+    text = f"{row['nmse_db']:.2f} dB NMSE" if row.get("loss") is None else f"loss {row['loss']:.3g}"
+    return "at most " + text if row["bound"] else text
+
+
+def _overlap(first: Row, second: Row) -> bool:
+    key = "interval_db" if first.get("loss") is None else "loss_interval"
+    lows = [-math.inf if row[key][0] is None else row[key][0] for row in (first, second)]
+    return max(lows) <= min(first[key][1], second[key][1]) + (0.01 if key == "interval_db" else 0)
+
+
+def finding(rows: list[Row], key: str, point: float) -> str:
+    """`rows` are those at the design point."""
+    where = f"At {point_text(key, point)}"
+    for own, theirs, footing in _FOOTINGS:
+        learned = next((row for row in rows if row["method"] == "learned" and row["decoder"] == own), None)
+        if learned is None:
+            continue
+        others = [row for row in rows if not row["method"].startswith("learned")]
+        # A baseline keeps its own decoder where that does better than the one it was given.
+        others = [row for row in others if row["decoder"] in (theirs, "own")] if any(r["decoder"] == theirs for r in others) else []
+        equal = [row for row in others if row["channel_uses"] <= learned["channel_uses"] + 1e-9]
+        if not equal:
+            continue
+        best = min([row for row in equal if row["decoder"] == theirs or theirs == "trained"] or equal, key=level)
+        gain = level(best) - level(learned)
+        verdict = "is level with" if _overlap(learned, best) else f"{'gains' if gain > 0 else 'loses'} {abs(gain):.2f} dB {'over' if gain > 0 else 'to'}"
+        text = f"{where}, {footing}, the learned design ({_value(learned)}) {verdict} the best baseline, {best['method']} ({_value(best)})."
+        costly = min(others, key=level)
+        if costly not in equal and level(costly) < level(learned):
+            ratio = costly["channel_uses"] / learned["channel_uses"]
+            text += f" With {ratio:g} times the channel uses, {costly['method']} does better ({_value(costly)})."
+        return text
+    if not rows:
+        return "No method applies to this experiment."
+    best = min(rows, key=level)
+    return f"{where}, the lowest error is that of {best['method']} with the {best['decoder']} decoder ({_value(best)})."

@@ -1,0 +1,151 @@
+"""One call from a task to a learned codebook."""
+
+import contextlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import lightning
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+
+from learned_comp._codebook import Codebook
+from learned_comp._errors import Diverged, InputError
+from learned_comp._files import PathLike
+from learned_comp._link import Link
+from learned_comp._minimise import one_blas_thread
+from learned_comp._task import Task
+from learned_comp.channels import Channel
+from learned_comp.train._checkpoint import SafeCheckpoints
+from learned_comp.train._data import EPOCH
+from learned_comp.train._experiment import Experiment
+from learned_comp.train._module import Autoencoder
+from learned_comp.train._output import claim
+from learned_comp.train._scoring import with_separation
+from learned_comp.train._settings import Training
+
+
+def fit(
+    task: Task,
+    channel: Channel,
+    link: Link | None = None,
+    train: Training | None = None,
+    *,
+    seed: int = 0,
+    start: Codebook | None = None,
+    receiver_only: bool = False,
+    trainer: dict[str, Any] | None = None,
+    out: PathLike | None = None,
+    resume: bool = False,
+) -> Codebook:
+    """Train an encoder and decoder, and return their codebook.
+
+    Args:
+        start: A codebook to start from.
+        receiver_only: Keep `start`'s symbols, and learn only a decoder for them.
+        trainer: Arguments for `lightning.Trainer`.
+        out: A folder for the codebook, checkpoints and logs. Without it nothing is written.
+        resume: Go on from the last checkpoint in `out`.
+    """
+    if out is not None:
+        claim(Path(out), resume)
+    elif resume:
+        raise InputError("resume needs the folder of the run, as out")
+    experiment = Experiment(task, channel, link or Link(), train or Training(), trainer=trainer or {}, seed=seed)
+    return learn(experiment, None if out is None else Path(out), resume, start, receiver_only)
+
+
+def learn(
+    experiment: Experiment,
+    out: Path | None = None,
+    resume: bool = False,
+    start: Codebook | None = None,
+    receiver_only: bool = False,
+) -> Codebook:
+    parts = experiment.task, experiment.channel, experiment.link, experiment.train
+    module = Autoencoder(*parts, seed=experiment.seed, start=start, receiver_only=receiver_only)
+    last = out / "checkpoints" / "last.ckpt" if out and resume else None
+    failure = None
+    with _quiet(), one_blas_thread():
+        trainer = _trainer(experiment.trainer, module.total_steps, out)
+        if last is not None and last.exists():  # a mismatch is best found before any process is launched
+            module.load_state_dict(SafeCheckpoints().load_checkpoint(last)["state_dict"])
+        try:
+            if module._done < module.total_steps:
+                trainer.fit(module, ckpt_path=last if last is not None and last.exists() else None)
+        except Diverged as error:
+            failure = error
+        codebook = replace(with_separation(module.codebook(), experiment.channel), experiment=experiment.describe())
+    if out is not None and trainer.is_global_zero:
+        codebook.save(out, overwrite=True)
+    if failure is not None:
+        raise failure
+    return codebook
+
+
+def alone(experiment: Experiment) -> Experiment:
+    """The experiment for a further run in one command. Lightning launches extra processes only once."""
+    kept = ("accelerator", "enable_progress_bar", "max_steps", "max_epochs", "max_time")
+    return replace(experiment, trainer={key: value for key, value in experiment.trainer.items() if key in kept})
+
+
+def _trainer(given: dict[str, Any], steps: int, out: Path | None) -> lightning.Trainer:
+    options: dict[str, Any] = {
+        "accelerator": "cpu",
+        "devices": 1,
+        "max_epochs": -(-steps // EPOCH) or 1,
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+        "enable_progress_bar": sys.stdout.isatty() or "ipykernel" in sys.modules,
+        "enable_checkpointing": out is not None,
+        "logger": CSVLogger(out, name="logs") if out and "logger" not in given else False,
+    }
+    try:
+        options |= _instantiated(given)
+        callbacks, plugins = (_listed(options.pop(key, None)) for key in ("callbacks", "plugins"))
+        if out is not None and options["enable_checkpointing"]:
+            where: dict[str, Any] = {"dirpath": out / "checkpoints", "enable_version_counter": False}
+            callbacks.append(ModelCheckpoint(filename="best", monitor="val_risk", save_on_train_epoch_end=True, **where))
+            callbacks.append(ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **where))
+        return lightning.Trainer(callbacks=callbacks, plugins=[*plugins, SafeCheckpoints()], **options)
+    except Exception as error:  # Lightning and jsonargparse raise many kinds for a bad setting
+        raise InputError(f"trainer: {' '.join(str(error).split())[:300]}") from error
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _instantiated(given: dict[str, Any]) -> dict[str, Any]:
+    """Build loggers, callbacks and the like from `class_path` and `init_args`, as Lightning's own CLI does."""
+    described = {k: v for k, v in given.items() if any(isinstance(i, dict) and "class_path" in i for i in _listed(v))}
+    if not described:
+        return given
+    from jsonargparse import ArgumentParser
+
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(lightning.Trainer, instantiate=False)
+    built = parser.instantiate(parser.parse_object(described))
+    return given | {key: built[key] for key in described}
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Lightning's banners and advice say nothing that a user of this function can act on."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        if not os.environ.get("LEARNED_COMP_DEBUG"):
+            warnings.filterwarnings("ignore", module=r"lightning\..*")
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

@@ -1,0 +1,5 @@
+# The default comparison.
+task: {function: max, nodes: 4, levels: 8}
+channel:
+  noise: gaussian
+  snr_db: 15
