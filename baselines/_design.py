@@ -13,7 +13,7 @@ from learned_comp._codebook import Codebook
 from learned_comp._combining import Layout, equalised, received_sum
 from learned_comp._encoder import random_beamformers
 from learned_comp._link import Link, at_full_power
-from learned_comp._minimise import one_blas_thread
+from learned_comp._minimise import one_thread
 from learned_comp._task import Task
 from learned_comp._tracing import Traced, join, trace
 from learned_comp.channels import Channel, Gaussian
@@ -89,7 +89,7 @@ def assemble(
     channel, link = channel or Gaussian(), link or Link()
     channel._check(task, link.uses)
     law = equivalent(channel, task, link.power)
-    with one_blas_thread():
+    with one_thread():
         built = {stream: build(Setting(stream, law, link, seed)) for stream in dict.fromkeys(task._streams)}
     designs, share = [built[stream] for stream in task._streams], math.sqrt(task.outputs)
     tables = np.stack([design.symbols for design in designs]) / share

@@ -24,7 +24,7 @@ from learned_comp.channels import Channel
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Arrangement:
     labels: Labels
     grid: str
     coefficients: tuple[int, int]
@@ -63,7 +63,7 @@ def sumcomp(
         if points is not None:
             layouts = [_own_points(layouts[0], np.array(points))]
         best = min(layouts, key=lambda layout: setting.error(_design(setting, layout, decoder)))
-        return _design(setting, _tuned(setting, [best]) if tune else best, decoder)
+        return _design(setting, _tuned(setting, [best])[0] if tune else best, decoder)
 
     return assemble("sumcomp", build, task, channel, link, seed)
 
@@ -84,30 +84,34 @@ def sumcomp_tuned(task: Task, channel: Channel | None = None, link: Link | None 
             layouts += [arrange(labels, "hexagonal" if pair[0] > 1 else "qam", pair) for pair in pairs]
             # The label itself on I, and a sawtooth on Q: errors between neighbours then cost the least.
             layouts += [replace(arrange(labels, "qam", (1, n)), basis=np.array([[1, 0.4 * side + 0.4], [n, 0]])) for n in widths]
-        best = _tuned(setting, layouts)
-        return min((_design(setting, best, decoder) for decoder in ("map", "rounding")), key=setting.error)
+        designs = [_design(setting, layout, decoder) for layout in _tuned(setting, layouts) for decoder in ("map", "rounding")]
+        # Tuning serves the optimal decoder. Pass over a lattice so flat or skewed that its own decoder fails on it.
+        errors = np.array([setting.error(design) for design in designs]).reshape(-1, 2)
+        rare = 10 * float(setting.task._cost(setting.values, setting.values[::-1]).mean()) / len(setting.values)
+        first = int(np.argmax(errors.min(1) <= 1.5 * errors.min() + rare))
+        return designs[2 * first + int(errors[first].argmin())]
 
     return assemble("sumcomp_tuned", build, task, channel, link, seed)
 
 
-def arrange(labels: Labels, grid: str, coefficients: Sequence[int] | None) -> Layout:
+def arrange(labels: Labels, grid: str, coefficients: Sequence[int] | None) -> Arrangement:
     q1, q2 = coefficients or (1, _lattice.square_side(labels.values))
-    return Layout(labels, grid, (q1, q2), _lattice.coordinates(labels.values, grid, (q1, q2)), _lattice.BASES[grid])
+    return Arrangement(labels, grid, (q1, q2), _lattice.coordinates(labels.values, grid, (q1, q2)), _lattice.BASES[grid])
 
 
-def _own_points(layout: Layout, points: Array) -> Layout:
+def _own_points(layout: Arrangement, points: Array) -> Arrangement:
     if points.shape != layout.points.shape[1:] or points.dtype.kind != "i" or len(layout.points) > 1:
         raise InputError(f"points must be a pair of whole numbers for each of {layout.points.shape[1]} shared levels")
     _lattice.check_labelling(points, layout.labels.values[0])
     return replace(layout, labels=replace(layout.labels, line=None), points=points[None])
 
 
-def _tuned(setting: Setting, layouts: list[Layout]) -> Layout:
-    """Rank the layouts by the optimal decoder's risk, then fit the basis of the best few."""
+def _tuned(setting: Setting, layouts: list[Arrangement]) -> list[Arrangement]:
+    """Rank the layouts by the optimal decoder's risk, fit the basis of the best few, and return those, best first."""
     law = setting.law._shifted(10 * math.log10(setting.link.uses))  # repetition adds the uses' energy
     task, risks = stand_in(setting.task, 24), {}
 
-    def loss(layout: Layout, basis: torch.Tensor) -> torch.Tensor:
+    def loss(layout: Arrangement, basis: torch.Tensor) -> torch.Tensor:
         shared = len(layout.points) == 1
         if shared not in risks:
             risks[shared] = Risk(task, law, shared, setting.seed)
@@ -121,18 +125,19 @@ def _tuned(setting: Setting, layouts: list[Layout]) -> Layout:
         power = energy.max() if setting.link.power == "peak" else (energy * torch.tensor(task.prior)).sum(-1).max()
         return risks[shared](centred / power.sqrt(), 1.0).log()
 
-    def score(layout: Layout) -> float:
+    def score(layout: Arrangement) -> float:
         return float(loss(layout, torch.tensor(layout.basis)))
 
-    def fitted(layout: Layout) -> Layout:
+    def fitted(layout: Arrangement) -> Arrangement:
         if layout.grid == "pam":
             return layout
         return replace(layout, basis=minimise(lambda basis: loss(layout, basis), layout.basis + 0.01, 25, 1e-4))
 
-    return min(map(fitted, sorted(layouts[:: 1 + len(layouts) // 120], key=score)[:6]), key=score)
+    leaders = sorted(layouts[:: 1 + len(layouts) // 120], key=score)[:6]
+    return sorted([*map(fitted, leaders), layouts[0]], key=score)
 
 
-def _design(setting: Setting, layout: Layout, decoder: str) -> Design:
+def _design(setting: Setting, layout: Arrangement, decoder: str) -> Design:
     task, uses, law = setting.task, setting.link.uses, setting.law
     symbols, factor, offset = setting.place(np.repeat(from_axes(layout.points @ layout.basis), uses, -1))
     axes = 1 if law.intensity else 2

@@ -23,13 +23,13 @@ class FadedRisk:
     def __init__(self, task: Task, layout: Layout, combiner: Combiner, shared: bool, seed: int) -> None:
         self.layout, self.combiner, self.seed = layout, combiner, seed
         self.inputs = Inputs(task, some_states(task, shared, STATES, generator(seed, "risk")))
-        self.work, self.size = 0.0, float(np.clip(len(self.inputs.g) / 330, 0.05, 1.5))
+        self.work, self.size = 0.0, float(np.clip(len(self.inputs.g) / 330, 0.2, 1.5))
         self._draws: dict[int, tuple[Tensor, ...]] = {}
 
     def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor:
         layout, known, inputs = self.layout, self.combiner, self.inputs
         nodes, dof = layout.nodes, energy_dof(layout, known.antennas)
-        count = int(2048 * resolution**2)
+        count = int(1024 * resolution**2)
         if count not in self._draws:
             rng, shape = generator(self.seed, "faded risk", count), (layout.uses, count)
             gain = rng.gamma(known.antennas - layout.streams + 1, size=(*shape, 1)) / known.antennas
@@ -47,5 +47,5 @@ class FadedRisk:
             own = variance[sent, use, None]
             sums = points[sent, use] + errors[use] * (own / (2 * scale * gains[use])).sqrt()
             logits = logits + rayleigh_fit(sums, gains[use], own * residuals[use], points[:, use], variance[:, use], scale, dof)
-        self.work += 2e7 + 80 * count * len(points) * layout.uses
+        self.work += 2e7 + 140 * count * len(points) * layout.uses
         return inputs.posterior_risk(logits)

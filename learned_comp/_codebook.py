@@ -183,6 +183,8 @@ class Codebook:
 
     def _adapt(self, features: Array, given: Layout) -> Array:
         """The features of another front end as this decoder reads them. It must be the same, or this one direct."""
+        if self._front_end not in ("direct", given.front_end):
+            raise InputError(f"this decoder reads the {self._front_end} front end, but the channel has the {given.front_end} one")
         if given.front_end == self._front_end:
             columns = [features[:, : given.width - given.counted]]
         else:

@@ -62,7 +62,8 @@ class Decoder(nn.Module):
         if self.counted is not None:
             parts.append(x[:, self.counted : self.counted + 1] * 4 - 3)
         if self.span is not None:
-            parts.append((point - sum(self.span) / 2) * (2 / (self.span[1] - self.span[0])))
+            column = x[:, 0:1] * 0 + point  # a row for each result
+            parts.append((column - sum(self.span) / 2) * (2 / (self.span[1] - self.span[0])))
         inputs = join(parts)
         hidden = compress(inputs)
         for layer in self.layers:

@@ -89,7 +89,7 @@ class MarginGoal:
         self.criterion = Criterion(separable(task, states), task, law)
         exact = self.criterion if whole is None or len(whole) > 7000 else Criterion(separable(task, whole), task, law)
         self.solver = MaxMin(exact, task.prior, link.power, intensity)
-        self.budget = BUDGET * float(np.clip(len(states) / 330, 0.03, 4))
+        self.budget = BUDGET * float(np.clip(len(states) / 330, 0.2, 4))
         self._pair_work = 0.0
 
     @property

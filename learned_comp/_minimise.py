@@ -25,6 +25,19 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For searches. Their arrays are too small to gain from threads, and they amplify the rounding differences that
+    another thread count would bring."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with one_blas_thread():
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 class _Enough(Exception):
     pass
 

@@ -66,7 +66,7 @@ class Program:
     def __call__(self, features: Array, point: float = 0.0) -> Array:
         """Decisions [N, outputs] for features [N, width], in float64 and in cache-sized pieces."""
         out = np.empty((len(features), self.widths[-1]))
-        piece = max(16, 2**16 // max(self.widths))
+        piece = max(16, 2**15 // max(self.widths))
         last_read = {i: number for number, step in enumerate(self.steps) for i in step.inputs}
         for start in range(0, len(features), piece):
             x = np.asarray(features[start : start + piece], dtype=np.float64)

@@ -73,7 +73,7 @@ class Risk:
         self.listed = states is not None and len(states) <= LISTED
         self.folded = not self.listed and _transforms.applies(task, shared)
         self.inputs = Inputs(task, some_states(task, shared, LISTED if self.listed else SAMPLED, generator(seed, "risk")))
-        self.size = 5.0 if self.folded else float(np.clip(len(self.inputs.g) / 330, 0.03, 3))
+        self.size = 5.0 if self.folded else float(np.clip(len(self.inputs.g) / 330, 0.2, 3))
 
     def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor:
         """For a table [T, q, axes]. `resolution` is grid nodes per noise scale; `shift_db` moves the operating point.

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from learned_comp import _starts
 from learned_comp._arrays import Array, generator
-from learned_comp._minimise import minimise, one_blas_thread
+from learned_comp._minimise import minimise, one_thread
 from learned_comp._power import PowerLimit
 from learned_comp._task import Task
 
@@ -75,7 +75,7 @@ class Search:
     def advance(self, step: int, rank: int, given: Sequence[tuple[str, Array]] = ()) -> None:
         """Descend from the `given` tables, which are also kept as they are, then explore until the share is spent."""
         before, attempt = self.goal.work - self.spent, 0
-        with one_blas_thread():
+        with one_thread():
             for name, table in given:
                 self._keep(table, name)
                 self._keep(self._descend(self.limit.invert(table + self._jitter(table)), self.goal.rough, 60), name)
@@ -139,8 +139,8 @@ class Search:
         return self.limit(torch.tensor(found)).numpy()
 
     def _minimise(self, loss: Callable[[Tensor], Tensor], start: Array, evaluations: int, tolerance: float = 1e-3) -> Array:
-        """No single run may take more than a small share of the budget."""
-        allowed = self.goal.work + self.budget * min(evaluations / 1500, 0.06)
+        """Where evaluations are costly, no single run may take more than a small share of the budget."""
+        allowed = self.goal.work + max(self.budget * min(evaluations / 1500, 0.06), evaluations * 1e8)
         return minimise(loss, start, evaluations, tolerance, lambda: self.goal.work > allowed)
 
     def _polish(self, count: int) -> None:

@@ -16,7 +16,7 @@ from learned_comp.channels import Channel
 from learned_comp.train._evaluator import Entry, Evaluator
 from learned_comp.train._experiment import Experiment
 from learned_comp.train._results import Comparison
-from learned_comp.train._scoring import with_separation
+from learned_comp.train._scoring import fitted_to, with_separation
 from learned_comp.train._settings import Evaluation
 
 _SEPARATION = ("margin", "channel_margin", "collisions", "noiseless_mse")
@@ -56,16 +56,7 @@ def fresh_name(name: str, entries: list[Entry]) -> str:
 
 def fitted(codebook: Codebook, experiment: Experiment) -> Codebook:
     """The codebook as it is used in this experiment, or an error if it cannot be."""
-    channel, codebook = experiment.channel, for_task(codebook, experiment.task)
-    if codebook._decoder is None:  # a bare table: its decoder follows the channel
-        codebook = replace(codebook, intensity=channel.intensity, _photons=channel._counting)
-    elif codebook.intensity != channel.intensity:
-        kinds = ("complex symbols", "intensities")
-        raise InputError(f"{codebook.method} sends {kinds[codebook.intensity]}, but this channel carries {kinds[channel.intensity]}")
-    antennas = channel.fading.tx_antennas if channel.fading else 1
-    if codebook.beamformers is not None and codebook.beamformers.shape[1] != antennas:
-        raise InputError(f"{codebook.method} beamforms over {codebook.beamformers.shape[1]} antennas, but the nodes have {antennas}")
-    return codebook
+    return fitted_to(for_task(codebook, experiment.task), experiment.channel)
 
 
 def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, str]]) -> Comparison:

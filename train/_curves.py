@@ -46,12 +46,16 @@ def error_curves(result: Comparison) -> Figure:
 
 
 def training_curve(codebook: Codebook) -> Figure | None:
-    history = np.array(codebook.info.get("history") or [])
+    record = codebook.info.get("history") or {}
+    history = np.array(record.get("validation", []))
     if not len(history):
         return None
     with figure(5.0, 2.6) as drawn:
         panel = drawn.subplots()
-        panel.axvspan(0, codebook.info["search_steps"], color="0.93", label="search")
+        panel.axvspan(0, record["search_steps"], color="0.93")
+        if record["search"]:
+            steps, risks = np.array([*record["search"], [record["search_steps"], record["search"][-1][1]]]).T
+            panel.step(steps, 10 * np.log10(risks), where="post", color="0.3", label="best of the search")
         panel.plot(history[:, 0], 10 * np.log10(history[:, 1]), label="validation", **look("learned", []))
         low, high = panel.get_ylim()
         panel.set(xlabel="Training step", ylabel="Risk (dB)", xlim=(0, None), ylim=(min(low, high - 0.5), max(high, low + 0.5)))

@@ -21,7 +21,8 @@ from learned_comp.train._intervals import Tally
 from learned_comp.train._scoring import exact_own, finest_moments, optimal_decoder, transmit
 
 LEAST_SAMPLES, LEAST_UNITS = 16_000, 40  # before a narrow interval is believed
-ROW_WORK = 1e9  # a very wide decoder gets fewer samples, and says so
+ROW_WORK = 1e9  # operations; a very wide decoder gets fewer samples, and says so
+OFF_DESIGN = 0.15  # the share of that for the other points of a curve
 
 
 @dataclass
@@ -104,7 +105,7 @@ class Evaluator:
             if decoder == "own" and receiver._front_end not in ("direct", layout.front_end):
                 self._skip(entry.name, decoder, f"its decoder reads the {receiver._front_end} front end, which this channel lacks")
                 continue
-            value = None if found is None else float(found.nmse()) if decoder == "optimal" else exact_own(codebook, task, found, point)
+            value = None if found is None else float(found.nmse()) if decoder == "optimal" else exact_own(codebook, task, found, point, 8 * self._work(point))
             if value is not None:
                 bound, level = value <= 10 * FLOOR, decibels(max(value, 10 * FLOOR))
                 row |= {"nmse_db": level, "interval_db": [None if bound else level, level], "samples": None}
@@ -115,6 +116,9 @@ class Evaluator:
                 yield row, _Job(row, codebook, point, program, lambda x: x)
             else:
                 self._skip(entry.name, decoder, "the inputs are too many to list, and no transform applies")
+
+    def _work(self, point: float) -> float:
+        return ROW_WORK * (1.0 if point == self.channel.point else OFF_DESIGN)
 
     def _skip(self, method: str, decoder: str, reason: str) -> None:
         entry = {"method": method, "decoder": decoder, "reason": reason}
@@ -140,7 +144,7 @@ class Evaluator:
                 job.tallies["nmse"].add(np.where(errors > FLOOR, errors, 0).mean(1), simulator.group)
                 if not self.task._squared:
                     costs = [s._cost(t, d) for s, t, d in zip(self.task._streams, true.T, decided.T, strict=True)]
-                    job.tallies["loss"].add(np.mean(costs, 0), simulator.group)
+                    job.tallies["loss"].add(np.where(errors > FLOOR, np.stack(costs, 1), 0).mean(1), simulator.group)
                 if real is not None:
                     job.tallies["total"].add((np.square(decided - real) / self.variance).mean(1), simulator.group)
             jobs, chunk = [job for job in jobs if not self._finish(job)], chunk + 1
@@ -169,7 +173,7 @@ class Evaluator:
             stop = "precision"
         elif tally.samples >= settings.samples and tally.units >= 8:
             stop = "samples"
-        elif enough and tally.samples * sum(job.program.widths) >= ROW_WORK * settings.samples / 1e5:
+        elif enough and tally.samples * sum(job.program.widths) >= self._work(job.point) * settings.samples / 1e5:
             stop = "work"
         else:
             return False

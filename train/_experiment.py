@@ -16,7 +16,7 @@ from learned_comp.baselines import _methods
 from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
 from learned_comp.channels import _LAWS, Channel
 from learned_comp.train import _schema, _yaml
-from learned_comp.train._settings import Data, Evaluation, Federation, Training
+from learned_comp.train._settings import Data, Evaluation, Training
 
 PRESETS = Path(__file__).parent / "presets"
 MAX_BYTES = 2**20
@@ -123,11 +123,6 @@ def build(keys: dict[str, Any], task: Task | None = None) -> Experiment:
     task = task or _task(document["task"], sections["data"], document["seed"])
     named = sections["link"], sections["train"], sections["evaluation"]
     return Experiment(task, channel, *named, document["trainer"], document["seed"], keys)
-
-
-def federation(experiment: Experiment) -> Federation:
-    settings: Federation = experiment._section("federate")
-    return settings
 
 
 def _section(keys: dict[str, Any], name: str) -> Any:

@@ -74,6 +74,7 @@ class Autoencoder(lightning.LightningModule):
         self._done = 0  # steps taken
         self._best: dict[str, Any] = {"risk": math.inf, "weights": {}}
         self._history: list[list[float]] = []  # step, validation risk
+        self._found: list[list[float]] = []  # step, and the search's best risk or inverse margin
         self._measured: tuple[list[Tensor], float] | None = None
 
     @property
@@ -88,7 +89,8 @@ class Autoencoder(lightning.LightningModule):
             self._network.load_state_dict(self._best["weights"])
         found = self._network.codebook()
         self._network.load_state_dict(present)
-        info: dict[str, Any] = {"history": [list(entry) for entry in self._history], "search_steps": self._search_steps}
+        searched = [] if self._experiment.train.objective == "margin" else list(self._found)
+        info: dict[str, Any] = {"history": {"validation": list(self._history), "search": searched, "search_steps": self._search_steps}}
         if self._search is not None and self._done:
             info["origin"] = [search.pool[0].origin for search in self._search.searches.values()]
         return replace(found, info=info, experiment=self._experiment.describe())
@@ -140,13 +142,14 @@ class Autoencoder(lightning.LightningModule):
 
     def get_extra_state(self) -> dict[str, Any]:
         search = None if self._search is None else self._search.state()
-        return {"done": self._done, "best": self._best, "history": self._history, "search": search, "experiment": self._identity()}
+        return {"done": self._done, "best": self._best, "history": self._history, "found": self._found, "search": search, "experiment": self._identity()}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         stored, own = _schema.flatten(state["experiment"]), _schema.flatten(self._identity())
         for key in (key for key in stored if key in own and stored[key] != own[key]):
             raise InputError(f"the checkpoint was made with {key}: {stored[key]}, but this run has {own[key]}")
         self._done, self._best, self._history = state["done"], state["best"], state["history"]
+        self._found = list(state["found"])
         if self._search is not None:
             self._search.restore(state["search"])
 
@@ -186,6 +189,7 @@ class Autoencoder(lightning.LightningModule):
             for stream, table in enumerate(tables):
                 self._network.encoder.load(stream, table)
             self._start_heads()
+            self._found.append([self._done + 1, math.exp(min(self._search.score(), 700))])
         self.log("search_score", self._search.score(), prog_bar=True)
 
     @torch.no_grad()

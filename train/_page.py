@@ -13,13 +13,14 @@ from learned_comp._files import write_atomic
 from learned_comp.train._style import render
 
 _CSS = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 68rem; margin: 2rem auto;
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 76rem; margin: 2rem auto;
   padding: 0 1rem }
 h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin-top: 2.2rem }
 .finding { font-size: 1.15rem; border-left: 4px solid #d01c1c; padding: .4rem 1rem; background: #faf6f5 }
 .note, figcaption, footer { color: #555; font-size: .88rem } figure { margin: 1rem 0 } img { max-width: 100% }
 .wide { overflow-x: auto } table { border-collapse: collapse; font-size: .88rem; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
+th { white-space: normal; vertical-align: bottom }
 th:first-child, td:first-child { text-align: left } pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; font-size: .8rem }
 """
 

@@ -66,6 +66,8 @@ class Comparison:
         path = Path(source) / "results.json" if Path(source).is_dir() else Path(source)
         document = read_json(path)
         check_version(path, document, VERSION)
+        if document.get("kind"):
+            raise InputError(f"{path} holds the results of {document['kind']}, not of a comparison; read it as plain JSON")
         if missing := [key for key in ("experiment", "rows", "skipped") if key not in document]:
             raise InputError(f"{path} lacks the key {missing[0]!r}")
         folders = {found.parent.name: found for found in path.parent.glob("*/codebook.json")}

@@ -11,6 +11,7 @@ from learned_comp import _transforms
 from learned_comp._arrays import Array, to_axes
 from learned_comp._codebook import Codebook
 from learned_comp._criterion import separation
+from learned_comp._errors import InputError
 from learned_comp._grid_head import GridHead
 from learned_comp._program import Program
 from learned_comp._quadrature import Moments
@@ -20,6 +21,20 @@ from learned_comp._tracing import take, trace
 from learned_comp.channels import Channel, Gaussian, Impairments, Laplace
 from learned_comp.channels._draw import Draw
 from learned_comp.channels._simulator import Simulator
+
+
+def fitted_to(codebook: Codebook, channel: Channel) -> Codebook:
+    """The codebook as it is used on this channel, or an error if it cannot be."""
+    counting = channel.intensity, channel._counting
+    if codebook._decoder is None and (codebook.intensity, codebook._photons) != counting:  # a bare table adapts
+        codebook = replace(codebook, intensity=channel.intensity, _photons=channel._counting)
+    if codebook.intensity != channel.intensity:
+        kinds = ("complex symbols", "intensities")
+        raise InputError(f"{codebook.method} sends {kinds[codebook.intensity]}, but this channel carries {kinds[channel.intensity]}")
+    antennas = channel.fading.tx_antennas if channel.fading else 1
+    if codebook.beamformers is not None and codebook.beamformers.shape[1] != antennas:
+        raise InputError(f"{codebook.method} beamforms over {codebook.beamformers.shape[1]} antennas, but the nodes have {antennas}")
+    return codebook
 
 
 @torch.no_grad()
@@ -39,7 +54,7 @@ def finest_moments(task: Task, codebook: Codebook, law: Channel) -> Moments | No
     return None
 
 
-def exact_own(codebook: Codebook, task: Task, found: Moments, point: float, work: float = 1e9) -> float | None:
+def exact_own(codebook: Codebook, task: Task, found: Moments, point: float, work: float) -> float | None:
     """The own decoder's NMSE by quadrature; None if its jumps fall between the nodes, or past `work` operations."""
     program = codebook._program
     counts = codebook.intensity and all(np.ptp(np.diff(axis)) == 0 for axis in found.axes)
@@ -47,7 +62,7 @@ def exact_own(codebook: Codebook, task: Task, found: Moments, point: float, work
         return None
     mass, spread = found.mass.numpy().ravel(), task._statistics
     reached = mass > 1e-18 * spread.variance / (spread.high - spread.low) ** 2
-    if reached.sum() * sum(program.widths) > 4 * work:
+    if reached.sum() * sum(program.widths) > work:
         return None
     decided = np.zeros(len(mass))
     decided[reached] = (program(found.received()[reached], point)[:, 0] - spread.mean) / math.sqrt(spread.variance)

@@ -103,7 +103,7 @@ class SearchStage:
         names = list(SCHEDULE.get(step, ()))
         if step == 0 and next(iter(self.searches)).nodes > 200:  # a flat start keeps the first grids small
             names = ["analog"]
-        if experiment.train.effort < (0.5 if "channelcomp" in names else 0.05) and step:
+        if experiment.train.effort <= {0: -1, 100: 0, 130: 0.05}.get(step, 0.49):  # a brief search skips the slow ones
             return []
         aware = experiment.train.distance == "channel" and not isinstance(self.law, Gaussian)
         found = []

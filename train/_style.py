@@ -45,4 +45,5 @@ def render(drawn: Figure, kind: str, dpi: int = 200) -> bytes:
     data = io.BytesIO()
     with matplotlib.rc_context(_SETTINGS):
         drawn.savefig(data, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else None)
+    drawn.set_layout_engine("none")  # laying out is most of the cost, and once is enough
     return data.getvalue()

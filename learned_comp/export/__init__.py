@@ -1,2 +1,53 @@
-FORMATS={}
-export=None
+"""Codebooks for other tools. A new format is one file and one line in `_WRITERS`."""
+
+import re
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+
+from learned_comp._codebook import Codebook
+from learned_comp._errors import InputError, check_choice
+from learned_comp._files import PathLike, write_atomic
+
+__all__ = ["FORMATS", "Exported", "export"]
+
+_WRITERS = {  # the module, its function, and the main file's suffix
+    "csv": ("_csv_files", "write", ".csv"),
+    "npz": ("_numpy", "write", ".npz"),
+    "mat": ("_matlab", "write", ".mat"),
+    "sionna": ("_blocks", "write_sionna", ".py"),
+    "c": ("_c", "write", ".h"),
+    "gnuradio": ("_blocks", "write_gnuradio", ".py"),
+    "tensorflow": ("_tensorflow", "write_saved_model", None),
+    "tflite": ("_tensorflow", "write_tflite", ".tflite"),
+    "onnx": ("_onnx", "write", ".onnx"),
+}
+FORMATS = tuple(_WRITERS)
+
+
+@dataclass(frozen=True)
+class Exported:
+    files: list[Path]
+    notes: list[str]  # what the format cannot hold, and what rounding costs
+
+
+def export(codebook: Codebook, format: str, out: PathLike, overwrite: bool = False) -> Exported:
+    """Write a codebook in one of `FORMATS`.
+
+    `out` is the main file if it ends in the format's suffix, and its companions are named after it. Otherwise it is
+    a folder, and the files are named after "codebook".
+    """
+    check_choice("format", format.lower(), FORMATS)
+    module, function, suffix = _WRITERS[format.lower()]
+    path = Path(out)
+    folder, stem = (path.parent, path.stem) if path.suffix == suffix else (path, "codebook")
+    if folder.is_file():
+        raise InputError(f"{folder} is a file; give a folder{f', or a name that ends in {suffix}' if suffix else ''}")
+    if not re.fullmatch(r"\w[\w .+-]*", stem):
+        raise InputError(f"the name {stem!r} goes into generated code; use letters, digits, spaces and . _ + -")
+    notes: list[str] = []
+    contents = getattr(import_module(f"{__name__}.{module}"), function)(codebook, stem, notes)
+    files = {folder / name: content for name, content in contents.items()}
+    if not overwrite and (taken := [file for file in files if file.exists()]):
+        raise InputError(f"{taken[0]} exists; choose another name, or ask to overwrite it (--overwrite)")
+    return Exported([write_atomic(file, content) for file, content in files.items()], notes)

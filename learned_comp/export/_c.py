@@ -1,0 +1,51 @@
+"""One C99 header without allocation: encode and decode, in float and in 16-bit fixed point."""
+
+import numpy as np
+
+from learned_comp._arrays import from_axes, to_axes
+from learned_comp._codebook import Codebook
+from learned_comp._decision_table import obstacle
+from learned_comp.export import _c_source as c
+from learned_comp.export._common import Files, check_single_precision, identifier, loss_note, note_front_end, template
+from learned_comp.export._fixed_point import fixed_decoder, fraction_bits
+
+
+def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
+    check_single_precision(codebook)
+    name, task, table = identifier(stem).lower(), codebook.task, to_axes(codebook.tables)
+    names = {"name": name, "NAME": name.upper()}
+    bits = fraction_bits(np.abs(table).max())
+    rounded = np.round(table * 2.0**bits).astype(np.int16)
+    order = np.argsort(task.levels)
+    edges = codebook.quantiser.edges if codebook.quantiser else (task.levels[order][1:] + task.levels[order][:-1]) / 2
+    tables = [
+        c.array(f"{name}_levels", task.levels),
+        c.array(f"{name}_edges", edges),
+        c.array(f"{name}_order", order, "int16_t"),
+        c.array(f"{name}_symbols", table),
+        c.array(f"{name}_symbols_fixed", rounded, "int16_t"),
+    ]
+    constants, statements, stack = c.decoder(codebook._program, name)
+    extras = []
+    if codebook.beamformers is not None:
+        values = c.array(f"{name}_beamformers", to_axes(codebook.beamformers))
+        extras.append(template("beamformers.h.txt", values=values, antennas=codebook.beamformers.shape[1], **names))
+    for i, stream in enumerate(task._streams):
+        if stream.classes:
+            listed = ", ".join(map(c.string, stream.classes))
+            extras.append(template("classes.h.txt", suffix=f"_{i}" if i else "", listed=listed, count=len(stream.classes), **names))
+    if reason := obstacle(codebook):
+        notes.append(f"Not held: a fixed-point decoder, which is a table; {reason}. The float decoder is whole.")
+        notes.append(f"Fixed point: no symbol moves by more than {np.abs(rounded / 2.0**bits - table).max():.2g}.")
+    else:
+        fixed = fixed_decoder(codebook)
+        notes.append(loss_note("Fixed point", codebook, from_axes(rounded / 2.0**bits), fixed))
+        grid = c.array(f"{name}_grid", np.stack([fixed.low, fixed.width, fixed.values.shape], 1), "int32_t")
+        values = grid + "\n" + c.array(f"{name}_decisions", fixed.values, "int16_t")
+        scale = {"bits": fixed.bits, "offset": c.real(fixed.offset), "step": c.real(fixed.step)}
+        extras.append(template("fixed.h.txt", values=values, loss=notes[-1], **scale, **names))
+    note_front_end(codebook, notes)
+    sizes = dict(zip(("outputs", "tables", "levels", "uses"), codebook.tables.shape, strict=True))
+    parts = {"arrays": "\n".join(tables), "constants": constants, "statements": statements, "extras": "".join(extras)}
+    sizes |= {"nodes": task.nodes, "width": codebook._program.width, "stack": stack, "bits": bits}
+    return {f"{stem}.h": template("codebook.h.txt", point=c.real(codebook._point or 0.0), **sizes, **parts, **names)}

@@ -1,0 +1,124 @@
+"""What the formats share: a codebook as named arrays, templates, and the notes on what is left to the user."""
+
+import io
+import json
+import re
+from importlib.util import find_spec
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from learned_comp._arrays import Array, generator, to_axes
+from learned_comp._codebook import Codebook
+from learned_comp._decision_table import DecisionTable, obstacle
+from learned_comp._errors import InputError
+
+Files = dict[str, str | bytes]
+
+
+def fields(codebook: Codebook) -> dict[str, Array]:
+    """Everything but the decoder."""
+    task = codebook.task
+    found: dict[str, Any] = {
+        "symbols": codebook.symbols,
+        "stream_symbols": codebook.tables,
+        "levels": task.levels,
+        "prior": task.prior,
+        "nodes": task.nodes,
+        "function": task.function,
+        "intensity": codebook.intensity,
+        "point": codebook._point or 0.0,
+        "front_end": codebook._front_end,
+        "weights": task.weights,
+        "beamformers": codebook.beamformers,
+        "edges": None if codebook.quantiser is None else codebook.quantiser.edges,
+    }
+    found |= {"classes" + (f"_{i}" if i else ""): stream.classes for i, stream in enumerate(task._streams)}
+    return {name: np.array(value) for name, value in found.items() if value is not None}
+
+
+def about(codebook: Codebook, stem: str, notes: list[str]) -> Files:
+    """A JSON companion for formats that hold only the arithmetic. Complex numbers are [I, Q]."""
+    plain = {k: (np.stack([v.real, v.imag], -1) if v.dtype.kind == "c" else v).tolist() for k, v in fields(codebook).items()}
+    notes.append(f"{stem}_about.json holds the levels, the prior, and any quantiser, class names and beamformers.")
+    return {f"{stem}_about.json": json.dumps(plain) + "\n"}
+
+
+def note_front_end(codebook: Codebook, notes: list[str]) -> None:
+    if not codebook._plain:
+        layout = codebook._layout
+        notes.append(
+            f"Not held: the receiver's front end. The decoder reads the {layout.width} real features of the "
+            f"{layout.front_end} front end, which docs/export.md defines."
+        )
+    elif codebook.beamformers is not None:
+        notes.append("The encoder gives each stream's symbols; multiply them by the node's beamformers.")
+
+
+def noisy_sums(codebook: Codebook, tables: Array, count: int = 50_000) -> tuple[Array, Array | None, str]:
+    """Received axes [N, axes] when `tables` are sent, f where it is known, and the channel in words."""
+    task, rng = codebook.task, generator("export")
+    inputs = task._sample(min(count, 2**23 // task.nodes), rng)
+    sums = to_axes(tables[0, np.arange(task.nodes) % tables.shape[1], inputs].sum(1), codebook.intensity)
+    true = task.evaluate(inputs) if task._function.on_indices else None
+    if codebook.intensity:
+        photons, background = codebook._photons
+        return rng.poisson(photons * sums + background).astype(np.float64), true, f"{photons:g} photons"
+    snr_db = 15.0 if codebook._point is None else codebook._point
+    return sums + rng.normal(size=sums.shape) * 10 ** (-snr_db / 20) / np.sqrt(2), true, f"Gaussian noise at {snr_db:g} dB"
+
+
+def loss_note(name: str, codebook: Codebook, tables: Array, decode: Any) -> str:
+    """What a coarser transmitter and decoder cost, on the same draws as the exact ones."""
+    (exact, true, channel), coarse = noisy_sums(codebook, codebook.tables), noisy_sums(codebook, tables)[0]
+    decided = codebook._program(exact, codebook._point or 0.0)[:, 0], decode(coarse)
+    if true is None:
+        return f"{name}: decisions move by {np.sqrt(np.mean(np.square(decided[0] - decided[1]))):.3g} RMS with {channel}."
+    task = codebook.task
+    before, after = (float(np.mean(task._cost(true, d))) for d in decided)
+    if not task._squared or min(before, after) < 1e-12 * task._statistics.variance:
+        return f"{name}: the task loss goes from {before:.4g} to {after:.4g} with {channel} ({len(true):,} samples)."
+    before, after = 10 * np.log10(np.array([before, after]) / task._statistics.variance)
+    return f"{name}: the NMSE goes from {before:.2f} to {after:.2f} dB with {channel}, a loss of {after - before:.2f} dB ({len(true):,} samples)."
+
+
+def table_or_note(codebook: Codebook, notes: list[str], cells: int = 512) -> DecisionTable | None:
+    if reason := obstacle(codebook):
+        notes.append(f"Not held: a decision table, since {reason}.")
+        return None
+    table = codebook.decision_table(cells)
+    notes.append(loss_note("Decision table", codebook, codebook.tables, lambda y: table.decode(y if y.shape[1] > 1 else y[:, 0])))
+    if codebook._program.reads_point:
+        notes.append("The decision table is for the design point; the decoder itself serves a range.")
+    return table
+
+
+def table_fields(table: DecisionTable | None) -> dict[str, Array]:
+    return {} if table is None else {"table_low": table.low, "table_step": table.step, "table_values": table.values}
+
+
+def check_single_precision(codebook: Codebook) -> None:
+    if any(step.data is not None and np.abs(step.data).max() > 1e37 for step in codebook._program.steps):
+        raise InputError("this decoder's numbers do not fit single precision; use npz or mat, or rescale task.levels")
+
+
+def require(extra: str, module: str) -> None:
+    if find_spec(module) is None:
+        raise InputError(f'{module} is not installed; from the learned-comp checkout run: pip install ".[{extra}]"')
+
+
+def identifier(stem: str) -> str:
+    name = re.sub(r"\W", "_", stem, flags=re.ASCII)[:40]
+    return name if name[0].isalpha() else f"codebook_{name}"
+
+
+def template(name: str, **values: object) -> str:
+    return Template((Path(__file__).parent / "templates" / name).read_text("utf-8")).substitute(values)
+
+
+def npz(arrays: dict[str, Any]) -> bytes:
+    data = io.BytesIO()
+    np.savez_compressed(data, **arrays)
+    return data.getvalue()

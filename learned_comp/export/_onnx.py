@@ -1,0 +1,78 @@
+"""ONNX: a model each for the decoder and the encoder, on real float32 values."""
+
+from typing import Any
+
+import numpy as np
+
+from learned_comp._arrays import Array, to_axes
+from learned_comp._codebook import Codebook
+from learned_comp._program import Program
+from learned_comp.export import _source
+from learned_comp.export._common import Files, about, check_single_precision, note_front_end, require
+
+OPSET, IR_VERSION = 17, 8
+_FLOAT, _INT32, _INT64 = 1, 6, 7  # onnx.TensorProto's codes
+_RENAMED = {"maximum": "Max", "minimum": "Min", "matmul": "MatMul", "const": "Identity"}
+
+
+class _Graph:
+    def __init__(self) -> None:
+        self.nodes: list[Any] = []
+        self.constants: list[Any] = []
+
+    def constant(self, array: Array) -> str:
+        from onnx import numpy_helper
+
+        name = f"constant_{len(self.constants)}"
+        self.constants.append(numpy_helper.from_array(array.astype(np.float32) if array.dtype.kind == "f" else array, name))
+        return name
+
+    def add(self, op: str, *inputs: str, **attributes: Any) -> str:
+        from onnx import helper
+
+        self.nodes.append(helper.make_node(op, inputs, [f"value_{len(self.nodes)}"], **attributes))
+        return str(self.nodes[-1].output[0])
+
+    def model(self, inputs: dict[str, tuple[int, list[int]]], output: str, shape: list[int]) -> bytes:
+        from onnx import checker, helper
+
+        self.nodes[-1].output[0] = output
+        given = [helper.make_tensor_value_info(name, kind, ["N", *size]) for name, (kind, size) in inputs.items()]
+        result = [helper.make_tensor_value_info(output, _FLOAT, ["N", *shape])]
+        graph = helper.make_graph(self.nodes, "learned-comp", given, result, self.constants)
+        model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", OPSET)], ir_version=IR_VERSION, producer_name="learned-comp")
+        checker.check_model(model)
+        return bytes(model.SerializeToString())
+
+
+def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
+    require("onnx", "onnx")
+    check_single_precision(codebook)
+    note_front_end(codebook, notes)
+    return {f"{stem}.onnx": _decoder(codebook._program), f"{stem}_encoder.onnx": _encoder(codebook), **about(codebook, stem, notes)}
+
+
+def _encoder(codebook: Codebook) -> bytes:
+    graph, task, (streams, tables, levels, uses) = _Graph(), codebook.task, codebook.tables.shape
+    shape = [task.outputs, task.nodes][task.outputs == 1 :]
+    rows = ((np.arange(streams)[:, None] * tables + np.arange(task.nodes) % tables) * levels).reshape(shape)
+    table = graph.constant(to_axes(codebook.tables).reshape(-1, 2 * uses))
+    graph.add("Gather", table, graph.add("Add", "indices", graph.constant(rows.astype(np.int32))))
+    return graph.model({"indices": (_INT32, shape)}, "symbols", [*shape, 2 * uses])
+
+
+def _decoder(program: Program) -> bytes:
+    graph, arrays, names = _Graph(), _source.arrays(program), ["received", "point"]
+    for i, step in enumerate(program.steps):
+        inputs = [names[register] for register in step.inputs] + ([graph.constant(arrays[f"d{i}"])] if step.data is not None else [])
+        if step.op == "take":
+            ends = (graph.constant(np.array(end, dtype=np.float32)) for end in (0, len(step.data) - 1))
+            names.append(graph.add("Gather", inputs[1], graph.add("Cast", graph.add("Clip", inputs[0], *ends), to=_INT64)))
+        elif step.op == "argmax":
+            names.append(graph.add("Cast", graph.add("ArgMax", *inputs, axis=1), to=_FLOAT))
+        elif step.op in ("columns", "concat", "softmax"):
+            names.append(graph.add("Gather" if step.op == "columns" else step.op.title(), *inputs, axis=1))
+        else:
+            names.append(graph.add(_RENAMED.get(step.op, step.op.title()), *inputs))
+    given = {"received": (_FLOAT, [program.width])} | ({"point": (_FLOAT, [1])} if program.reads_point else {})
+    return graph.model(given, "decided", [program.widths[-1]])

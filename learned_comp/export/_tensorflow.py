@@ -1,0 +1,41 @@
+"""A SavedModel or TensorFlow Lite models. TensorFlow runs in a child process: beside a CUDA build of torch it can crash."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from learned_comp._arrays import to_axes
+from learned_comp._codebook import Codebook
+from learned_comp.export import _source
+from learned_comp.export._common import Files, about, check_single_precision, note_front_end, npz, require, template
+
+
+def write_saved_model(codebook: Codebook, stem: str, notes: list[str]) -> Files:
+    return _convert(codebook, stem, notes, lite=False)
+
+
+def write_tflite(codebook: Codebook, stem: str, notes: list[str]) -> Files:
+    return _convert(codebook, stem, notes, lite=True)
+
+
+def _convert(codebook: Codebook, stem: str, notes: list[str], lite: bool) -> Files:
+    require("tensorflow", "tensorflow")
+    check_single_precision(codebook)
+    program, task = codebook._program, codebook.task
+    shape = [task.outputs, task.nodes][task.outputs == 1 :]
+    values = {"stem": stem, "lite": lite, "shape": shape, "width": program.width, "aware": program.reads_point}
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        (folder / "out").mkdir()
+        (folder / "arrays.npz").write_bytes(npz(_source.arrays(program) | {"tables": to_axes(codebook.tables)}))
+        (folder / "convert.py").write_text(template("tensorflow.py.txt", body=_source.body(program, "tensorflow", 4), **values), "utf-8")
+        quiet = os.environ | {"TF_CPP_MIN_LOG_LEVEL": "3", "CUDA_VISIBLE_DEVICES": ""}
+        child = subprocess.run([sys.executable, "convert.py"], cwd=folder, env=quiet, capture_output=True, text=True, check=False)
+        if child.returncode:
+            raise OSError(f"TensorFlow failed with status {child.returncode}: {(child.stderr.strip().splitlines() or [''])[-1]}")
+        made = sorted(path for path in (folder / "out").rglob("*") if path.is_file())
+        files: Files = {str(path.relative_to(folder / "out")): path.read_bytes() for path in made}
+    note_front_end(codebook, notes)
+    return files | about(codebook, stem, notes)

@@ -1,0 +1,73 @@
+import cvxpy
+import numpy as np
+import pytest
+import torch
+
+from learned_comp import Cauchy, Gaussian, InputError, Laplace, Link, Poisson, Task, channelcomp
+from learned_comp._criterion import Criterion, separation
+
+
+def separated(codebook, law=None):
+    return separation(codebook.task, codebook.tables, law, codebook.intensity)
+
+
+@pytest.mark.parametrize(
+    ("function", "best", "bound"), [("sum", 0.19048, 0.19048), ("product", 1.499e-6, 1.576e-6), ("max", 0.02066, 0.1690), ("median", 0.07194, 0.6073)]
+)
+def test_the_best_known_margins_and_bounds(function, best, bound):
+    codebook = channelcomp(Task(function, 4, 8))
+    assert codebook.info["bound"] == pytest.approx(bound, rel=1e-3) and codebook.used_power <= 1 + 1e-9
+    assert 0.9 * best <= separated(codebook).margin <= bound * 1.001
+    inputs = np.indices((8,) * 4).reshape(4, -1).T
+    assert np.array_equal(codebook.decode(codebook.encode(inputs).sum(1)), codebook.task.evaluate(inputs))
+
+
+def test_enough_uses_reach_the_bound():
+    codebook = channelcomp(Task("max", 3, 4), link=Link(uses=2))
+    assert separated(codebook).margin == pytest.approx(codebook.info["bound"], rel=2e-3)
+
+
+def test_peak_power_gives_pam_of_unit_peak():
+    assert separated(channelcomp(Task("sum", 3, 5), link=Link(power="peak"))).margin == pytest.approx(0.25, rel=1e-3)
+
+
+def test_a_function_that_is_not_symmetric_needs_a_table_each():
+    task = Task(lambda s: s[0] - s[1], 2, 3)
+    assert separated(channelcomp(task)).margin == pytest.approx(1.5, rel=1e-3)
+    shared = channelcomp(Task(lambda s: 3 * s[0] + s[1], 2, 3), link=Link(shared=True))
+    assert shared.info["unavoidable_collisions"] == separated(shared).collisions == 3
+
+
+@pytest.mark.parametrize("channel", [Laplace(20), Cauchy(20), Poisson(50, 1)])
+def test_noise_aware_designs_win_in_the_channels_distance(channel):
+    task = Task("max", 3, 4)
+    aware, plain = (separated(channelcomp(task, channel, noise_aware=flag), channel) for flag in (True, False))
+    assert aware.channel_margin > 1.02 * plain.channel_margin
+
+
+def test_the_top_of_the_pyramid_has_28_pairs_and_keeps_pam():
+    codebook = channelcomp(Task("sum", 8, 8), order=8)
+    assert codebook.info["pairs"] == 28
+    np.testing.assert_allclose(np.abs(np.diff(codebook.symbols.ravel())), np.sqrt(12 / 63), atol=1e-3)
+
+
+def test_adding_pairs_back_repairs_a_sampled_design():
+    task = Task("max", 4, 4)
+    rough, mended = (separated(channelcomp(task, order=4, add_back=flag)) for flag in (False, True))
+    assert mended.collisions == 0 and mended.margin > 10 * rough.margin
+
+
+def test_a_design_too_large_is_refused_with_the_order_that_fits():
+    with pytest.raises(InputError, match=r"300,540,195 inputs .* channelcomp.order: 4 would fit"):
+        channelcomp(Task("max", 16, 16))
+
+
+def test_a_solver_failure_is_reported(monkeypatch):
+    def fail(*arguments, **options):
+        raise cvxpy.SolverError("no progress")
+
+    monkeypatch.setattr(cvxpy.Problem, "solve", fail)
+    task = Task("max", 2, 3)
+    codebook = channelcomp(task, Gaussian())
+    assert codebook.info["bound"] is None and "no progress" in codebook.info["solver"]
+    assert Criterion(task._enumerated(True), None, None).margin(torch.view_as_real(torch.tensor(codebook.symbols[..., 0]))) > 0

@@ -1,0 +1,152 @@
+import numpy as np
+import pytest
+import torch
+
+import learned_comp as lc
+from learned_comp import Fading, Gaussian, Impairments, InputError, Task
+from learned_comp._encoder import random_beamformers
+from learned_comp.channels._equivalent import inversion_gain
+from learned_comp.channels._simulator import Simulator
+
+QPSK = torch.tensor([1, 1j, -1, -1j], dtype=torch.complex128).reshape(1, 1, 4, 1)
+SHORT = {"kind": "ofdm", "symbols": 3, "pilot_symbols": (1,), "rx_antennas": 4}
+
+
+def send(channel, count=4000, nodes=3, streams=1, draw=None):
+    """(features, symbols [N, U, K, L], the simulator, the draw)"""
+    simulator = Simulator(channel, Task("sum", nodes, 4, outputs=streams), 1)
+    draw = draw or simulator.draw(count, 5)
+    inputs, tables = torch.tensor(np.random.default_rng(0).integers(4, size=(count, streams, nodes))), QPSK.repeat(streams, 1, 1, 1) / streams**0.5
+    beams = torch.tensor(random_beamformers(nodes, channel.fading.tx_antennas, streams, 0))
+    return simulator(tables, inputs, beams, draw).features.numpy(), simulator.symbols(tables, inputs).numpy(), simulator, draw
+
+
+@pytest.mark.parametrize("antennas", [4, 16, 64])
+@pytest.mark.parametrize("streams", [1, 2])
+def test_veccomps_error_before_decoding_falls_as_one_over_antennas(antennas, streams):
+    features, x, *_ = send(Gaussian(0, fading=Fading(rx_antennas=antennas, tx_antennas=streams + 1)), 8000, streams=streams)
+    error = np.abs(features[:, :2] @ [1, 1j] - x[:, 0, :, 0].sum(1)) ** 2
+    assert error.mean() == pytest.approx(3 * (3 + 1) / antennas, abs=4 * error.std() / 8000**0.5)
+
+
+def test_the_residual_is_the_nodes_scatter_plus_noise():
+    features, x, *_ = send(Gaussian(0, fading=Fading()))
+    scatter = (np.abs(x - x.mean(2, keepdims=True)) ** 2).sum((1, 2, 3))
+    assert np.mean(features[:, 5] / (scatter + 1)) == pytest.approx(1, abs=4 / (31 * 4000) ** 0.5)
+
+
+@pytest.mark.parametrize("model", [None, "tdl-a", "tdl-d", "cdl-b", "cdl-d", "umi"])
+def test_links_have_unit_power_and_are_uncorrelated_across_nodes(model):
+    fading = Fading(rx_antennas=2, rx_correlation=0.8) if model is None else Fading(kind="ofdm", model=model, rx_antennas=2)
+    simulator = Simulator(Gaussian(fading=fading), Task("sum", 3, 2), 1)
+    h = simulator.medium.response(simulator.draw(600 * simulator.group, 0))[:: simulator.group, 0, :, :, 0].numpy()
+    np.testing.assert_allclose(h[:, 0].T @ h[:, 0].conj() / 600, np.eye(3), atol=4.5 / 600**0.5)
+    assert np.var(np.abs(h[:, 0, 0]) ** 2) > 0.03  # the links still fade
+    if model is None:
+        assert np.mean(h[:, 0] * h[:, 1].conj()).real == pytest.approx(0.8, abs=0.1)
+
+
+def test_a_seed_fixes_the_draw_and_leaves_torch_alone():
+    channel, state = Gaussian(fading=Fading(**SHORT)), torch.get_rng_state()
+    first, _, simulator, draw = send(channel, 200)
+    assert np.array_equal(first, send(channel, 200)[0]) and torch.equal(state, torch.get_rng_state())
+    assert not torch.equal(draw.links["response"], simulator.draw(200, 6).links["response"])
+
+
+@pytest.mark.parametrize("csi", ["aggregate", "pilots", "receiver", "transmitter"])
+def test_no_side_sees_more_than_its_mode_allows(csi, monkeypatch):
+    """Hold what arrives fixed, change the links, and see whose output moves."""
+    simulator = Simulator(Gaussian(fading=Fading(csi=csi, rx_antennas=4)), Task("sum", 3, 4), 1)
+    inputs, draw, real_send, sent, arrived = torch.randint(4, (50, 1, 3)), simulator.draw(50, 0), simulator.medium.send, [], []
+
+    def fixed(signal, *rest):
+        sent.append(signal)
+        arrived.append(real_send(signal, *rest))
+        return arrived[0]
+
+    monkeypatch.setattr(simulator.medium, "send", fixed)
+    links, seen = draw.links["response"], []
+    for changed in (links, links.roll(1, 3), 2 * links):  # the same; the same sum; another sum
+        draw.links["response"] = changed
+        seen.append(simulator(QPSK, inputs, None, draw).features)
+    assert torch.allclose(seen[0], seen[1], atol=1e-4) == (csi != "receiver")
+    assert torch.allclose(seen[0], seen[2], atol=1e-4) == (csi in ("pilots", "transmitter"))
+    assert torch.equal(sent[0], sent[2]) == (csi != "transmitter")
+
+
+@pytest.mark.parametrize("settings", [{}, SHORT | {"delay_spread": 1e-8}])
+def test_clean_pilots_estimate_the_summed_channel(settings):
+    options = settings | {"rx_antennas": 8, "tx_antennas": 2}
+    *_, simulator, draw = send(Gaussian(80, fading=Fading(csi="pilots", **options)), 224, streams=2)
+    beams, silence = simulator.beams(None), torch.zeros(224, 1, 3, 2, dtype=torch.complex64)
+    _, estimate = simulator.medium.send(silence, beams, torch.ones(1, 1), draw, simulator.channel)
+    np.testing.assert_allclose(estimate, simulator.medium.response(draw).sum(3), atol=0.01)
+    if settings:
+        assert simulator.medium.place(silence, beams).abs().square().sum(2).max() == pytest.approx(1, rel=1e-5)
+
+
+@pytest.mark.parametrize(("streams", "power"), [(1, "average"), (2, "average"), (1, "peak")])
+def test_truncated_inversion_keeps_the_power_limit_and_aligns_the_sum(streams, power):
+    fading = Fading(csi="transmitter", rx_antennas=2, tx_antennas=streams, threshold=0.1)
+    simulator = Simulator(Gaussian(fading=fading), Task("sum", 3, 4, outputs=streams), 1, power)
+    h, x = simulator.medium.response(simulator.draw(30_000, 0)), torch.full((30_000, 1, 3, streams), streams**-0.5 + 0j)
+    signal = simulator.invert(h, x)
+    energy = signal.abs().square().sum(-1)
+    assert 0.9 < (energy.max() if power == "peak" else energy.mean()) <= 1.015
+    arrived = (h[:, :, 0] * signal).sum(-1) / inversion_gain(fading, streams, power) ** 0.5
+    np.testing.assert_allclose(arrived[energy > 0], streams**-0.5, atol=1e-3)
+
+
+def test_power_control_makes_all_nodes_arrive_like_the_weakest():
+    lossy = send(Gaussian(20, fading=Fading(path_loss_db=(0, 10, 4))))[0]
+    np.testing.assert_allclose(lossy, send(Gaussian(10, fading=Fading()))[0], atol=1e-3)
+    assert not np.allclose(lossy, send(Gaussian(20, fading=Fading(path_loss_db=(0, 10, 4), power_control=False)))[0], atol=0.1)
+
+
+def arrivals(snr_db=10, errors=None, **settings):
+    channel = Gaussian(snr_db, fading=Fading(**SHORT | {"speed": 1e-9} | settings), impairments=Impairments(**errors or {}))
+    _, x, simulator, draw = send(channel, 168 * 20)
+    x = torch.tensor(x, dtype=torch.complex64)
+    y, _ = simulator.medium.send(x, simulator.beams(None), torch.ones(1, 1), draw, channel)
+    return y, (simulator.medium.response(draw)[..., 0] * x[:, :, None, :, 0]).sum(-1)
+
+
+def gap_db(found, wanted):
+    return 10 * np.log10(float((found - wanted).abs().square().mean() / wanted.abs().square().mean()))
+
+
+def test_the_time_path_matches_the_frequency_path_when_nothing_is_impaired():
+    (sampled, model), (direct, direct_model) = arrivals(0, time_domain=True), arrivals(0)
+    assert gap_db(sampled - model, direct - direct_model) < -50  # the very same noise
+    assert gap_db(sampled, direct) < -25  # the taps are a truncated sinc
+    assert gap_db(*arrivals(100, time_domain=True)) < -60
+
+
+def test_offsets_and_motion_break_the_per_subcarrier_model():
+    assert gap_db(*arrivals(100, {"timing": 1})) > -10
+    assert -30 < gap_db(*arrivals(100, {"frequency": 0.01})) < -15
+    assert -50 < gap_db(*arrivals(100, time_domain=True, speed=100)) < -15
+
+
+def test_papr_exposes_a_table_that_is_not_centred():
+    task, channel = Task("sum", 2, 4), Gaussian(fading=Fading(kind="ofdm", rx_antennas=2))
+    books = {"centred": lc.Codebook(task, QPSK.numpy()), "offset": lc.Codebook(task, (QPSK.numpy() + 3) / 10**0.5)}
+    papr = {row["method"]: row["papr_db"] for row in lc.compare(books, channel, lc.Evaluation(points=(), samples=500)).rows}
+    assert 8.5 < papr["centred"] < 10.5 and papr["offset"] == pytest.approx(10 * np.log10(56 * 0.9), abs=1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "streams", "message"),
+    [
+        ({}, 2, "set channel.fading.tx_antennas and rx_antennas to 2"),
+        ({"kind": "ofdm", "model": "tdl-z"}, 1, "did you mean 'tdl-"),
+        ({"csi": "pilots", "coherence": 2}, 1, "raise channel.fading.coherence"),
+        ({"kind": "ofdm", "csi": "pilots", "symbols": 4}, 1, "from 0 to 3"),
+        ({"kind": "ofdm", "csi": "pilots", "tx_antennas": 3}, 3, "multiple of 3"),
+        ({"path_loss_db": (1, 2)}, 1, "2 values"),
+        ({"rx_antennas": 10**6}, 1, "from 1 to 1024"),
+    ],
+)
+def test_impossible_settings_are_refused_with_the_fix(settings, streams, message):
+    with pytest.raises(InputError, match=message):
+        Simulator(Gaussian(fading=Fading(**settings)), Task("sum", 3, 4, outputs=streams), 1)

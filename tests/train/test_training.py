@@ -1,0 +1,224 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import lightning
+import numpy as np
+import pytest
+import torch
+
+import learned_comp as lc
+from learned_comp import Fading, Gaussian, Impairments, Task
+from learned_comp._arrays import generator
+from learned_comp.train import SafeCheckpoints
+from learned_comp.train._data import draw_inputs
+
+TASK = Task("max", 3, 4)
+FEW = Fading(rx_antennas=4)
+SHORT = {"kind": "ofdm", "rx_antennas": 2, "symbols": 2, "pilot_symbols": (0,), "subcarriers": 32}
+HARDWARE = Impairments(phase_deg=5, gain_db=1, clip_db=3, adc_range=8, adc_bits=6, burst_probability=0.01, dropout=0.1, dropout_known=True)
+CHANNELS = {
+    "gaussian": Gaussian(),
+    "laplace": lc.Laplace(),
+    "student_t": lc.StudentT(),
+    "cauchy": lc.Cauchy(),
+    "poisson": lc.Poisson(background=0),
+    "hardware": Gaussian(impairments=HARDWARE),
+    "cauchy mimo": lc.Cauchy(fading=FEW, impairments=HARDWARE),
+    **{f"mimo {csi}": Gaussian(5, fading=Fading(rx_antennas=4, tx_antennas=2, csi=csi)) for csi in ("aggregate", "pilots", "receiver", "transmitter")},
+    "laplace tdl": lc.Laplace(fading=Fading(**SHORT)),
+    "cdl pilots": Gaussian(fading=Fading(**SHORT, model="cdl-a", csi="pilots", speed=10)),
+    "umi offsets": Gaussian(fading=Fading(**SHORT, model="umi"), impairments=Impairments(timing=1, frequency=0.02, clip_db=3)),
+}
+QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+
+
+def score(codebook, channel, points=(), decoder="own"):
+    rows = lc.compare([codebook], channel, lc.Evaluation(points=points, samples=20_000)).rows
+    return [row["nmse_db"] for row in rows if row["decoder"] == decoder]
+
+
+@pytest.mark.parametrize("name", CHANNELS)
+def test_gradients_reach_the_encoder_and_the_stored_decoder_is_the_trained_one(name):
+    channel = CHANNELS[name]
+    module = lc.Autoencoder(TASK, channel, train=lc.Training(objective="risk"))
+    network, inputs = module._network, torch.tensor(draw_inputs(TASK, 64, generator(0)))
+    coinciding = np.array([[[0.0, 0], [1, 0], [1, 0], [2, 0]]])
+    network.encoder.load(0, coinciding[..., : 1 if channel.intensity else 2])
+    torch.nn.init.normal_(network.each[0].last.weight, std=0.1)
+    module._gradient.loss(inputs, 0, 0, 1.0)[0].backward()
+    for gradient in (network.encoder.embedding.grad, network.encoder.network[0].weight.grad):
+        assert gradient.isfinite().all() and gradient.abs().max() > 0
+    with torch.no_grad():
+        tables, received, _ = module._gradient._send(inputs, "check")
+        decoder = network.each[0]
+        trained = (decoder(received.features.float(), None, tables)[:, 0] * decoder.scale + decoder.mean).clamp(0, 3)
+    np.testing.assert_allclose(network.codebook().decode(received.features.numpy()), trained, atol=2e-3)
+
+
+def test_the_score_function_gradient_of_counts_is_unbiased():
+    from learned_comp._risk import Risk
+
+    channel = lc.Poisson(3, 1)
+    module = lc.Autoencoder(TASK, channel, train=lc.Training(objective="risk"))
+    encoder = module._network.encoder
+    module._gradient.loss(torch.tensor(draw_inputs(TASK, 200_000, generator(0))), 0, 0, 1.0)[0].backward()
+    (exact,) = torch.autograd.grad(Risk(TASK, channel, True)(encoder()[0], 6), encoder.embedding)
+    assert (encoder.embedding.grad - exact).norm() < 0.1 * exact.norm()
+
+
+def test_default_training_reaches_the_best_known_error():
+    channel = Gaussian(15)
+    codebook = lc.fit(Task("max", 4, 8), channel)
+    assert score(codebook, channel, decoder="optimal")[0] <= score(codebook, channel)[0] + 0.01 <= -19.1 + 0.3
+    assert codebook.used_power == pytest.approx(1)
+
+
+def test_the_margin_objective_reaches_pam_for_a_sum(brief):
+    codebook = lc.fit(Task("sum", 3, 4), Gaussian(), train=brief(objective="margin", effort=0))
+    assert codebook.info["margin"] == pytest.approx(12 / 15, rel=1e-3) and codebook.info["collisions"] == 0
+
+
+def test_the_criterion_changes_the_combined_loss():
+    inputs = torch.tensor(draw_inputs(TASK, 64, generator(0)))
+    (combined, first), (alone, second) = (
+        lc.Autoencoder(TASK, Gaussian(), train=lc.Training(objective=name))._gradient.loss(inputs, 0, 0, 1.0) for name in ("combined", "risk")
+    )
+    assert first == second == alone != combined
+
+
+@pytest.mark.parametrize(
+    ("task", "channel", "link"),
+    [
+        (Task("sum", 2, 3, weights=[1, -2]), Gaussian(10), lc.Link()),
+        (Task("median", 3, 4, [[1, 0, 2, 1], [1, 1, 1, 1], [3, 1, 1, 0]]), lc.Laplace(8), lc.Link(power="peak", shared=False)),
+        (Task("product", 2, 4, loss="absolute"), lc.Poisson(10), lc.Link(uses=2)),
+        (Task("min", 3, 3, loss=[[0, 1, 9], [1, 0, 1], [2, 1, 0]]), Gaussian(0), lc.Link(uses=2)),
+        (Task("sum", 30, 6), Gaussian(8), lc.Link()),
+    ],
+)
+def test_learning_is_no_worse_than_the_baselines(task, channel, link, brief):
+    books = [lc.fit(task, channel, link, brief(effort=0.06)), *(method(task, channel, link) for method in (lc.analog, lc.sumcomp_tuned))]
+    rows = [row for row in lc.compare(books, channel, lc.Evaluation(points=(), samples=30_000)).rows if row["decoder"] == "own"]
+    ends = [row.get("loss_interval", row["interval_db"]) for row in rows]
+    assert ends[0][0] <= min(end[1] for end in ends[1:]) and books[0].used_power <= 1 + 1e-9
+
+
+def test_the_residual_energy_helps_under_fading(brief):
+    channel = Gaussian(10, fading=Fading())
+    analog = lc.analog(TASK, channel)
+    trained = lc.fit(TASK, channel, train=brief(), start=analog, receiver_only=True)
+    assert np.array_equal(trained.symbols, analog.symbols)
+    assert score(trained, channel)[0] < score(analog, channel)[0] - 6
+
+
+def test_a_design_for_a_range_is_told_the_snr(brief):
+    channel = Gaussian(10)
+    ranged = lc.fit(TASK, channel, train=brief(range=(-5, 15)))
+    own, optimal = (score(ranged, channel, (-5, 15), decoder) for decoder in ("own", "optimal"))
+    np.testing.assert_allclose(own, optimal, atol=0.2)
+    assert ranged.decode([0.3j], point=-5) != ranged.decode([0.3j], point=15)
+
+
+def test_training_starts_from_a_codebook_file(tmp_path, brief):
+    task, channel = Task("sum", 3, 6), Gaussian(14)
+    start = lc.sumcomp(task, channel)
+    codebook = lc.fit(task, channel, train=brief(effort=0, start=str(start.save(tmp_path))))
+    assert codebook.info["origin"] == ["sumcomp"] and score(codebook, channel)[0] < score(start, channel, decoder="optimal")[0]
+
+
+def same(first, second):
+    pairs = zip(first._program.steps, second._program.steps, strict=True)
+    return np.array_equal(first.tables, second.tables) and all(np.array_equal(a.data, b.data) for a, b in pairs)
+
+
+@pytest.fixture(scope="module")
+def unbroken(brief):
+    settings = brief(steps=150, effort=0.1)
+    return settings, lc.fit(TASK, Gaussian(fading=FEW), train=settings)
+
+
+def test_one_seed_gives_one_result_and_resuming_in_any_stage_gives_it_too(tmp_path, unbroken):
+    settings, expected = unbroken
+    arguments = TASK, Gaussian(fading=FEW), None, settings
+    for stop in (100, 237, 400, 430, 500):
+        lc.fit(*arguments, trainer={"max_steps": stop}, out=tmp_path, resume=stop > 100)
+    assert same(lc.fit(*arguments, out=tmp_path, resume=True), expected)
+    assert same(lc.fit(*arguments, out=tmp_path, resume=True), expected)
+    assert same(lc.Autoencoder.load_from_checkpoint(tmp_path / "checkpoints/last.ckpt").codebook(), expected)
+    assert (tmp_path / "checkpoints/best.ckpt").exists() and list(tmp_path.glob("logs/*/metrics.csv"))
+    with pytest.raises(lc.InputError, match=r"made with seed: 0, but this run has 1"):
+        lc.fit(*arguments, seed=1, out=tmp_path, resume=True)
+    assert not same(lc.fit(*arguments, seed=1), expected)
+
+
+def test_resuming_after_a_kill(tmp_path, unbroken, command):
+    keys = "--task.nodes 3 --task.levels 4 --channel.fading.rx_antennas 4 --train.steps 150 --train.effort 0.1 --train.batch_size 128"
+    arguments = ["train", "gaussian", "--out", str(tmp_path), *keys.split()]
+    with subprocess.Popen([sys.executable, "-m", "learned_comp.train._cli", *arguments], cwd=tmp_path) as child:
+        while child.poll() is None and not (tmp_path / "checkpoints/last.ckpt").exists():
+            time.sleep(0.01)
+        child.kill()
+    assert child.returncode == -signal.SIGKILL and not (tmp_path / "codebook.json").exists()
+    assert command(*arguments, "--resume")[0] == 0
+    assert same(lc.Codebook.load(tmp_path), unbroken[1])
+
+
+def test_a_users_own_trainer_and_data_module(tmp_path, unbroken):
+    settings, expected = unbroken
+    module = lc.Autoencoder(TASK, Gaussian(fading=FEW), train=settings)
+    trainer = lightning.Trainer(max_epochs=100, default_root_dir=tmp_path, **QUIET)
+    trainer.fit(module, lc.InputData(TASK, batch_size=128))
+    assert trainer.global_step == module.total_steps and trainer.callback_metrics["val_risk"] < 1
+    assert same(module.codebook(), expected)
+    assert same(lc.Autoencoder.load_from_checkpoint(next(tmp_path.glob("checkpoints/*.ckpt"))).codebook(), expected)
+
+
+def test_divergence_stops_with_a_message_and_keeps_the_best(tmp_path, command, small):
+    status, _, error = command("train", "gaussian", "--out", tmp_path, *small, "--train.learning_rate", "1e6", "--train.steps", 300)
+    assert status == 1 and "diverged" in error and len(error.splitlines()) == 1
+    best = lc.Autoencoder.load_from_checkpoint(tmp_path / "checkpoints/best.ckpt").codebook()
+    assert max(score(best, Gaussian())[0], score(lc.Codebook.load(tmp_path), Gaussian())[0]) < -10
+
+
+def test_a_truncated_checkpoint_is_refused(tmp_path):
+    SafeCheckpoints().save_checkpoint({"weights": torch.ones(9)}, tmp_path / "a.ckpt")
+    (tmp_path / "a.ckpt").write_bytes((tmp_path / "a.ckpt").read_bytes()[:-1])
+    with pytest.raises(lc.InputError, match="truncated"):
+        lc.Autoencoder.load_from_checkpoint(tmp_path / "a.ckpt")
+
+
+SPY = """
+import json, lightning
+from learned_comp import Codebook
+
+class Spy(lightning.Callback):
+    def on_train_start(self, trainer, module):
+        self.seen, send, save = {"saves": 0}, module._gradient._send, Codebook.save
+        def sending(inputs, *purpose):
+            found = send(inputs * 0, *purpose)
+            self.seen.update(inputs=inputs.ravel().tolist(), noise=found[1].features.ravel().tolist())
+            return send(inputs, *purpose)
+        def saving(*arguments, **options):
+            open(f"saved-by-{trainer.global_rank}", "w").close()
+            return save(*arguments, **options)
+        module._gradient._send, Codebook.save = sending, saving
+
+    def on_train_end(self, trainer, module):
+        self.seen["weights"] = [p.sum().item() for p in module.parameters()]
+        json.dump(self.seen, open(f"rank-{trainer.global_rank}.json", "w"))
+"""
+
+
+def test_two_processes_share_weights_draw_apart_and_have_one_writer(tmp_path, small):
+    (tmp_path / "spy.py").write_text(SPY)
+    trainer = "{devices: 2, strategy: ddp, callbacks: [{class_path: spy.Spy}]}"
+    arguments = ["train", "mimo", "--out", "run", *small, "--trainer", trainer]
+    subprocess.run([sys.executable, "-m", "learned_comp.train._cli", *arguments], cwd=tmp_path, check=True, timeout=300)
+    first, second = (json.loads((tmp_path / f"rank-{rank}.json").read_text()) for rank in (0, 1))
+    assert first["weights"] == second["weights"]
+    assert first["inputs"] != second["inputs"] and first["noise"] != second["noise"]
+    assert [path.name for path in tmp_path.glob("saved-by-*")] == ["saved-by-0"]
+    assert lc.Codebook.load(tmp_path / "run").method == "learned" and len(list(tmp_path.glob("run/logs/*"))) == 1
