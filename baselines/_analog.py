@@ -72,4 +72,6 @@ def _design(setting: Setting, name: str, phi: Array, psi: Callable[[Traced], Tra
         centred = expanded - expanded.mean()
         slope = centred @ (setting.values - setting.values.mean()) / (centred @ centred + 1e-300)
         intercept = setting.values.mean() - slope * expanded.mean()
-    return Design(symbols, lambda y: (expand(y) * slope + intercept).clamp(spread.low, spread.high), True, {"compander": name})
+    return Design(
+        symbols, lambda y: (expand(y) * slope + intercept).clamp(spread.low, spread.high), True, {"compander": name}
+    )

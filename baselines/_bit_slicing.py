@@ -37,7 +37,9 @@ def _build(setting: Setting) -> Design:
 
     labels = min(options, key=lambda labels: error(labels, next(_cuts(labels, uses))))
     ratios = (1.0,) if setting.link.power == "peak" else (1.0, 1.5, 2.5, 5.0, 0.7)
-    cut, ratio = min(itertools.product(itertools.islice(_cuts(labels, uses), 5), ratios), key=lambda x: error(labels, *x))
+    cut, ratio = min(
+        itertools.product(itertools.islice(_cuts(labels, uses), 5), ratios), key=lambda x: error(labels, *x)
+    )
     return _design(setting, labels, cut, uses, ratio)
 
 

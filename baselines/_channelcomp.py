@@ -67,7 +67,9 @@ def _states(setting: Setting, options: ChannelCompOptions) -> tuple[States, Stat
     """The states to design on, and all states where they can be listed. Refuses a design too large to build."""
     task, shared, q = setting.task, setting.tables == 1, len(setting.task.levels)
     if setting.tables * q > MAX_SYMBOLS:
-        raise NotApplicable(f"its semidefinite program would have {setting.tables * q} symbols; the limit is {MAX_SYMBOLS}")
+        raise NotApplicable(
+            f"its semidefinite program would have {setting.tables * q} symbols; the limit is {MAX_SYMBOLS}"
+        )
     histograms = shared and task._function.symmetric
     size = pyramid_size(task, min(options.order, task.nodes)) if histograms else q**task.nodes
     every = task._enumerated(shared)
@@ -86,7 +88,9 @@ def _build(setting: Setting, options: ChannelCompOptions, noise_aware: bool) -> 
     kept, every = _states(setting, options)
     states = separable(task, kept)
     if np.ptp(states.values) == 0:
-        raise NotApplicable("the inputs it can tell apart all have the same f; lower channelcomp.order or unshare the table")
+        raise NotApplicable(
+            "the inputs it can tell apart all have the same f; lower channelcomp.order or unshare the table"
+        )
     law = setting.law if noise_aware and not isinstance(setting.law, Gaussian) else None
     shape = (setting.tables, len(task.levels), link.uses * (1 if intensity else 2))
     equal = np.unique(states.values, return_counts=True)[1]

@@ -44,7 +44,9 @@ class Setting:
             return symbols.real.min(1, keepdims=True)
         if self.link.power == "peak":
             axes = to_axes(symbols)
-            return np.ascontiguousarray((axes.min(1, keepdims=True) + axes.max(1, keepdims=True)) / 2).view(np.complex128)
+            return np.ascontiguousarray((axes.min(1, keepdims=True) + axes.max(1, keepdims=True)) / 2).view(
+                np.complex128
+            )
         prior = self.task.prior if len(symbols) > 1 else self.task.prior.mean(0, keepdims=True)
         return (symbols * prior[:, :, None]).sum(1, keepdims=True)
 

@@ -72,10 +72,14 @@ def candidates(task: Task, tables: int, preprocess: bool = True, extended: bool 
 
 def post_processor(task: Task, codes: Array) -> Callable[[Traced], Traced]:
     """ψ for whole-number codes [T, q]: the best decision given their sum, and the nearest seen sum's elsewhere."""
-    states = some_states(task, len(codes) == 1, MAX_STATES if task._enumerated(len(codes) == 1) else 2**14, generator("psi"))
+    states = some_states(
+        task, len(codes) == 1, MAX_STATES if task._enumerated(len(codes) == 1) else 2**14, generator("psi")
+    )
     seen, labels = np.unique(np.round(states.points(codes.astype(np.float64))[:, 0]), return_inverse=True)
     if seen[-1] - seen[0] > MAX_CELLS:
-        raise NotApplicable(f"its decision table would have {seen[-1] - seen[0]:,.0f} entries; the limit is {MAX_CELLS:,}")
+        raise NotApplicable(
+            f"its decision table would have {seen[-1] - seen[0]:,.0f} entries; the limit is {MAX_CELLS:,}"
+        )
     decisions = best_decisions(task, labels, states.weights, states.values)
     table = decisions[np.searchsorted((seen[1:] + seen[:-1]) / 2, np.arange(seen[0], seen[-1] + 1))]
     return lambda total: take(table, total - seen[0])

@@ -44,7 +44,9 @@ def coordinates(labels: Array, grid: str, coefficients: tuple[int, int]) -> Arra
     solution, kernel = np.stack([a, (labels - a * q1) // q2], -1), np.array([q2, -q1])
     direction = kernel @ BASES[grid]
     along = solution @ BASES[grid] @ direction / (direction @ direction)
-    options = [solution - np.floor(along + shift).astype(np.int64)[..., None] * kernel for shift in np.linspace(0.501, 1.5, 32)]
+    options = [
+        solution - np.floor(along + shift).astype(np.int64)[..., None] * kernel for shift in np.linspace(0.501, 1.5, 32)
+    ]
     return min(options, key=lambda points: round(float((points @ BASES[grid]).reshape(-1, 2).var(0).sum()), 9))
 
 
@@ -57,7 +59,9 @@ def check_labelling(points: Array, labels: Array) -> None:
     for i, j in itertools.combinations_with_replacement(range(len(points)), 2):
         k, m = seen.setdefault(tuple(points[i] + points[j]), (i, j))
         if labels[i] + labels[j] != labels[k] + labels[m]:
-            raise InputError(f"this labelling makes sums ambiguous: levels {k} + {m} and {i} + {j} reach the same point")
+            raise InputError(
+                f"this labelling makes sums ambiguous: levels {k} + {m} and {i} + {j} reach the same point"
+            )
     raise InputError("this labelling is not additive: no (q1, q2) gives each point's label as a q1 + b q2")
 
 

@@ -50,7 +50,13 @@ METHODS = {
 
 @lru_cache(maxsize=32)  # a comparison shares its baselines with the training run that starts from them
 def design(
-    name: str, task: Task, channel: Channel, link: Link, seed: int, channelcomp: ChannelCompOptions, sumcomp: SumCompOptions
+    name: str,
+    task: Task,
+    channel: Channel,
+    link: Link,
+    seed: int,
+    channelcomp: ChannelCompOptions,
+    sumcomp: SumCompOptions,
 ) -> Codebook:
     method = METHODS[name]
     sections = {"channelcomp": asdict(channelcomp), "sumcomp": asdict(sumcomp), None: {}}

@@ -31,7 +31,11 @@ def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = N
     if uses > MAX_USES:
         raise NotApplicable(f"it would take {uses} channel uses per result; the limit is {MAX_USES}")
     if channel is not None and channel.fading is not None and channel.fading.csi in ("pilots", "receiver"):
-        better = "each node would need pilots of its own" if channel.fading.csi == "pilots" else "`separate` does it in one use"
+        better = (
+            "each node would need pilots of its own"
+            if channel.fading.csi == "pilots"
+            else "`separate` does it in one use"
+        )
         raise NotApplicable(f"with csi: {channel.fading.csi}, {better}")
 
     def build(setting: Setting) -> Design:
@@ -66,7 +70,9 @@ def _computer(task: Task) -> Callable[[list[Traced]], Traced]:
     """f from each node's level index."""
     fold, terms, q = task._function.fold, task._function.terms, len(task.levels)
     if fold is not None and terms is not None:
-        return lambda found: functools.reduce(_FOLDS[fold], (take(terms[k % len(terms)], i) for k, i in enumerate(found)))
+        return lambda found: functools.reduce(
+            _FOLDS[fold], (take(terms[k % len(terms)], i) for k, i in enumerate(found))
+        )
     if not tabulable(task.nodes, q):
         raise NotApplicable(f"its decoder would list {q}^{task.nodes} inputs")
     table = task.evaluate(all_inputs(task.nodes, q))

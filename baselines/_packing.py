@@ -37,7 +37,13 @@ class Packing:
         self.prior = torch.tensor(prior if shape[0] > 1 else prior.mean(0, keepdims=True), dtype=torch.float32)
 
     def search(
-        self, solver: MaxMin, starts: Iterator[Array], best: Array, margin: float, budget: float, rng: np.random.Generator
+        self,
+        solver: MaxMin,
+        starts: Iterator[Array],
+        best: Array,
+        margin: float,
+        budget: float,
+        rng: np.random.Generator,
     ) -> tuple[Array, float]:
         """Improve on `best` until `solver.work` reaches the budget. `solver` must use the Euclidean distance."""
         pool: list[tuple[float, Array]] = []

@@ -83,8 +83,12 @@ def sumcomp_tuned(task: Task, channel: Channel | None = None, link: Link | None 
                 continue
             layouts += [arrange(labels, "hexagonal" if pair[0] > 1 else "qam", pair) for pair in pairs]
             # The label itself on I, and a sawtooth on Q: errors between neighbours then cost the least.
-            layouts += [replace(arrange(labels, "qam", (1, n)), basis=np.array([[1, 0.4 * side + 0.4], [n, 0]])) for n in widths]
-        designs = [_design(setting, layout, decoder) for layout in _tuned(setting, layouts) for decoder in ("map", "rounding")]
+            layouts += [
+                replace(arrange(labels, "qam", (1, n)), basis=np.array([[1, 0.4 * side + 0.4], [n, 0]])) for n in widths
+            ]
+        designs = [
+            _design(setting, layout, decoder) for layout in _tuned(setting, layouts) for decoder in ("map", "rounding")
+        ]
         # Tuning serves the optimal decoder. Pass over a lattice so flat or skewed that its own decoder fails on it.
         errors = np.array([setting.error(design) for design in designs]).reshape(-1, 2)
         rare = 10 * float(setting.task._cost(setting.values, setting.values[::-1]).mean()) / len(setting.values)
@@ -96,7 +100,9 @@ def sumcomp_tuned(task: Task, channel: Channel | None = None, link: Link | None 
 
 def arrange(labels: Labels, grid: str, coefficients: Sequence[int] | None) -> Arrangement:
     q1, q2 = coefficients or (1, _lattice.square_side(labels.values))
-    return Arrangement(labels, grid, (q1, q2), _lattice.coordinates(labels.values, grid, (q1, q2)), _lattice.BASES[grid])
+    return Arrangement(
+        labels, grid, (q1, q2), _lattice.coordinates(labels.values, grid, (q1, q2)), _lattice.BASES[grid]
+    )
 
 
 def _own_points(layout: Arrangement, points: Array) -> Arrangement:
@@ -144,7 +150,10 @@ def _design(setting: Setting, layout: Arrangement, decoder: str) -> Design:
     averaged = law._shifted(10 * math.log10(uses)) if decoder == "map" else None
     detect = _lattice.detector(task, layout.points, factor * layout.basis[:, :axes], offset[:axes], averaged)
     if layout.labels.line is not None:
-        carried, read = np.array([1, 0] if layout.grid == "pam" else layout.coefficients), _labels.reader(task, layout.labels)
+        carried, read = (
+            np.array([1, 0] if layout.grid == "pam" else layout.coefficients),
+            _labels.reader(task, layout.labels),
+        )
     else:  # number the summed points row by row, and keep a decision for each
         carried = np.array([1, task.nodes * np.ptp(layout.points[..., 0]) + 1])
         if np.abs(layout.points @ carried).max() * task.nodes > 2**24:

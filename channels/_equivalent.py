@@ -77,4 +77,6 @@ def equivalent(channel: Channel, task: Task, power: str = "average") -> Channel:
     else:
         noise = nodes * (nodes * streams + n0) / fading.rx_antennas
     plain = channel if fading is None or fading.csi == "transmitter" else Gaussian()
-    return replace(plain, fading=None, impairments=Impairments(), snr_db=min(max(-10 * math.log10(noise + spoilt), -100), 120))
+    return replace(
+        plain, fading=None, impairments=Impairments(), snr_db=min(max(-10 * math.log10(noise + spoilt), -100), 120)
+    )

@@ -46,6 +46,8 @@ class FadedRisk:
         for use in range(layout.uses):
             own = variance[sent, use, None]
             sums = points[sent, use] + errors[use] * (own / (2 * scale * gains[use])).sqrt()
-            logits = logits + rayleigh_fit(sums, gains[use], own * residuals[use], points[:, use], variance[:, use], scale, dof)
+            logits = logits + rayleigh_fit(
+                sums, gains[use], own * residuals[use], points[:, use], variance[:, use], scale, dof
+            )
         self.work += 2e7 + 140 * count * len(points) * layout.uses
         return inputs.posterior_risk(logits)

@@ -35,7 +35,9 @@ def receive(errors: Impairments, samples: Tensor, draw: Draw, n0: float, purpose
     """Impulsive bursts, then the converter: clipping and a mid-rise quantiser with a straight-through gradient."""
     if errors.burst_probability:
         hit = draw.uniform(f"{purpose} burst", tuple(samples.shape)) < errors.burst_probability
-        samples = samples + hit * draw.noise(f"{purpose} impulse", tuple(samples.shape), n0 * 10 ** (errors.burst_db / 10))
+        samples = samples + hit * draw.noise(
+            f"{purpose} impulse", tuple(samples.shape), n0 * 10 ** (errors.burst_db / 10)
+        )
     if errors.adc_range is None:
         return samples
     axes = torch.view_as_real(samples).clamp(-errors.adc_range, errors.adc_range)

@@ -44,7 +44,9 @@ class Mimo:
         """[N, 1, R, K, A]."""
         return draw.links["response"]
 
-    def send(self, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw, channel: Additive) -> tuple[Tensor, Tensor | None]:
+    def send(
+        self, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw, channel: Additive
+    ) -> tuple[Tensor, Tensor | None]:
         """Antennas [N, U, R] for a signal [N, U, K, A], and with pilots the estimate of Σ_k H_k V_k, [N, 1, R, L].
 
         `beams` is [K, A, L], and `gains` [N or 1, K or 1] is what multiplies each node after its amplifier.

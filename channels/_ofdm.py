@@ -18,7 +18,9 @@ from learned_comp.channels._waveform import Waveform
 
 
 class Ofdm:
-    def __init__(self, fading: Fading, errors: Impairments, nodes: int, streams: int, uses: int, device: torch.device) -> None:
+    def __init__(
+        self, fading: Fading, errors: Impairments, nodes: int, streams: int, uses: int, device: torch.device
+    ) -> None:
         self.fading, self.streams, self.uses = fading, streams, uses
         name, piloted = device_name(device), fading.csi == "pilots"
         sampled = fading.time_domain or errors._need_samples
@@ -44,13 +46,16 @@ class Ofdm:
         self._profile = Profile(fading, nodes, name)
         self._apply = phy.channel.ApplyOFDMChannel(precision="single", device=name)
         self._waveform = Waveform(fading, errors, self.grid, name) if sampled else None
-        self._frequencies = phy.channel.subcarrier_frequencies(fading.subcarriers, fading.subcarrier_spacing, "single", name)
-        self._pilots = self._estimator = None
+        self._frequencies = phy.channel.subcarrier_frequencies(
+            fading.subcarriers, fading.subcarrier_spacing, "single", name
+        )
+        self._pilots = None
         if piloted:
             silence = torch.zeros(1, 1, streams, len(data), dtype=torch.complex64, device=name)
             # Sionna gives each stream unit mean power; together they must stay within the node's limit.
             self._pilots = phy.ofdm.ResourceGridMapper(self.grid, "single", name)(silence)[0, 0] / math.sqrt(streams)
-            self._estimator = phy.ofdm.LSChannelEstimator(self.grid, "lin" if fading.speed else "lin_time_avg", None, "single", name)
+            kinds = "lin" if fading.speed else "lin_time_avg", "nn"
+            self._estimators = [phy.ofdm.LSChannelEstimator(self.grid, kind, None, "single", name) for kind in kinds]
 
     def realise(self, draw: Draw) -> None:
         steps = self.grid.num_ofdm_symbols + (self._waveform is not None) if self.fading.speed else 1
@@ -73,18 +78,28 @@ class Ofdm:
         grid = empty.index_copy(3, self._data, values).unflatten(3, (-1, self.grid.fft_size))
         return grid if self._pilots is None else grid + torch.einsum("kal,lsm->kasm", beams, self._pilots)
 
-    def send(self, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw, channel: Additive) -> tuple[Tensor, Tensor | None]:
+    def send(
+        self, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw, channel: Additive
+    ) -> tuple[Tensor, Tensor | None]:
         """As `Mimo.send`, with `gains` [F or 1, K or 1] and the estimate [N, U, R, L]."""
         grid = self.place(signal, beams)
-        noise = draw.noise("data noise", (draw.frames, 1, self.fading.rx_antennas, *grid.shape[3:]), channel._n0, channel)
+        noise = draw.noise(
+            "data noise", (draw.frames, 1, self.fading.rx_antennas, *grid.shape[3:]), channel._n0, channel
+        )
         if self._waveform is not None:
             y = self._waveform.send(grid, gains, noise, draw, channel._n0)
         else:
             y = self._apply(grid * gains[..., None, None, None], draw.links["grid"]) + noise
-        if self._estimator is None:
+        if self._pilots is None:
             return self._results(y[:, 0]), None
-        estimate, _ = self._estimator(y, y.real.new_tensor(channel._n0))  # [F, 1, R, 1, L, S, used subcarriers]
-        return self._results(y[:, 0]), self._results(pad(estimate[:, 0, :, 0], self.fading.guards) * math.sqrt(self.streams))
+        (linear, nearest), n0 = self._estimators, y.real.new_tensor(channel._n0)
+        estimate = linear(y.detach(), n0)[0]  # [F, 1, R, 1, L, S, used subcarriers]
+        if y.requires_grad:  # Sionna's linear interpolator can give NaN gradients, so borrow its neighbour's
+            rough = nearest(y, n0)[0]
+            estimate = estimate + (rough - rough.detach())
+        return self._results(y[:, 0]), self._results(
+            pad(estimate[:, 0, :, 0], self.fading.guards) * math.sqrt(self.streams)
+        )
 
     def papr_db(self, signal: Tensor, beams: Tensor) -> float:
         """The 99th percentile over OFDM symbols of peak power over the antenna's mean power, oversampled four times."""
@@ -96,5 +111,3 @@ class Ofdm:
     def _results(self, grid: Tensor) -> Tensor:
         """[F, ..., S, M] -> [N, U, ...]."""
         return grid.flatten(-2)[..., self._data].movedim(-1, 1).reshape(-1, self.uses, *grid.shape[1:-2])
-
-

@@ -89,7 +89,9 @@ class Poisson(Channel):
         knee = 4 * resolution**2
         if math.sqrt(last * knee) > 2e5:
             return None
-        index = np.arange(math.ceil(math.sqrt(last * (last + 2 * knee)) if last < knee else 2 * math.sqrt(last * knee) + knee))
+        index = np.arange(
+            math.ceil(math.sqrt(last * (last + 2 * knee)) if last < knee else 2 * math.sqrt(last * knee) + knee)
+        )
         nodes = np.where(index <= knee, index, index + np.square(index - knee) / (4 * knee))
         nodes = nodes[(nodes >= first - 2 * math.sqrt(first) - 2) & (nodes <= last + 2 * math.sqrt(last))]
         return nodes, np.log(np.gradient(nodes)) - gammaln(nodes + 1)

@@ -45,7 +45,10 @@ class Profile:
             if self.family == "umi":
                 speeds = {"min_ut_velocity": self.fading.speed, "max_ut_velocity": self.fading.speed}
                 self._model.reset_topology()
-                self._model.set_topology(*phy.channel.gen_single_sector_topology(frames, self.nodes, "umi", **speeds, **self._on))
+                topology = list(phy.channel.gen_single_sector_topology(frames, self.nodes, "umi", **speeds, **self._on))
+                # Upright arrays: Sionna's random orientations lose 2.5 dB to polarisation, which would shift the SNR.
+                topology[2:4] = [torch.zeros_like(orientations) for orientations in topology[2:4]]
+                self._model.set_topology(*topology)
                 return tuple(self._model(steps, rate))
             # TDL and CDL model one transmitter, so each node takes a batch entry of its own.
             gains, delays = self._model(frames * self.nodes, steps, rate)

@@ -104,7 +104,9 @@ class Fading:
         for guard in self.guards:
             check_count("channel.fading.guards", guard, 0, self.subcarriers)
         if len(self.guards) != 2 or self._used_subcarriers < 1:
-            raise InputError(f"channel.fading.guards must be two counts that leave some of {self.subcarriers} subcarriers")
+            raise InputError(
+                f"channel.fading.guards must be two counts that leave some of {self.subcarriers} subcarriers"
+            )
         if self.cyclic_prefix > self.subcarriers:
             raise InputError(f"channel.fading.cyclic_prefix must be at most the {self.subcarriers} subcarriers")
         if not self.model.startswith("tdl") and (self.rx_correlation or self.tx_correlation):
@@ -124,10 +126,14 @@ class Fading:
                 f"{self.rx_antennas} receive antennas; set channel.fading.tx_antennas and rx_antennas to {streams} or more"
             )
         if self.path_loss_db is not None and len(self.path_loss_db) != nodes:
-            raise InputError(f"channel.fading.path_loss_db has {len(self.path_loss_db)} values, but task.nodes is {nodes}")
+            raise InputError(
+                f"channel.fading.path_loss_db has {len(self.path_loss_db)} values, but task.nodes is {nodes}"
+            )
         if self.kind == "mimo" and self.csi == "pilots" and self.pilots * streams + uses > self.coherence:
             needed = self.pilots * streams + uses
-            raise InputError(f"the pilots do not fit; raise channel.fading.coherence from {self.coherence} to {needed} or more")
+            raise InputError(
+                f"the pilots do not fit; raise channel.fading.coherence from {self.coherence} to {needed} or more"
+            )
         if self.kind == "ofdm" and self.csi == "pilots" and self._used_subcarriers % streams:
             raise InputError(
                 f"pilots for {streams} streams do not fit {self._used_subcarriers} subcarriers; "
@@ -189,7 +195,9 @@ class Impairments:
     @property
     def _need_samples(self) -> bool:
         """Whether OFDM must be simulated sample by sample."""
-        return bool(self.timing or self.frequency or self.burst_probability or self.adc_range or self.clip_db is not None)
+        return bool(
+            self.timing or self.frequency or self.burst_probability or self.adc_range or self.clip_db is not None
+        )
 
     @property
     def _any(self) -> bool:

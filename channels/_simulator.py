@@ -85,7 +85,9 @@ class Simulator:
             assert isinstance(channel, Additive)
             features = self._faded(channel, tables, x.to(torch.complex64), self.beams(beams), gains, draw)
         if self.layout.counted:
-            share = _hardware.active_nodes(channel.impairments, draw, self.task.nodes).to(features).mean(1, keepdim=True)
+            share = (
+                _hardware.active_nodes(channel.impairments, draw, self.task.nodes).to(features).mean(1, keepdim=True)
+            )
             features = _combining.with_count(torch, features, self.layout, share.repeat_interleave(self.group, 0))
         return Received(features[:count], score)
 
@@ -124,7 +126,9 @@ class Simulator:
         y, estimate = medium.send(signal, beams, gains * paths, draw, channel)
         y, beams = y / level, beams * (paths / level)[:, None, None]
         if fading.csi == "transmitter":
-            return _combining.direct(torch, y[..., : task.outputs] / math.sqrt(inversion_gain(fading, task.outputs, self.power)))
+            return _combining.direct(
+                torch, y[..., : task.outputs] / math.sqrt(inversion_gain(fading, task.outputs, self.power))
+            )
         if fading.csi == "receiver":
             return self._separate(y, torch.einsum("nurka,kal->nurkl", response, beams), tables, channel._n0 / level**2)
         if estimate is None:
@@ -146,4 +150,6 @@ class Simulator:
         estimates, variances = phy.mimo.lmmse_equalizer(centred, links * spread[:, None], noise, precision="single")
         shape = (self.task.nodes, self.task.outputs)
         variances = (variances * spread**2).clamp_min(1e-5).expand_as(estimates)
-        return _combining.separate(torch, (estimates * spread + mean).unflatten(2, shape), variances.unflatten(2, shape))
+        return _combining.separate(
+            torch, (estimates * spread + mean).unflatten(2, shape), variances.unflatten(2, shape)
+        )

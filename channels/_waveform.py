@@ -41,7 +41,9 @@ class Waveform:
             known = known[..., :-1, :] + (1 - size / length / 2) * known.diff(dim=-2)
         draw.links["taps"] = taps
         lags = torch.arange(-SIDE_LOBES, self.last + 1, device=taps.device)
-        return known @ torch.exp(-2j * math.pi * lags[:, None] * (torch.arange(size, device=taps.device) - size // 2) / size)
+        return known @ torch.exp(
+            -2j * math.pi * lags[:, None] * (torch.arange(size, device=taps.device) - size // 2) / size
+        )
 
     def send(self, grid: Tensor, gains: Tensor, noise: Tensor, draw: Draw, n0: float) -> Tensor:
         """The received grid [F, 1, R, S, M] for sent grids [F, K, A, S, M].
@@ -54,6 +56,8 @@ class Waveform:
             time = torch.arange(samples.shape[-1], device=samples.device)
             samples = samples * torch.exp(2j * math.pi * offsets * time / self.grid.fft_size)
         y = self._apply(samples, draw.links["taps"])[..., : samples.shape[-1]]
-        lead = torch.exp(-2j * math.pi * SIDE_LOBES * (torch.arange(grid.shape[-1], device=y.device) / grid.shape[-1] - 0.5))
+        lead = torch.exp(
+            -2j * math.pi * SIDE_LOBES * (torch.arange(grid.shape[-1], device=y.device) / grid.shape[-1] - 0.5)
+        )
         y = y + self._modulate(noise * lead * (-1) ** SIDE_LOBES)  # the demodulator undoes this rotation
         return self._demodulate(_hardware.receive(self.errors, y, draw, n0).contiguous())

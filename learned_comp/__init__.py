@@ -19,9 +19,29 @@ if TYPE_CHECKING:
     from learned_comp._readings import read_readings
     from learned_comp._task import Task
     from learned_comp._user_tables import read_codebook
-    from learned_comp.baselines import analog, bit_slicing, channelcomp, orthogonal, separate, sumcomp, sumcomp_tuned, veccomp
+    from learned_comp.baselines import (
+        analog,
+        bit_slicing,
+        channelcomp,
+        orthogonal,
+        separate,
+        sumcomp,
+        sumcomp_tuned,
+        veccomp,
+    )
     from learned_comp.channels import Cauchy, Channel, Fading, Gaussian, Impairments, Laplace, Poisson, StudentT
-    from learned_comp.train import Autoencoder, Comparison, Evaluation, Experiment, InputData, Training, aggregate, compare, fit, run
+    from learned_comp.train import (
+        Autoencoder,
+        Comparison,
+        Evaluation,
+        Experiment,
+        InputData,
+        Training,
+        aggregate,
+        compare,
+        fit,
+        run,
+    )
 
 __all__ = [
     "Autoencoder", "Cauchy", "Channel", "Codebook", "Comparison", "DecisionTable", "Diverged", "Evaluation",
@@ -39,8 +59,28 @@ __getattr__ = lazy_names(
         "._readings": ["read_readings"],
         "._task": ["Task"],
         "._user_tables": ["read_codebook"],
-        ".baselines": ["analog", "bit_slicing", "channelcomp", "orthogonal", "separate", "sumcomp", "sumcomp_tuned", "veccomp"],
+        ".baselines": [
+            "analog",
+            "bit_slicing",
+            "channelcomp",
+            "orthogonal",
+            "separate",
+            "sumcomp",
+            "sumcomp_tuned",
+            "veccomp",
+        ],
         ".channels": ["Cauchy", "Channel", "Fading", "Gaussian", "Impairments", "Laplace", "Poisson", "StudentT"],
-        ".train": ["Autoencoder", "Comparison", "Evaluation", "Experiment", "InputData", "Training", "aggregate", "compare", "fit", "run"],
+        ".train": [
+            "Autoencoder",
+            "Comparison",
+            "Evaluation",
+            "Experiment",
+            "InputData",
+            "Training",
+            "aggregate",
+            "compare",
+            "fit",
+            "run",
+        ],
     },
 )

@@ -33,7 +33,11 @@ def read_arrays(path: PathLike) -> dict[str, Array]:
         raise InputError(f"{path} {error}") from None
     except Exception as error:  # damaged files raise many kinds
         raise InputError(f"{path} is truncated or is not a {suffix} file ({type(error).__name__})") from None
-    return {name.lower(): array for name, array in found.items() if isinstance(array, np.ndarray) and array.dtype.kind in "iufcbU"}
+    return {
+        name.lower(): array
+        for name, array in found.items()
+        if isinstance(array, np.ndarray) and array.dtype.kind in "iufcbU"
+    }
 
 
 def pick(path: PathLike, arrays: dict[str, Array], names: tuple[str, ...]) -> Array:
@@ -53,7 +57,9 @@ def _check_size(size: int) -> None:
 def _npy(data: bytes) -> Array:
     file = io.BytesIO(data)
     version = np.lib.format.read_magic(file)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0)(file)
+    shape, _, dtype = (
+        np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+    )(file)
     if dtype.hasobject:
         raise InputError("holds pickled objects, which are never loaded; save plain numeric arrays")
     _check_size(math.prod(shape) * dtype.itemsize)

@@ -105,7 +105,9 @@ class Codebook:
         tail = (task.outputs, task.nodes)[task.outputs == 1 :]
         if indices.shape[-len(tail) :] != tail:
             raise InputError(f"expected level indices whose shape ends in {tail}, got {indices.shape}")
-        if indices.dtype.kind not in "iu" or (indices.size and not 0 <= indices.min() <= indices.max() < len(task.levels)):
+        if indices.dtype.kind not in "iu" or (
+            indices.size and not 0 <= indices.min() <= indices.max() < len(task.levels)
+        ):
             raise InputError(f"level indices are whole numbers from 0 to {len(task.levels) - 1}; quantise() gives them")
         streams = np.arange(task.outputs)[:, None] if task.outputs > 1 else 0
         return self.tables[streams, np.arange(task.nodes) % self.tables.shape[1], indices]
@@ -184,7 +186,9 @@ class Codebook:
     def _adapt(self, features: Array, given: Layout) -> Array:
         """The features of another front end as this decoder reads them. It must be the same, or this one direct."""
         if self._front_end not in ("direct", given.front_end):
-            raise InputError(f"this decoder reads the {self._front_end} front end, but the channel has the {given.front_end} one")
+            raise InputError(
+                f"this decoder reads the {self._front_end} front end, but the channel has the {given.front_end} one"
+            )
         if given.front_end == self._front_end:
             columns = [features[:, : given.width - given.counted]]
         else:

@@ -79,7 +79,9 @@ def save(codebook: Codebook, folder: Path, overwrite: bool) -> Path:
         document["arrays"] = {"file": f"decoder-{digest[:12]}.safetensors", "sha256": digest}
         write_atomic(folder / document["arrays"]["file"], data)
     replaced = _weights_of(path)
-    write_json(path, document | {"info": codebook.info, "experiment": codebook.experiment, "versions": library_versions()})
+    write_json(
+        path, document | {"info": codebook.info, "experiment": codebook.experiment, "versions": library_versions()}
+    )
     if replaced and not any(_weights_of(other) == replaced for other in folder.glob("*.json")):
         (folder / replaced).unlink(missing_ok=True)
     return path
@@ -159,7 +161,9 @@ def _build(document: dict[str, Any], arrays: dict[str, Array]) -> Codebook:
     for stream in task._streams:
         if stream._function.table is not None and stream._function.table.shape != (len(task.levels),) * task.nodes:
             raise InputError("the stored truth table does not match nodes and levels")
-    receiver = {"front_end": "direct", "counted": False, "point": None, "photons": (1, 0)} | document.get("receiver", {})
+    receiver = {"front_end": "direct", "counted": False, "point": None, "photons": (1, 0)} | document.get(
+        "receiver", {}
+    )
     check_choice("receiver.front_end", receiver["front_end"], FRONT_ENDS)
     check_choice("power", document.get("power", "average"), ("average", "peak"))
     if receiver["point"] is not None:

@@ -71,7 +71,8 @@ def aggregate(xp: Any, y: Any, g: Any, nodes: int) -> Any:
     else:
         gram = g.conj().swapaxes(-1, -2) @ g
         identity = xp.eye(streams, dtype=gram.dtype, device=gram.device)
-        inverse = xp.linalg.inv(gram + identity * (1e-6 * gram[..., :1, :1].real + 1e-12))
+        trace = (g.real**2 + g.imag**2).sum((-2, -1))[..., None, None]
+        inverse = xp.linalg.inv(gram + identity * (1e-5 * trace + 1e-12))  # a line of sight can leave G singular
         diagonal, mean = (inverse * identity).sum(-1).real, (inverse * matched[..., None, :]).sum(-1)
     rest = y - (g * mean[..., None, :]).sum(-1)
     residual = (rest.real**2 + rest.imag**2).sum(-1) / max(antennas - streams, 1)

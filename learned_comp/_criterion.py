@@ -60,7 +60,9 @@ class Criterion:
             if self.law is None and points.shape[1] > 2:
                 gaps = torch.cdist(rows, columns, compute_mode="donot_use_mm_for_euclid_dist").square()
             else:
-                first, *others = (_axis_distance(a[:, None], b, self.law) for a, b in zip(rows.T, columns.T, strict=True))
+                first, *others = (
+                    _axis_distance(a[:, None], b, self.law) for a, b in zip(rows.T, columns.T, strict=True)
+                )
                 gaps = sum(others, first)
             ratio = ((gaps + (slack + 1e-300)) / self._block_losses(start, block)).ravel().numpy()
             near = np.flatnonzero(ratio < cut)
@@ -164,5 +166,3 @@ def separation(task: Task, tables: Array, law: Law | None, intensity: bool) -> S
 
     error = float(np.mean(errors)) if len(errors) == task.outputs else None
     return Separation(least(margins), least(own), collisions, error, not complete)
-
-

@@ -61,6 +61,7 @@ class Sheet:
 def read_sheet(path: PathLike) -> Sheet:
     """Finds the separator, and skips blank rows, comments, empty edge columns and a title above the table."""
     text = read_text(path, MAX_BYTES).translate(_INVISIBLE)
+    text = re.sub(r"(?<=\d) ([-+]) +(?=[\d.][\d.,eE+-]*[ij]\b)", r"\1", text)  # MATLAB prints 1 + 2i
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         separators, text = declared[1], text[declared.end() - 1 :]
     else:
@@ -77,7 +78,9 @@ def read_sheet(path: PathLike) -> Sheet:
     if header is not None and len(header) == width - 1:  # R leaves the row names without a heading
         header = ["", *header]
     if above and header is None and len(above) > 1:
-        raise InputError(f"{path}, line {rows[first - 1].line}: the header has {len(above)} cells, but the rows have {width}")
+        raise InputError(
+            f"{path}, line {rows[first - 1].line}: the header has {len(above)} cells, but the rows have {width}"
+        )
     for row in rows[: max(first - 1, 0)]:
         if len(row.cells) >= max(width, 2) and any(_NUMBER.fullmatch(cell) for cell in row.cells):
             raise InputError(f"{path}, line {row.line}: this row is neither a title nor all data")
@@ -115,7 +118,11 @@ def _is_error_value(cell: str) -> bool:
 
 
 def _looks_numeric(cell: str) -> bool:
-    return bool(re.fullmatch(r"[-+( ]*[.,]?\d[-+\d.,eEij) ]*", cell, re.ASCII)) and not re.match(r"\d+[-.]\d+[-.]\d+", cell)
+    if cell.lower() in ("nan", "inf", "-inf", "na", "n/a", "#n/a", "null"):
+        return True  # a missing number, which must not pass for a heading
+    return bool(re.fullmatch(r"[-+( ]*[.,]?\d[-+\d.,eEij) ]*", cell, re.ASCII)) and not re.match(
+        r"\d+[-.]\d+[-.]\d+", cell
+    )
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -140,7 +147,11 @@ def _decimal_comma(path: PathLike, rows: list[Row], separator: str) -> bool:
     line, cell = commas[0]
     point = next((row.line for row in rows for other in row.cells if "." in other and _NUMBER.fullmatch(other)), None)
     if point is not None:
-        raise InputError(f"{path}, line {line}: {brief(cell)} has a comma, but line {point} has a decimal point; use one style")
+        raise InputError(
+            f"{path}, line {line}: {brief(cell)} has a comma, but line {point} has a decimal point; use one style"
+        )
     if separator != ";" and all(_GROUPED.fullmatch(cell) for _, cell in commas):
-        raise InputError(f"{path}, line {line}: the comma in {brief(cell)} may mark thousands or decimals; save plain numbers")
+        raise InputError(
+            f"{path}, line {line}: the comma in {brief(cell)} may mark thousands or decimals; save plain numbers"
+        )
     return True

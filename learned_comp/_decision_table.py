@@ -32,7 +32,9 @@ class DecisionTable:
         elif y.shape[-1:] == (2,):
             axes = [y[..., 0], y[..., 1]]
         else:
-            raise InputError(f"expected complex sums, or real pairs on a last axis of 2, got {y.dtype} of shape {y.shape}")
+            raise InputError(
+                f"expected complex sums, or real pairs on a last axis of 2, got {y.dtype} of shape {y.shape}"
+            )
         flat, out = [axis.reshape(-1) for axis in axes], np.empty(axes[0].size)
         for start in range(0, len(out), 2**15):  # pieces that stay in the cache
             index: Any = 0
@@ -64,7 +66,10 @@ def extent(codebook: Codebook) -> tuple[Array, Array]:
     task, table = codebook.task, to_axes(codebook.symbols, codebook.intensity)
     table, prior = np.broadcast_to(table, (task.nodes, *table.shape[1:])), task.prior[:, :, None]
     means = (table * prior).sum(1, keepdims=True)
-    centre, reach = means.sum((0, 1)), 6 * np.sqrt((np.square(table - means) * prior).sum((0, 1))) + np.ptp(table, axis=(0, 1))
+    centre, reach = (
+        means.sum((0, 1)),
+        6 * np.sqrt((np.square(table - means) * prior).sum((0, 1))) + np.ptp(table, axis=(0, 1)),
+    )
     if task.readings is not None or codebook.quantiser is not None:
         reach = np.inf  # correlated nodes reach the extremes together
     low, high = np.maximum(table.min(1).sum(0), centre - reach), np.minimum(table.max(1).sum(0), centre + reach)

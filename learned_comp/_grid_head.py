@@ -33,7 +33,9 @@ def posterior_grid(task: Task, table: Array, law: Law) -> tuple[list[Array], Ten
             if math.prod(size for *_, size in grid) <= CELLS:
                 found = _transforms.moments(task, torch.tensor(table[0]), law, grid)
                 # Where nothing arrives at the design point, decide as on a noisier channel.
-                wider = _transforms.moments(task, torch.tensor(table[0]), law._shifted(0 if law.intensity else -12), grid)
+                wider = _transforms.moments(
+                    task, torch.tensor(table[0]), law._shifted(0 if law.intensity else -12), grid
+                )
                 return found.axes, found.posterior_mean().where(found.mass > 0, wider.posterior_mean())
         law = law._shifted(-2.0)
 

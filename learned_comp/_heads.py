@@ -71,7 +71,10 @@ class DirectHead(Head):
         sharpness, gain = self.factors()
         points = self.induced(tables[self.stream])
         points = points * (0.1 * self.offsets).exp() if self.layout.intensity else points + 0.1 * self.offsets
-        y, point = x[:, self.layout.columns(self.stream, 0, self.layout.axes)], None if point is None else point + self.lift
+        y, point = (
+            x[:, self.layout.columns(self.stream, 0, self.layout.axes)],
+            None if point is None else point + self.lift,
+        )
         fit = sum(self.law._log_likelihood(y[:, a : a + 1], points[:, a] * gain**0.1, point) for a in range(self.size))
         weights = self.log_weights.exp()
         centre = (weights @ points).detach()
@@ -121,7 +124,9 @@ class AggregateHead(Head):
         points = self.induced(table).unflatten(1, (uses, 2))
         energy = self.induced(table.unflatten(2, (uses, 2)).square().sum(-1))
         scatter = (energy - points.square().sum(-1) / nodes).clamp_min(0) * (0.3 * self.offsets[..., 2]).exp()
-        scatter = scatter + energy * spoilt * (known.distortion + 1e-3) + others * (nodes - 1) * (1 - 1 / layout.streams)
+        scatter = (
+            scatter + energy * spoilt * (known.distortion + 1e-3) + others * (nodes - 1) * (1 - 1 / layout.streams)
+        )
         points = points * stretch**0.2 + 0.3 * self.offsets[..., :2]
         n0 = known.n0 if point is None else ((known.point - point) * (math.log(10) / 10)).exp() * known.n0
         logits, view = self.log_weights + self.bias, []
@@ -134,7 +139,12 @@ class AggregateHead(Head):
             scale, dof = sharpness * known.antennas / nodes, trust * energy_dof(layout, known.antennas)
             logits = rayleigh_fit(sums, gain, residual, points[:, use], variance, scale, dof) + logits
             matched = x[:, layout.columns(self.stream, 2 * use, 2)]
-            view += [sums / math.sqrt(nodes), matched / math.sqrt(nodes), (gain + 1e-3).log(), (residual / nodes + 1e-3).log()]
+            view += [
+                sums / math.sqrt(nodes),
+                matched / math.sqrt(nodes),
+                (gain + 1e-3).log(),
+                (residual / nodes + 1e-3).log(),
+            ]
         return logits, join(view)
 
 

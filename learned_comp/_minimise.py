@@ -66,7 +66,14 @@ def minimise(
             best, lowest = x.detach().numpy(), value.item()
         return value.item(), gradient.numpy().ravel()
 
-    options = {"maxfun": evaluations, "maxiter": evaluations, "ftol": tolerance, "gtol": 1e-7, "maxcor": 20, "maxls": 12}
+    options = {
+        "maxfun": evaluations,
+        "maxiter": evaluations,
+        "ftol": tolerance,
+        "gtol": 1e-7,
+        "maxcor": 20,
+        "maxls": 12,
+    }
     with suppress(_Enough):
         minimize(evaluate, start.ravel(), jac=True, method="L-BFGS-B", options=options)
     return best

@@ -59,7 +59,9 @@ def fit_quantiser(readings: Array, levels: int | Sequence[float], kind: str = "l
         steps = np.arange(levels - 1)
         starts = np.maximum.accumulate((starts - steps).clip(1, len(values) - levels + 1)) + steps
         ends = np.r_[0, starts, len(values)]
-        return Quantiser(values[0] + np.diff(sums[ends]) / np.diff(seen[ends]), (values[starts - 1] + values[starts]) / 2)
+        return Quantiser(
+            values[0] + np.diff(sums[ends]) / np.diff(seen[ends]), (values[starts - 1] + values[starts]) / 2
+        )
 
     def lloyd(quantiser: Quantiser) -> Quantiser:
         for _ in range(500):

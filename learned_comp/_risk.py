@@ -57,7 +57,9 @@ class Inputs:
 
     def stratified(self, count: int) -> Tensor:
         """`count` state indices in proportion to their probability."""
-        return torch.searchsorted(self.weights.cumsum(0), (torch.arange(count) + 0.5) / count).clamp_max(len(self.g) - 1)
+        return torch.searchsorted(self.weights.cumsum(0), (torch.arange(count) + 0.5) / count).clamp_max(
+            len(self.g) - 1
+        )
 
 
 class Risk:
@@ -72,7 +74,9 @@ class Risk:
         states = task._enumerated(shared)
         self.listed = states is not None and len(states) <= LISTED
         self.folded = not self.listed and _transforms.applies(task, shared)
-        self.inputs = Inputs(task, some_states(task, shared, LISTED if self.listed else SAMPLED, generator(seed, "risk")))
+        self.inputs = Inputs(
+            task, some_states(task, shared, LISTED if self.listed else SAMPLED, generator(seed, "risk"))
+        )
         self.size = 5.0 if self.folded else float(np.clip(len(self.inputs.g) / 330, 0.2, 3))
 
     def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor:

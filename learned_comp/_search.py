@@ -77,9 +77,12 @@ class Search:
         before, attempt = self.goal.work - self.spent, 0
         with one_thread():
             for name, table in given:
+                table = np.repeat(table, self.goal.tables, 0) if len(table) == 1 else table
                 self._keep(table, name)
                 self._keep(self._descend(self.limit.invert(table + self._jitter(table)), self.goal.rough, 60), name)
-            while not self.pool or self.goal.work - before < self.budget * min(1.0, (step + 1) / self.steps / 0.95) * 0.9:
+            while (
+                not self.pool or self.goal.work - before < self.budget * min(1.0, (step + 1) / self.steps / 0.95) * 0.9
+            ):
                 self._explore(generator(self.seed, "search", rank, step, attempt), first=not self.pool)
                 attempt += 1
             if step == self.steps - 1 or (step + 1) * 2 == self.steps:
@@ -97,7 +100,7 @@ class Search:
 
     def _explore(self, rng: np.random.Generator, first: bool) -> None:
         goal, (_, q, axes) = self.goal, self.shape
-        progress = self.spent / self.budget
+        progress = self.spent / max(self.budget, 1.0)
         additive = self.task._function.fold == "sum"
         if not first and rng.random() < 0.15 + 0.55 * progress:
             parent = self.pool[min(int(rng.exponential(1.3)), len(self.pool) - 1)]
@@ -105,7 +108,9 @@ class Search:
             raw = _starts.perturbed(self.limit.invert(table), rng)
             origin = "perturbed"
         elif first or rng.random() < (0.8 if additive else 0.4):
-            values = _starts.main_effects(self.task, goal.tables) if first else _starts.line(self.task, goal.tables, rng)
+            values = (
+                _starts.main_effects(self.task, goal.tables) if first else _starts.line(self.task, goal.tables, rng)
+            )
             raw, origin = self._fit_map(_starts.folded(values, axes, rng), rng), "folded"
         else:
             raw, origin = rng.normal(size=(goal.tables, q, axes)), "random"
@@ -134,11 +139,15 @@ class Search:
         basis = torch.tensor(columns)
         return columns @ self._minimise(lambda matrix: self.goal.rough(self.limit(basis @ matrix)), start, 10)
 
-    def _descend(self, raw: Array, loss: Callable[[Tensor], Tensor], evaluations: int, tolerance: float = 2e-5) -> Array:
+    def _descend(
+        self, raw: Array, loss: Callable[[Tensor], Tensor], evaluations: int, tolerance: float = 2e-5
+    ) -> Array:
         found = self._minimise(lambda x: loss(self.limit(x)), raw, evaluations, tolerance)
         return self.limit(torch.tensor(found)).numpy()
 
-    def _minimise(self, loss: Callable[[Tensor], Tensor], start: Array, evaluations: int, tolerance: float = 1e-3) -> Array:
+    def _minimise(
+        self, loss: Callable[[Tensor], Tensor], start: Array, evaluations: int, tolerance: float = 1e-3
+    ) -> Array:
         """Where evaluations are costly, no single run may take more than a small share of the budget."""
         allowed = self.goal.work + max(self.budget * min(evaluations / 1500, 0.06), evaluations * 1e8)
         return minimise(loss, start, evaluations, tolerance, lambda: self.goal.work > allowed)

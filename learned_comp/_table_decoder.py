@@ -31,7 +31,9 @@ def best_decisions(task: Task, labels: Array, weights: Array, values: Array) -> 
     anchor = np.zeros(size)
     anchor[labels] = values  # so that a label with one value returns it exactly
     if task._squared or task._values is None:
-        return anchor + np.bincount(labels, weights * (values - anchor[labels])) / np.bincount(labels, weights).clip(1e-300)
+        return anchor + np.bincount(labels, weights * (values - anchor[labels])) / np.bincount(labels, weights).clip(
+            1e-300
+        )
     for label in np.unique(labels[values != anchor[labels]]):
         chosen = labels == label
         anchor[label] = task._values[(weights[chosen] @ task._cost(values[chosen, None], task._values)).argmin()]
@@ -43,7 +45,11 @@ def merge(task: Task, states: States, table: Array) -> tuple[Array, Array, Array
     points = states.points(table)
     labels = same_point(points)
     first = np.unique(labels, return_index=True)[1]
-    return points[first], best_decisions(task, labels, states.weights, states.values), np.bincount(labels, states.weights)
+    return (
+        points[first],
+        best_decisions(task, labels, states.weights, states.values),
+        np.bincount(labels, states.weights),
+    )
 
 
 def table_decoder(task: Task, tables: Array, layout: Layout, photons: tuple[float, float] = (1.0, 0.0)) -> Program:

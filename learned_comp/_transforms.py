@@ -86,7 +86,9 @@ def power(x: Tensor, exponent: int) -> Tensor:
     return root * root * x if exponent % 2 else root * root
 
 
-def _extreme(task: Task, transform: Callable[[Array], Tensor], density: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+def _extreme(
+    task: Task, transform: Callable[[Array], Tensor], density: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
     order, chances = extreme_law(task)
     order, chances = order[chances > 0], chances[chances > 0]
     rank = np.argsort(np.argsort(task.levels if task._function.fold == "max" else -task.levels))

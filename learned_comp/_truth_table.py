@@ -23,7 +23,9 @@ def read_truth_table(path: PathLike, nodes: int, levels: Array) -> tuple[Array, 
     if len(columns) > nodes + 1:
         columns = [column for column in columns if column == sheet.width - 1 or not is_label_column(sheet, column)]
     if len(columns) != nodes + 1:
-        raise InputError(f"{path} has {len(columns)} columns, but task.nodes = {nodes} needs {nodes + 1}: the inputs, then f")
+        raise InputError(
+            f"{path} has {len(columns)} columns, but task.nodes = {nodes} needs {nodes + 1}: the inputs, then f"
+        )
     named = [column for column in columns if sheet.header and sheet.header[column] in _OUTPUT_NAMES]
     output = named[0] if len(named) == 1 and nodes < 6 else columns[-1]  # from six inputs on, "f" may be one of them
     inputs = [column for column in columns if column != output]
@@ -39,11 +41,15 @@ def read_truth_table(path: PathLike, nodes: int, levels: Array) -> tuple[Array, 
                 known[row.cells[column]] = int(gaps.argmin())
         place = tuple(known[row.cells[column]] for column in inputs)
         if lines[place]:
-            raise InputError(f"{path}, line {row.line}: the input {levels[list(place)].tolist()} repeats line {lines[place]}")
+            raise InputError(
+                f"{path}, line {row.line}: the input {levels[list(place)].tolist()} repeats line {lines[place]}"
+            )
         table[place], lines[place] = value, row.line
     missing = np.argwhere(lines == 0)
     if len(missing):
-        raise InputError(f"{path} lacks {len(missing)} of {lines.size} rows, the first for the input {levels[missing[0]].tolist()}")
+        raise InputError(
+            f"{path} lacks {len(missing)} of {lines.size} rows, the first for the input {levels[missing[0]].tolist()}"
+        )
     return table, classes
 
 

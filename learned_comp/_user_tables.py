@@ -58,14 +58,22 @@ def for_task(codebook: Codebook, task: Task) -> Codebook:
         first, second = stored._function, wanted._function
         listed = first.table is not None and second.table is not None
         if not (np.array_equal(first.table, second.table) if listed else first.name == second.name):  # type: ignore[arg-type]
-            raise InputError(f"the codebook computes {first.name}, but the experiment has another function, {second.name}")
+            raise InputError(
+                f"the codebook computes {first.name}, but the experiment has another function, {second.name}"
+            )
     return replace(codebook, task=task)
 
 
 def _from_array(path: Path, array: Array, task: Task) -> Array:
     """Complex [q], [q, uses], [K, q] or [tables, q, uses]; or the same in real numbers with a last axis of [I, Q]."""
     q = len(task.levels)
-    if array.dtype.kind != "c" and array.ndim > 1 and array.shape[-1] == 2 and array.size > q and (q != 2 or array.ndim != 3 or len(array) == 1):
+    if (
+        array.dtype.kind != "c"
+        and array.ndim > 1
+        and array.shape[-1] == 2
+        and array.size > q
+        and (q != 2 or array.ndim != 3 or len(array) == 1)
+    ):
         array = from_axes(array.astype(np.float64))[..., 0]
     if array.size == q:
         return array.reshape(1, q, 1)
@@ -99,8 +107,12 @@ def _from_sheet(sheet: Sheet, task: Task) -> Array:
     rest = [c for c in range(sheet.width) if c not in keys and c != level]
     if imaginary and len(real) != len(imaginary):
         raise InputError(f"{sheet.path} has {len(real)} I columns but {len(imaginary)} Q columns")
-    if not rest or (not real and len(rest) > 1 and not any(re.search("[ij]", sheet.rows[0].cells[c].lower()) for c in rest)):
-        raise InputError(f"{sheet.path}: cannot tell the symbols from the header {brief(sheet.header)}; name the columns i and q")
+    if not rest or (
+        not real and len(rest) > 1 and not any(re.search("[ij]", sheet.rows[0].cells[c].lower()) for c in rest)
+    ):
+        raise InputError(
+            f"{sheet.path}: cannot tell the symbols from the header {brief(sheet.header)}; name the columns i and q"
+        )
     found: dict[tuple[int, ...], tuple[int, list[complex]]] = {}
     counts: dict[tuple[int, ...], int] = {}
     for row in sheet.rows:
@@ -119,11 +131,17 @@ def _from_sheet(sheet: Sheet, task: Task) -> Array:
         if key in found:
             raise InputError(f"{sheet.path}, line {row.line}: this level repeats line {found[key][0]}")
         pairs = zip(real, imaginary, strict=True)
-        symbols = [complex(sheet.number(row, i), sheet.number(row, q)) for i, q in pairs] if imaginary else [_complex(sheet, row, c) for c in real or rest]
+        symbols = (
+            [complex(sheet.number(row, i), sheet.number(row, q)) for i, q in pairs]
+            if imaginary
+            else [_complex(sheet, row, c) for c in real or rest]
+        )
         found[key] = row.line, symbols
     shape = [len({key[axis] for key in found}) for axis in range(4)]
     if len(found) != np.prod(shape):
-        raise InputError(f"{sheet.path} has {len(found)} rows, but its streams, tables, levels and uses make {np.prod(shape)}")
+        raise InputError(
+            f"{sheet.path} has {len(found)} rows, but its streams, tables, levels and uses make {np.prod(shape)}"
+        )
     return np.array([found[key][1] for key in sorted(found)]).reshape(*shape[:3], -1)
 
 
@@ -132,6 +150,10 @@ def _bare(sheet: Sheet, task: Task) -> Array:
     if any(re.search("[ijIJ]", cell) for row in sheet.rows for cell in row.cells):
         counted = sheet.width > 1 and np.array_equal(array[:, 0], task.levels)
         return _from_array(Path(sheet.path), array[:, 1:] if counted else array, task)
-    if len(array) == len(task.levels) and sheet.width > 1 and (sheet.width > 2 or np.array_equal(array[:, 0], task.levels)):
+    if (
+        len(array) == len(task.levels)
+        and sheet.width > 1
+        and (sheet.width > 2 or np.array_equal(array[:, 0], task.levels))
+    ):
         raise InputError(f"{sheet.path}: cannot tell levels, I and Q apart without a header; add one such as level,i,q")
     return _from_array(Path(sheet.path), array.real, task)

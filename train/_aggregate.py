@@ -85,7 +85,12 @@ def aggregate(
         side += (task.nodes + 1) * (scale is None and not votes)
     pilots = channel.fading._pilot_share(task.outputs) if channel.fading else 0.0
     uses = link.results * codebook.uses
-    return Aggregated(result["update"] if single else result, math.ceil(uses * (1 + pilots)), side, link.energy / max(uses * task.nodes, 1))
+    return Aggregated(
+        result["update"] if single else result,
+        math.ceil(uses * (1 + pilots)),
+        side,
+        link.energy / max(uses * task.nodes, 1),
+    )
 
 
 def _by_name(updates: list[Mapping[str, Tensor]]) -> dict[str, list[Tensor]]:
@@ -97,7 +102,9 @@ def _by_name(updates: list[Mapping[str, Tensor]]) -> dict[str, list[Tensor]]:
             if not isinstance(tensor, Tensor) or tensor.is_complex():
                 raise InputError(f"{name!r} of update {k} is not a real tensor")
             if tensor.shape != first[name].shape:
-                raise InputError(f"{name!r} has shape {list(tensor.shape)} in update {k}, but {list(first[name].shape)} in update 0")
+                raise InputError(
+                    f"{name!r} has shape {list(tensor.shape)} in update {k}, but {list(first[name].shape)} in update 0"
+                )
     return {name: [update[name] for update in updates] for name in first}
 
 
@@ -107,7 +114,11 @@ def _scale(name: str, tensors: list[Tensor], clip: float | None) -> float:
         low, high = map(float, tensor.aminmax())
         if not math.isfinite(high - low):
             raise InputError(f"{name!r} of update {k} holds NaN or infinity")
-        rms = sum(float(part.double().square().sum()) for part in tensor.reshape(-1).split(CHUNK)) / tensor.numel() if clip else 0
+        rms = (
+            sum(float(part.double().square().sum()) for part in tensor.reshape(-1).split(CHUNK)) / tensor.numel()
+            if clip
+            else 0
+        )
         reported.append(min(max(high, -low), clip * math.sqrt(rms) if clip else math.inf))
     return max(reported)
 
@@ -145,7 +156,9 @@ class _Link:
             parts = (part[start : start + self.chunk].cpu().float().numpy() for part in flat)
             decided = self._send(self._round(part, scale) for part in parts)
             unit = (decided / (task.nodes if task.function == "sum" else 1) - middle) / half
-            out[start : start + self.chunk] = torch.tensor(np.where(unit > 0, 1.0, -1.0) if self.votes else unit * scale)
+            out[start : start + self.chunk] = torch.tensor(
+                np.where(unit > 0, 1.0, -1.0) if self.votes else unit * scale
+            )
         return out.reshape(tensors[0].shape)
 
     def _round(self, values: Array, scale: float) -> Array:
@@ -165,10 +178,14 @@ class _Link:
             for k, indices in enumerate(nodes):
                 own = table[k % len(table)]
                 total = total + own.take(indices, 0)
-                self.energy += float(np.bincount(indices, minlength=len(own)) @ (own if channel.intensity else own**2).sum(1))
+                self.energy += float(
+                    np.bincount(indices, minlength=len(own)) @ (own if channel.intensity else own**2).sum(1)
+                )
             self.results += len(total)
             if channel.intensity:
-                return self._decode(np.random.default_rng(seed).poisson(total * channel._counting[0] + channel._counting[1]))
+                return self._decode(
+                    np.random.default_rng(seed).poisson(total * channel._counting[0] + channel._counting[1])
+                )
             return self._decode(channel._perturb(torch.tensor(total), channel._standard(total.shape, seed)).numpy())
         indices = np.stack(list(nodes), 1)
         inputs = np.resize(indices, (-(-len(indices) // streams), streams, indices.shape[1]))
@@ -182,6 +199,11 @@ class _Link:
         table, exact = self.table, np.ones(len(y), dtype=bool)
         decided = np.empty(len(y))
         if table is not None:
-            decided, exact = table.decode(y), ((y < table.low) | (y > table.low + table.step * table.values.shape)).any(1)
-        decided[exact] = self.codebook._program(self.codebook._adapt(y[exact], self.simulator.layout), self.channel.point)[:, 0]
+            decided, exact = (
+                table.decode(y),
+                ((y < table.low) | (y > table.low + table.step * table.values.shape)).any(1),
+            )
+        decided[exact] = self.codebook._program(
+            self.codebook._adapt(y[exact], self.simulator.layout), self.channel.point
+        )[:, 0]
         return decided

@@ -35,7 +35,9 @@ class SafeCheckpoints(CheckpointIO):
         header = json.dumps({"format": FORMAT, "version": VERSION, "checkpoint": plain(checkpoint)})
         write_atomic(path, safetensors.torch.save(tensors, {"learned-comp": header}))
 
-    def load_checkpoint(self, path: PathLike, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+    def load_checkpoint(
+        self, path: PathLike, map_location: Any = None, weights_only: bool | None = None
+    ) -> dict[str, Any]:
         data = read_bytes(path)
 
         def rebuild(value: Any) -> Any:

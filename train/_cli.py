@@ -32,7 +32,10 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     "design": {"--method": {"required": True, "help": "Such as channelcomp, sumcomp, veccomp or analog."}},
     "evaluate": {
         "--codebook": {"required": True, "help": "A codebook, a packaged design, or a table in CSV, NPZ or MAT."},
-        "--rescale": {"action": "store_true", "help": "Scale the symbols to the power limit; decode by the nearest point."},
+        "--rescale": {
+            "action": "store_true",
+            "help": "Scale the symbols to the power limit; decode by the nearest point.",
+        },
     },
     "sweep": {
         "--key": {"required": True, "help": "Such as channel.fading.rx_antennas."},
@@ -68,7 +71,9 @@ def _run(arguments: list[str]) -> None:
     command = arguments[0] if arguments else "--help"
     if command in ("-h", "--help"):
         listing = "\n".join(f"  {name:<10}{text}" for name, text in COMMANDS.items())
-        print(f"usage: learned-comp COMMAND [options]\n\n{listing}\n\nPresets: {', '.join(presets())}.\nSee learned-comp COMMAND --help.")
+        print(
+            f"usage: learned-comp COMMAND [options]\n\n{listing}\n\nPresets: {', '.join(presets())}.\nSee learned-comp COMMAND --help."
+        )
     elif command == "--version":
         from importlib.metadata import version
 
@@ -93,11 +98,13 @@ def _export(arguments: list[str]) -> None:
 
 
 def _parser(command: str, with_keys: bool) -> _Parser:
-    parser = _Parser(prog=f"learned-comp {command}", description=COMMANDS[command], usage="%(prog)s [EXPERIMENT] --out DIR [options]")
+    parser = _Parser(
+        prog=f"learned-comp {command}", description=COMMANDS[command], usage="%(prog)s [EXPERIMENT] --out DIR [options]"
+    )
     parser.add_argument("experiment", nargs="?", help=f"A YAML or JSON file, or a preset: {', '.join(presets())}.")
     parser.add_argument("--out", metavar="DIR", help="The folder to write.")
     parser.add_argument("--overwrite", action="store_true", help="Replace an earlier run in --out.")
-    parser.add_argument("--print_config", dest="show", action="store_true", help="Print every key as YAML, and stop.")
+    parser.add_argument("--print_config", action="store_true", help="Print every key as YAML, and stop.")
     for flag, options in _FLAGS.get(command, {}).items():
         parser.add_argument(flag, **options)
     groups: dict[str, Any] = {}
@@ -109,7 +116,9 @@ def _parser(command: str, with_keys: bool) -> _Parser:
             default = list(spec.default) if isinstance(spec.default, tuple) else spec.default
             groups[section].add_argument(f"--{key}", metavar="", default=default, help=spec.help.replace("%", "%%"))
     if with_keys:
-        groups["other"].add_argument("--trainer.KEY", metavar="", default=argparse.SUPPRESS, help="Any argument of lightning.Trainer.")
+        groups["other"].add_argument(
+            "--trainer.KEY", metavar="", default=argparse.SUPPRESS, help="Any argument of lightning.Trainer."
+        )
     return parser
 
 
@@ -125,7 +134,9 @@ def _split(command: str, arguments: list[str]) -> tuple[list[str], dict[str, Any
                 flags.append(" " + first)
             continue
         key = name[2:].lower()
-        if key not in (*_schema.KEYS, *_schema.SECTIONS, "task", "channel", "trainer") and not key.startswith("trainer."):
+        if key not in (*_schema.KEYS, *_schema.SECTIONS, "task", "channel", "trainer") and not key.startswith(
+            "trainer."
+        ):
             raise _schema.unknown_key(key, [*_schema.KEYS, *_schema.SECTIONS, *(flag[2:] for flag in own)])
         if not equals and (text := next(rest, "--")).startswith("--"):
             raise InputError(f"{name} needs a value")
@@ -135,13 +146,14 @@ def _split(command: str, arguments: list[str]) -> tuple[list[str], dict[str, Any
 
 def _with_experiment(command: str, arguments: list[str]) -> None:
     own, overrides = _split(command, arguments)
-    flags = _parser(command, with_keys=bool({"-h", "--help"} & set(own))).parse_args(own)
+    parser = _parser(command, with_keys=bool({"-h", "--help"} & set(own)))
+    flags = parser.parse_args([flag for flag in own if flag != "--print_config"])  # jsonargparse reserves that one
     source = flags.experiment or _DEFAULT_EXPERIMENT.get(command)
     keys = read_keys(source) if source else {}
     if command == "federate":
         keys = read_keys("federate") | keys
     keys = keys | overrides
-    if flags.show:
+    if "--print_config" in own:
         print(yaml.safe_dump(_schema.nest(keys), sort_keys=False), end="")
         return
     experiment = build(keys)

@@ -48,7 +48,9 @@ def _describe(codebook: Codebook, out: Path) -> None:
     facts += [f"solver: {info['solver']}"] if info.get("solver", "optimal") != "optimal" else []
     print(f"{codebook.method}: {', '.join(facts)}")
     if info.get("unavoidable_collisions"):
-        print("Some collisions are unavoidable: f is not symmetric, and the nodes share a table. Set link.shared: false.")
+        print(
+            "Some collisions are unavoidable: f is not symmetric, and the nodes share a table. Set link.shared: false."
+        )
     print(f"Codebook: {out / 'codebook.json'}")
 
 
@@ -75,7 +77,9 @@ def design(experiment: Experiment, out: Path, flags: Any) -> None:
         from learned_comp.train._fit import learn
 
         return _describe(learn(experiment, out), out)
-    codebook = replace(with_separation(experiment._design(method), experiment.channel), experiment=experiment.describe())
+    codebook = replace(
+        with_separation(experiment._design(method), experiment.channel), experiment=experiment.describe()
+    )
     codebook.save(out, overwrite=True)
     _describe(codebook, out)
 
@@ -89,7 +93,9 @@ def evaluate(experiment: Experiment, out: Path, flags: Any) -> None:
     if flags.rescale:
         codebook = codebook.rescaled()
     elif codebook.used_power > 1 + 1e-6:
-        say(f"warning: {flags.codebook} uses {codebook.used_power:.4g} times the {codebook.power} power limit; --rescale would fit it")
+        say(
+            f"warning: {flags.codebook} uses {codebook.used_power:.4g} times the {codebook.power} power limit; --rescale would fit it"
+        )
     _finish(score(experiment, [Entry(fresh_name(codebook.method, []), codebook)], []), out)
 
 

@@ -40,7 +40,13 @@ def compare(
     if not named:
         raise InputError("there are no codebooks to compare")
     first = named[0][1]
-    experiment = Experiment(task or first.task, channel, Link(min(first.uses, 64), first.power), evaluation=evaluation or Evaluation(), seed=seed)
+    experiment = Experiment(
+        task or first.task,
+        channel,
+        Link(min(first.uses, 64), first.power),
+        evaluation=evaluation or Evaluation(),
+        seed=seed,
+    )
     entries: list[Entry] = []
     for name, codebook in named:
         entries.append(Entry(fresh_name(name, entries), fitted(codebook, experiment)))
@@ -49,7 +55,7 @@ def compare(
 
 def fresh_name(name: str, entries: list[Entry]) -> str:
     """A name that no entry has, and that is safe as a folder's."""
-    base = re.sub(r'[/\\:\x00-\x1f]|^\.+', "_", name)[:80] or "custom"
+    base = re.sub(r"[/\\:\x00-\x1f]|^\.+", "_", name)[:80] or "custom"
     taken = {entry.name.lower() for entry in entries} | {"figures", "results.json", "results.csv", "report.html"}
     return next(new for new in (base, *(f"{base}_{i}" for i in range(2, len(taken) + 3))) if new.lower() not in taken)
 
@@ -75,8 +81,14 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
         if limited > 1 + 1e-6:
             notes.append(f"{limited:.4g} times the {experiment.link.power} power limit")
         known: dict[str, Any] = {key: codebook.info[key] for key in _SEPARATION}
-        known |= {"margin_sampled": codebook.info["sampled"], "channel_uses": round(codebook.uses * (1 + pilots), 6) if pilots else codebook.uses}
-        known |= {"energy": round(float((energy * experiment.task.prior).sum(1).mean()) + codebook.uses * pilots, 6), "power": round(limited, 6)}
+        known |= {
+            "margin_sampled": codebook.info["sampled"],
+            "channel_uses": round(codebook.uses * (1 + pilots), 6) if pilots else codebook.uses,
+        }
+        known |= {
+            "energy": round(float((energy * experiment.task.prior).sum(1).mean()) + codebook.uses * pilots, 6),
+            "power": round(limited, 6),
+        }
         if (papr := evaluator.papr_db(codebook)) is not None:
             known["papr_db"] = papr
         for point in entry.points or experiment._points:

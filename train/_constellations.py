@@ -21,7 +21,10 @@ def constellations(codebooks: dict[str, Codebook]) -> Figure:
     task = next(iter(codebooks.values())).task._streams[0]
     low, high = task._statistics.low, task._statistics.high
     reach = 4 * np.sqrt(task._statistics.variance) if task.nodes > 8 and task._function.fold == "sum" else np.inf
-    colours = {"cmap": "viridis", "norm": Normalize(max(low, task._statistics.mean - reach), min(high, task._statistics.mean + reach))}
+    colours = {
+        "cmap": "viridis",
+        "norm": Normalize(max(low, task._statistics.mean - reach), min(high, task._statistics.mean + reach)),
+    }
     with figure(1.0 + 2.05 * len(codebooks), 6.2) as drawn:
         grid = drawn.subplots(3, len(codebooks), squeeze=False)
         for (sent, induced, regions), (name, codebook) in zip(grid.T, codebooks.items(), strict=True):
@@ -32,7 +35,15 @@ def constellations(codebooks: dict[str, Codebook]) -> Figure:
             _sent(sent, table, task.levels, codebook.intensity)
             height = states.values if codebook.intensity else points[:, 1]
             sizes = 1.5 + 16 * np.sqrt(states.weights / states.weights.max()) * min(1, 20 / np.sqrt(len(states)))
-            induced.scatter(points[order, 0], height[order], sizes[order], states.values[order], linewidths=0, rasterized=len(states) > 1000, **colours)
+            induced.scatter(
+                points[order, 0],
+                height[order],
+                sizes[order],
+                states.values[order],
+                linewidths=0,
+                rasterized=len(states) > 1000,
+                **colours,
+            )
             if codebook.intensity:
                 induced.set(xlabel="Summed intensity", ylabel="f")
             else:
@@ -46,7 +57,9 @@ def constellations(codebooks: dict[str, Codebook]) -> Figure:
 
 def _square(panel: Axes, points: Array) -> None:
     centre, half = (points.min(0) + points.max(0)) / 2, 0.6 * np.ptp(points, axis=0).max() + 1e-3
-    panel.set(xlim=(centre[0] - half, centre[0] + half), ylim=(centre[1] - half, centre[1] + half), aspect="equal", xlabel="I")
+    panel.set(
+        xlim=(centre[0] - half, centre[0] + half), ylim=(centre[1] - half, centre[1] + half), aspect="equal", xlabel="I"
+    )
 
 
 def _sent(panel: Axes, table: Array, levels: Array, intensity: bool) -> None:
@@ -85,5 +98,11 @@ def _regions(panel: Axes, codebook: Codebook, induced: Axes, colours: dict[str, 
         panel.scatter(plane[:, 0], decided, 4, decided, linewidths=0, **colours)
         panel.set(xlabel="Count", ylabel="f")
     else:
-        panel.imshow(decided.reshape(SIDE, SIDE), origin="lower", extent=(left, right, bottom, top), interpolation="nearest", **colours)
+        panel.imshow(
+            decided.reshape(SIDE, SIDE),
+            origin="lower",
+            extent=(left, right, bottom, top),
+            interpolation="nearest",
+            **colours,
+        )
         panel.set(xlabel="I")

@@ -30,16 +30,23 @@ def error_curves(result: Comparison) -> Figure:
                 rows = [row for row in result.rows if row["method"] == method and row["decoder"] == wanted]
                 if rows:
                     extra = {row["channel_uses"] / fewest[repr(row[key])] for row in rows} - {1}
-                    label = method + (f" ({min(extra):g}x uses)" if len(extra) == 1 else " (more uses)" if extra else "")
+                    label = method + (
+                        f" ({min(extra):g}x uses)" if len(extra) == 1 else " (more uses)" if extra else ""
+                    )
                     style = look(method, methods) | ({"linestyle": "--"} if extra else {})
                     handles[label] = _curve(panel, [places[repr(row[key])] for row in rows], rows, style, losses)
-            panel.set(title=_TITLES[decoder], xlabel=result.sweep or {"snr_db": "SNR per node (dB)", "photons": "Photons"}[key])
+            panel.set(
+                title=_TITLES[decoder],
+                xlabel=result.sweep or {"snr_db": "SNR per node (dB)", "photons": "Photons"}[key],
+            )
             _scale(panel, [row[key] for row in result.rows], places, key == "photons")
             if not result.sweep:
                 panel.axvline(result._point, color="black", linewidth=0.6, linestyle=":")
             panel.grid()
         panels[0].set_ylabel("Task loss (dB)" if losses else "NMSE (dB)")
-        learned = [row["nmse_db"] for row in result.rows if row["method"] == methods[0] and not (row["bound"] or losses)]
+        learned = [
+            row["nmse_db"] for row in result.rows if row["method"] == methods[0] and not (row["bound"] or losses)
+        ]
         panels[0].set_ylim(bottom=max(panels[0].get_ylim()[0], max(min(learned, default=-200) - 12, -70)))
         drawn.legend(handles.values(), handles.keys(), loc="outside right center")
     return drawn
@@ -58,7 +65,12 @@ def training_curve(codebook: Codebook) -> Figure | None:
             panel.step(steps, 10 * np.log10(risks), where="post", color="0.3", label="best of the search")
         panel.plot(history[:, 0], 10 * np.log10(history[:, 1]), label="validation", **look("learned", []))
         low, high = panel.get_ylim()
-        panel.set(xlabel="Training step", ylabel="Risk (dB)", xlim=(0, None), ylim=(min(low, high - 0.5), max(high, low + 0.5)))
+        panel.set(
+            xlabel="Training step",
+            ylabel="Risk (dB)",
+            xlim=(0, None),
+            ylim=(min(low, high - 0.5), max(high, low + 0.5)),
+        )
         panel.legend()
         panel.grid()
     return drawn
@@ -86,7 +98,9 @@ def _curve(panel: Axes, places: list[float], rows: list[Row], style: dict[str, A
     order = np.argsort(places)
     x, bound = np.array(places)[order], np.array([row["bound"] for row in rows])[order]
     if losses:
-        y, low, high = 10 * np.log10(np.array([[row["loss"], *row["loss_interval"]] for row in rows]).clip(1e-30))[order].T
+        y, low, high = (
+            10 * np.log10(np.array([[row["loss"], *row["loss_interval"]] for row in rows]).clip(1e-30))[order].T
+        )
     else:
         y, low, high = np.array([[row["nmse_db"], *row["interval_db"]] for row in rows], dtype=float)[order].T
     panel.fill_between(x[~bound], low[~bound], high[~bound], color=style["color"], alpha=0.15, linewidth=0)

@@ -61,7 +61,10 @@ class Evaluator:
         readings = self.task.readings
         if readings is not None:
             rows = np.repeat(readings.held_back[:, None], self.task.outputs, 1)
-            real, rounded = self._unquantised(rows), self.task.evaluate(readings.quantiser.indices(rows)).reshape(len(rows), -1)
+            real, rounded = (
+                self._unquantised(rows),
+                self.task.evaluate(readings.quantiser.indices(rows)).reshape(len(rows), -1),
+            )
             spread = (rounded if real is None else real).var(0)
             self.variance = np.where(spread > 0, spread, self.variance)
             self.quantisation = None if real is None else float((np.square(real - rounded) / self.variance).mean())
@@ -98,14 +101,28 @@ class Evaluator:
         layout = self.channel._layout(task, codebook.uses)
         exact = law._ideal and task._squared and task.readings is None
         found = finest_moments(task, codebook, law) if exact else None
-        for decoder, receiver in (("own", codebook), ("optimal", codebook if law._ideal else None), ("trained", entry.trained)):
+        for decoder, receiver in (
+            ("own", codebook),
+            ("optimal", codebook if law._ideal else None),
+            ("trained", entry.trained),
+        ):
             if receiver is None:
                 continue
             row = {"method": entry.name, "decoder": decoder, law._point_key: point}
             if decoder == "own" and receiver._front_end not in ("direct", layout.front_end):
-                self._skip(entry.name, decoder, f"its decoder reads the {receiver._front_end} front end, which this channel lacks")
+                self._skip(
+                    entry.name,
+                    decoder,
+                    f"its decoder reads the {receiver._front_end} front end, which this channel lacks",
+                )
                 continue
-            value = None if found is None else float(found.nmse()) if decoder == "optimal" else exact_own(codebook, task, found, point, 8 * self._work(point))
+            value = (
+                None
+                if found is None
+                else float(found.nmse())
+                if decoder == "optimal"
+                else exact_own(codebook, task, found, point, 8 * self._work(point))
+            )
             if value is not None:
                 bound, level = value <= 10 * FLOOR, decibels(max(value, 10 * FLOOR))
                 row |= {"nmse_db": level, "interval_db": [None if bound else level, level], "samples": None}
@@ -161,7 +178,9 @@ class Evaluator:
 
     def _unquantised(self, rows: Array) -> Array | None:
         calls = [call for stream in self.task._streams if (call := stream._function.on_values)]
-        return np.stack([call(rows[:, i]) for i, call in enumerate(calls)], 1) if len(calls) == self.task.outputs else None
+        return (
+            np.stack([call(rows[:, i]) for i, call in enumerate(calls)], 1) if len(calls) == self.task.outputs else None
+        )
 
     def _finish(self, job: _Job) -> bool:
         """Fill in the row if its simulation may stop, with the reason."""
@@ -178,7 +197,10 @@ class Evaluator:
         else:
             return False
         seen = tally.total > 0
-        job.row |= {"nmse_db": decibels(tally.mean if seen else high), "interval_db": [decibels(low) if seen else None, decibels(high)]}
+        job.row |= {
+            "nmse_db": decibels(tally.mean if seen else high),
+            "interval_db": [decibels(low) if seen else None, decibels(high)],
+        }
         job.row |= {"samples": tally.samples, "bound": not seen, "stop": stop}
         if not self.task._squared:
             loss, kind = job.tallies["loss"], self.task.loss
@@ -186,5 +208,8 @@ class Evaluator:
             ends = loss.interval(float(worst))
             job.row |= {"loss": loss.mean or ends[1], "loss_interval": list(ends)}
         if self.quantisation is not None:
-            job.row |= {"quantisation_db": decibels(max(self.quantisation, FLOOR)), "total_db": decibels(max(job.tallies["total"].mean, FLOOR))}
+            job.row |= {
+                "quantisation_db": decibels(max(self.quantisation, FLOOR)),
+                "total_db": decibels(max(job.tallies["total"].mean, FLOOR)),
+            }
         return True

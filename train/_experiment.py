@@ -63,9 +63,15 @@ class Experiment:
             task.pop("prior", None)  # fitted, or uniform
         given = {"task": task, "channel": self.channel._describe(), "seed": self.seed}
         for name in ("link", "train", "evaluation"):
-            given[name] = {k: list(v) if isinstance(v, tuple) else v for k, v in dataclasses.asdict(getattr(self, name)).items()}
+            given[name] = {
+                k: list(v) if isinstance(v, tuple) else v for k, v in dataclasses.asdict(getattr(self, name)).items()
+            }
         document = _schema.nest(self._keys | _schema.flatten(given))
-        return {key: value for key, value in document.items() if key != "federate" or any(k.startswith(key) for k in self._keys)}
+        return {
+            key: value
+            for key, value in document.items()
+            if key != "federate" or any(k.startswith(key) for k in self._keys)
+        }
 
     @property
     def _methods(self) -> tuple[str, ...]:

@@ -36,7 +36,9 @@ class _Training:
 
     def __post_init__(self) -> None:
         self.train, self.test = _federated_data.load(self.settings.data, self.seed)
-        self.factory = import_object(self.settings.model, "federate.model") if self.settings.model else _softmax_regression
+        self.factory = (
+            import_object(self.settings.model, "federate.model") if self.settings.model else _softmax_regression
+        )
         self.classes = int(max(self.train.y.max(), self.test.y.max())) + 1
         _federated_data.split(self.train.y.numpy(), self.devices, self.settings, generator("check"))
         try:
@@ -51,8 +53,12 @@ class _Training:
             runs = [self._run(codebook, channel, repeat) for repeat in range(self.settings.seeds)]
         curves = np.array([curve for curve, _ in runs])
         final, costs = curves[:, -1], [cost for _, own in runs for cost in own]
-        half = float(stdtrit(len(final) - 1, 0.975) * final.std(ddof=1) / np.sqrt(len(final))) if len(final) > 1 else None
-        interval = [None, None] if half is None else np.clip(final.mean() + np.array([-half, half]), 0, 1).round(5).tolist()
+        half = (
+            float(stdtrit(len(final) - 1, 0.975) * final.std(ddof=1) / np.sqrt(len(final))) if len(final) > 1 else None
+        )
+        interval = (
+            [None, None] if half is None else np.clip(final.mean() + np.array([-half, half]), 0, 1).round(5).tolist()
+        )
         return {
             "accuracy": round(float(final.mean()), 5),
             "interval": interval,
@@ -81,7 +87,9 @@ class _Training:
             if codebook is None:
                 state = state + torch.stack(updates).mean(0)
             else:
-                received = aggregate(updates, codebook, channel, clip=settings.clip, seed=derive_seed(self.seed, "round", repeat, step))
+                received = aggregate(
+                    updates, codebook, channel, clip=settings.clip, seed=derive_seed(self.seed, "round", repeat, step)
+                )
                 state = state + received.value
                 costs.append(replace(received, value=None))
             _load(shared, state)
@@ -93,7 +101,9 @@ class _Training:
         learning = [parameter for parameter in model.parameters() if parameter.requires_grad]
         for batch in torch.tensor(batches):
             loss = nn.functional.cross_entropy(model(self.train.x[batch]), self.train.y[batch])
-            for parameter, gradient in zip(learning, torch.autograd.grad(loss, learning, materialize_grads=True), strict=True):
+            for parameter, gradient in zip(
+                learning, torch.autograd.grad(loss, learning, materialize_grads=True), strict=True
+            ):
                 parameter.data.sub_(gradient, alpha=self.settings.learning_rate)
 
     @torch.no_grad()
@@ -142,9 +152,15 @@ def federate(experiment: Experiment, say: Callable[[str], None]) -> Federated:
     channels, task = _channels(experiment, settings), _task(experiment, settings.clip)
     training = _Training(settings, task.nodes, experiment.seed)
     blank = {"channel": None, "snr_db": None, "antennas": None}
-    result = Federated(experiment.describe(), [{"method": "ideal", **blank, **training.row(None, experiment.channel)}], [])
+    result = Federated(
+        experiment.describe(), [{"method": "ideal", **blank, **training.row(None, experiment.channel)}], []
+    )
     for name, channel in channels:
-        where = blank | {"channel": name, channel._point_key: channel.point, "antennas": channel.fading and channel.fading.rx_antennas}
+        where = blank | {
+            "channel": name,
+            channel._point_key: channel.point,
+            "antennas": channel.fading and channel.fading.rx_antennas,
+        }
         say(Federated.label(where))
         own = replace(alone(experiment), task=task, channel=channel)
         for method in experiment._keys.get("methods") or METHODS:

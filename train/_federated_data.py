@@ -48,7 +48,9 @@ def _examples(source: str, arrays: dict[str, Array], features: str, labels: str)
             raise InputError(f"{source} lacks the array {name!r}")
     x, y = numbers(f"{source}: {features}", arrays[features]), numbers(f"{source}: {labels}", arrays[labels]).ravel()
     if x.ndim < 2 or len(x) != len(y) or not x.size:
-        raise InputError(f"{source}: {features} must have a row for each of the {len(y)} labels, got shape {list(x.shape)}")
+        raise InputError(
+            f"{source}: {features} must have a row for each of the {len(y)} labels, got shape {list(x.shape)}"
+        )
     if (y != y.round()).any() or y.min() < 0 or y.max() > 10**5:
         raise InputError(f"{source}: {labels} must hold class numbers from 0 to 100,000")
     return Examples(torch.tensor(x, dtype=torch.float32), torch.tensor(y, dtype=torch.long))

@@ -41,7 +41,11 @@ class Federated:
             text += f" On {self.label(row)}, the learned design reaches {row['accuracy']:.1%}."
         gaps = []
         for row in learned:
-            rivals = [r for r in groups[self.label(row)] if r is not row and r["resource_elements"] <= row["resource_elements"]]
+            rivals = [
+                r
+                for r in groups[self.label(row)]
+                if r is not row and r["resource_elements"] <= row["resource_elements"]
+            ]
             gaps += [100 * (row["accuracy"] - max(r["accuracy"] for r in rivals))] if rivals else []
         if gaps:
             text += f" Against the best baseline on the same resources it lies between {min(gaps):+.1f} and {max(gaps):+.1f} points."
@@ -50,29 +54,62 @@ class Federated:
     def summary(self) -> Table:
         methods, lines = self._methods(), []
         for label, rows in self._groups().items():
-            cells = {row["method"]: f"{100 * row['accuracy']:.1f} ±{100 * np.std(row['by_seed']):.1f}" for row in [self.rows[0], *rows]}
+            cells = {
+                row["method"]: f"{100 * row['accuracy']:.1f} ±{100 * np.std(row['by_seed']):.1f}"
+                for row in [self.rows[0], *rows]
+            }
             lines.append([label, *(cells.get(method, "–") for method in ["ideal", *methods])])
         return ["channel", "ideal", *methods], lines
 
     def save(self, folder: Path) -> None:
         document = {"version": VERSION, "kind": KIND, "finding": self.finding, "experiment": self.experiment}
-        write_json(folder / "results.json", document | {"skipped": self.skipped, "rows": self.rows, "versions": library_versions()})
-        write_atomic(folder / "results.csv", rows_as_csv([{k: v for k, v in row.items() if not k.startswith("by_")} for row in self.rows]))
-        page = Page(folder, f"Federated training of {self.experiment['task']['nodes']} devices, over the air", self.finding)
+        write_json(
+            folder / "results.json",
+            document | {"skipped": self.skipped, "rows": self.rows, "versions": library_versions()},
+        )
+        write_atomic(
+            folder / "results.csv",
+            rows_as_csv([{k: v for k, v in row.items() if not k.startswith("by_")} for row in self.rows]),
+        )
+        page = Page(
+            folder, f"Federated training of {self.experiment['task']['nodes']} devices, over the air", self.finding
+        )
         page.table(*self.summary())
-        page.note("Final test accuracy in percent: mean and standard deviation over the seeds. results.json has 95% intervals.")
+        page.note(
+            "Final test accuracy in percent: mean and standard deviation over the seeds. results.json has 95% intervals."
+        )
         page.items([f"{entry['method']}: {entry['reason']}" for entry in self.skipped])
         if len(self.rows) > 1:
-            page.figure("channels", self._against_channel(), "Final accuracy against SNR and against antennas. Bars span the seeds.")
+            page.figure(
+                "channels",
+                self._against_channel(),
+                "Final accuracy against SNR and against antennas. Bars span the seeds.",
+            )
             page.figure("rounds", self._curves(False), "Mean accuracy against rounds.")
-            page.figure("resources", self._curves(True), "The same against resource elements: N a round over the air, K N for orthogonal upload.")
+            page.figure(
+                "resources",
+                self._curves(True),
+                "The same against resource elements: N a round over the air, K N for orthogonal upload.",
+            )
         page.heading("Costs of a round")
         costs = [[row for row in self.rows if row["method"] == method] for method in self._methods()]
-        lines = [[r[0]["method"], str(r[0]["resource_elements"]), str(r[0]["side_information"]), f"{max(x['power'] for x in r):.2f}"] for r in costs]
+        lines = [
+            [
+                r[0]["method"],
+                str(r[0]["resource_elements"]),
+                str(r[0]["side_information"]),
+                f"{max(x['power'] for x in r):.2f}",
+            ]
+            for r in costs
+        ]
         page.table(["method", "resource elements", "side information (numbers)", "highest mean power"], lines)
-        page.note("Every design meets the power limit under one assumed law of the updates; the last column is what real updates used.")
+        page.note(
+            "Every design meets the power limit under one assumed law of the updates; the last column is what real updates used."
+        )
         if self.experiment["federate"]["data"].lower() == "digits":
-            page.note("Data: Optical Recognition of Handwritten Digits (E. Alpaydin, 1998; UCI), as shipped with scikit-learn.")
+            page.note(
+                "Data: Optical Recognition of Handwritten Digits (E. Alpaydin, 1998; UCI), as shipped with scikit-learn."
+            )
         page.write(self.experiment)
 
     def _methods(self) -> list[str]:
@@ -89,7 +126,9 @@ class Federated:
         for spare in panels[count:]:
             spare.set_axis_off()
         for panel in panels[:count]:
-            panel.axhline(100 * self.rows[0]["accuracy"], color="black", linewidth=0.7, linestyle=":", label="ideal, final")
+            panel.axhline(
+                100 * self.rows[0]["accuracy"], color="black", linewidth=0.7, linestyle=":", label="ideal, final"
+            )
             panel.grid()
         drawn.supylabel("Test accuracy (%)", fontsize=9)
         return panels[:count]
@@ -114,12 +153,24 @@ class Federated:
         with figure(9, 0.8 + 2.3 * -(-len(names) // 3)) as drawn:
             for panel, name in zip(self._panels(drawn, len(names)), names, strict=True):
                 own = [row for row in self.rows if row["channel"] == name]
-                key, title = next(pair for pair in (("antennas", "Receive antennas"), ("photons", "Photons"), ("snr_db", "SNR per node (dB)")) if own[0].get(pair[0]) is not None)
+                key, title = next(
+                    pair
+                    for pair in (
+                        ("antennas", "Receive antennas"),
+                        ("photons", "Photons"),
+                        ("snr_db", "SNR per node (dB)"),
+                    )
+                    if own[0].get(pair[0]) is not None
+                )
                 for method in self._methods():
                     rows = sorted((row for row in own if row["method"] == method), key=lambda row: row[key])
-                    mean, low, high = (100 * np.array([pick(row["by_seed"]) for row in rows]) for pick in (np.mean, min, max))
+                    mean, low, high = (
+                        100 * np.array([pick(row["by_seed"]) for row in rows]) for pick in (np.mean, min, max)
+                    )
                     bars = np.abs([mean - low, high - mean])
-                    panel.errorbar([row[key] for row in rows], mean, bars, label=method, **look(method, self._methods()))
+                    panel.errorbar(
+                        [row[key] for row in rows], mean, bars, label=method, **look(method, self._methods())
+                    )
                 panel.set(title=name, xlabel=title, xticks=sorted({row[key] for row in own}))
             drawn.legend(*drawn.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
         return drawn

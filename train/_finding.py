@@ -40,13 +40,21 @@ def finding(rows: list[Row], key: str, point: float) -> str:
             continue
         others = [row for row in rows if not row["method"].startswith("learned")]
         # A baseline keeps its own decoder where that does better than the one it was given.
-        others = [row for row in others if row["decoder"] in (theirs, "own")] if any(r["decoder"] == theirs for r in others) else []
+        others = (
+            [row for row in others if row["decoder"] in (theirs, "own")]
+            if any(r["decoder"] == theirs for r in others)
+            else []
+        )
         equal = [row for row in others if row["channel_uses"] <= learned["channel_uses"] + 1e-9]
         if not equal:
             continue
         best = min([row for row in equal if row["decoder"] == theirs or theirs == "trained"] or equal, key=level)
         gain = level(best) - level(learned)
-        verdict = "is level with" if _overlap(learned, best) else f"{'gains' if gain > 0 else 'loses'} {abs(gain):.2f} dB {'over' if gain > 0 else 'to'}"
+        verdict = (
+            "is level with"
+            if _overlap(learned, best)
+            else f"{'gains' if gain > 0 else 'loses'} {abs(gain):.2f} dB {'over' if gain > 0 else 'to'}"
+        )
         text = f"{where}, {footing}, the learned design ({_value(learned)}) {verdict} the best baseline, {best['method']} ({_value(best)})."
         costly = min(others, key=level)
         if costly not in equal and level(costly) < level(learned):

@@ -1,6 +1,7 @@
 """One call from a task to a learned codebook."""
 
 import contextlib
+import copy
 import logging
 import os
 import sys
@@ -72,7 +73,7 @@ def learn(
     last = out / "checkpoints" / "last.ckpt" if out and resume else None
     failure = None
     with _quiet(), one_blas_thread():
-        trainer = _trainer(experiment.trainer, module.total_steps, out)
+        trainer = _trainer(experiment.trainer, module.total_steps, out, resume)
         if last is not None and last.exists():  # a mismatch is best found before any process is launched
             module.load_state_dict(SafeCheckpoints().load_checkpoint(last)["state_dict"])
         try:
@@ -94,12 +95,11 @@ def alone(experiment: Experiment) -> Experiment:
     return replace(experiment, trainer={key: value for key, value in experiment.trainer.items() if key in kept})
 
 
-def _trainer(given: dict[str, Any], steps: int, out: Path | None) -> lightning.Trainer:
+def _trainer(given: dict[str, Any], steps: int, out: Path | None, resume: bool) -> lightning.Trainer:
     options: dict[str, Any] = {
         "accelerator": "cpu",
         "devices": 1,
-        "max_epochs": -(-steps // EPOCH) or 1,
-        "num_sanity_val_steps": 0,
+        "max_epochs": -1 if resume else -(-steps // EPOCH) or 1,  # the module stops the run itself
         "enable_model_summary": False,
         "enable_progress_bar": sys.stdout.isatty() or "ipykernel" in sys.modules,
         "enable_checkpointing": out is not None,
@@ -110,8 +110,8 @@ def _trainer(given: dict[str, Any], steps: int, out: Path | None) -> lightning.T
         callbacks, plugins = (_listed(options.pop(key, None)) for key in ("callbacks", "plugins"))
         if out is not None and options["enable_checkpointing"]:
             where: dict[str, Any] = {"dirpath": out / "checkpoints", "enable_version_counter": False}
-            callbacks.append(ModelCheckpoint(filename="best", monitor="val_risk", save_on_train_epoch_end=True, **where))
-            callbacks.append(ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **where))
+            callbacks.append(ModelCheckpoint(filename="best", monitor="val_risk", **where))
+            callbacks.append(ModelCheckpoint(filename="last", **where))
         return lightning.Trainer(callbacks=callbacks, plugins=[*plugins, SafeCheckpoints()], **options)
     except Exception as error:  # Lightning and jsonargparse raise many kinds for a bad setting
         raise InputError(f"trainer: {' '.join(str(error).split())[:300]}") from error
@@ -130,7 +130,7 @@ def _instantiated(given: dict[str, Any]) -> dict[str, Any]:
 
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(lightning.Trainer, instantiate=False)
-    built = parser.instantiate(parser.parse_object(described))
+    built = parser.instantiate(parser.parse_object(copy.deepcopy(described)))
     return given | {key: built[key] for key in described}
 
 

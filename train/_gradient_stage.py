@@ -16,11 +16,13 @@ class GradientStage:
     def __init__(self, network: Network) -> None:
         self.network, self.experiment = network, network.experiment
         settings = self.experiment.train
-        self.steps = (200 if network.exact else 2000) if settings.steps is None else settings.steps
+        self.steps = (200 if network.exact else 1500) if settings.steps is None else settings.steps
         self.peak_rate = (1e-4 if network.exact else 3e-3) if settings.learning_rate is None else settings.learning_rate
         self.moves_encoder = network.fixed is None and not network.gridded and settings.objective != "margin"
         streams = self.experiment.task._streams if self.moves_encoder and settings.objective == "combined" else ()
-        self.criteria = {stream: criterion_for(self.experiment, stream, network.shared) for stream in dict.fromkeys(streams)}
+        self.criteria = {
+            stream: criterion_for(self.experiment, stream, network.shared) for stream in dict.fromkeys(streams)
+        }
         self._simulator: Simulator | None = None
 
     def rate(self, step: int) -> float:
@@ -70,7 +72,9 @@ class GradientStage:
     def _on(self, device: torch.device) -> Simulator:
         if self._simulator is None or self._simulator.device != device:
             experiment = self.experiment
-            self._simulator = Simulator(experiment.channel, experiment.task, self.network.layout.uses, experiment.link.power, device)
+            self._simulator = Simulator(
+                experiment.channel, experiment.task, self.network.layout.uses, experiment.link.power, device
+            )
         return self._simulator
 
     def _send(self, inputs: Tensor, *purpose: object) -> tuple[Tensor, Received, Tensor | None]:
@@ -81,7 +85,11 @@ class GradientStage:
         point, span = None, experiment.train.range
         if span is not None:
             share = generator(experiment.seed, "point", *purpose).random()
-            point = span[0] * (span[1] / span[0]) ** share if experiment.channel.intensity else span[0] + (span[1] - span[0]) * share
+            point = (
+                span[0] * (span[1] / span[0]) ** share
+                if experiment.channel.intensity
+                else span[0] + (span[1] - span[0]) * share
+            )
         draw = simulator.draw(len(inputs), derive_seed(experiment.seed, "channel", *purpose))
         received = simulator(self.network.encoder.symbols(tables), inputs, beams, draw, point)
         return tables, received, None if point is None else torch.full((1, 1), point, device=inputs.device)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from scipy.special import gammaincinv, ndtr, stdtrit
 
 from learned_comp._arrays import Array

@@ -19,7 +19,7 @@ from learned_comp._task import Task
 from learned_comp.channels import Channel
 from learned_comp.train import _schema, _search_stage
 from learned_comp.train._checkpoint import SafeCheckpoints
-from learned_comp.train._data import Batches
+from learned_comp.train._data import EPOCH, Batches
 from learned_comp.train._experiment import Experiment, build
 from learned_comp.train._gradient_stage import GradientStage
 from learned_comp.train._network import Network
@@ -90,7 +90,9 @@ class Autoencoder(lightning.LightningModule):
         found = self._network.codebook()
         self._network.load_state_dict(present)
         searched = [] if self._experiment.train.objective == "margin" else list(self._found)
-        info: dict[str, Any] = {"history": {"validation": list(self._history), "search": searched, "search_steps": self._search_steps}}
+        info: dict[str, Any] = {
+            "history": {"validation": list(self._history), "search": searched, "search_steps": self._search_steps}
+        }
         if self._search is not None and self._done:
             info["origin"] = [search.pool[0].origin for search in self._search.searches.values()]
         return replace(found, info=info, experiment=self._experiment.describe())
@@ -100,10 +102,6 @@ class Autoencoder(lightning.LightningModule):
 
     def train_dataloader(self) -> Batches:
         return Batches(self._experiment.task, self._experiment.train.batch_size, self._experiment.seed, self._trainer)
-
-    def val_dataloader(self) -> Any:
-        """One empty batch: validation is exact, or has fixed draws of its own."""
-        return range(1)
 
     def training_step(self, batch: Tensor, batch_idx: int) -> None:
         optimizer: Any = self.optimizers()
@@ -115,7 +113,9 @@ class Autoencoder(lightning.LightningModule):
             if step == 0:
                 self._begin_gradient_stage()
             task = self._experiment.task
-            inputs = (batch[0] if isinstance(batch, list | tuple) else batch).long().reshape(-1, task.outputs, task.nodes)
+            inputs = (
+                (batch[0] if isinstance(batch, list | tuple) else batch).long().reshape(-1, task.outputs, task.nodes)
+            )
             loss, risk = self._gradient.loss(inputs, step, self.global_rank, min(self._best["risk"], 1.0))
             # Distributed training needs a gradient for every parameter, also for those that are held still.
             self.manual_backward(loss + 0 * sum(parameter.sum() for parameter in self.parameters()))
@@ -126,23 +126,24 @@ class Autoencoder(lightning.LightningModule):
             self.log("train_risk", risk, prog_bar=True)
         optimizer.step()  # without gradients this only counts the step
         self._done += 1
+        if self._done % EPOCH == 0 or self._done == self.total_steps:
+            self._validate()
         if self._done >= self.total_steps:
             self.trainer.should_stop = True
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        if self.trainer.sanity_checking:
-            return
-        risk = self._risk()
-        if self._best["weights"] and not risk < max(1.5, 10 * self._best["risk"]):
-            self._diverge(f"the validation risk rose from {self._best['risk']:.3g} to {risk:.3g}")
-        if self._done >= self._search_steps:
-            self._keep_if_best(risk)
-        self._history = [*(entry for entry in self._history if entry[0] != self._done), [self._done, risk]]
-        self.log("val_risk", risk, prog_bar=True, batch_size=1, sync_dist=True)
+    def on_train_epoch_end(self) -> None:
+        self.log("val_risk", self._risk(), prog_bar=True, sync_dist=True)
 
     def get_extra_state(self) -> dict[str, Any]:
         search = None if self._search is None else self._search.state()
-        return {"done": self._done, "best": self._best, "history": self._history, "found": self._found, "search": search, "experiment": self._identity()}
+        return {
+            "done": self._done,
+            "best": self._best,
+            "history": self._history,
+            "found": self._found,
+            "search": search,
+            "experiment": self._identity(),
+        }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         stored, own = _schema.flatten(state["experiment"]), _schema.flatten(self._identity())
@@ -203,6 +204,15 @@ class Autoencoder(lightning.LightningModule):
         self._gradient.prepare()
         self._keep_if_best(self._risk())
 
+    def _validate(self) -> None:
+        """At fixed steps, not in Lightning's loop, so that the result does not depend on where a run was paused."""
+        risk = self._risk()
+        if self._best["weights"] and not risk < max(1.5, 10 * self._best["risk"]):
+            self._diverge(f"the validation risk rose from {self._best['risk']:.3g} to {risk:.3g}")
+        if self._done >= self._search_steps:
+            self._keep_if_best(risk)
+        self._history = [*self._history, [self._done, risk]]
+
     def _weights(self) -> dict[str, Tensor]:
         return {name: value.detach().cpu().clone() for name, value in self._network.state_dict().items()}
 
@@ -225,4 +235,6 @@ class Autoencoder(lightning.LightningModule):
             self._best = {"risk": risk, "weights": self._weights()}
 
     def _diverge(self, sign: str) -> None:
-        raise Diverged(f"training diverged at step {self._done}: {sign}; the best state is kept. Lower train.learning_rate")
+        raise Diverged(
+            f"training diverged at step {self._done}: {sign}; the best state is kept. Lower train.learning_rate"
+        )

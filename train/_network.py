@@ -26,7 +26,9 @@ PROTOTYPES = 1024  # where a head cannot be exact anyway
 def combiner(experiment: Experiment) -> Combiner:
     channel = experiment.channel
     assert isinstance(channel, Additive) and channel.fading is not None
-    return Combiner(channel.fading.rx_antennas, receiver_noise(channel, experiment.task.nodes), channel.point, distortion(channel))
+    return Combiner(
+        channel.fading.rx_antennas, receiver_noise(channel, experiment.task.nodes), channel.point, distortion(channel)
+    )
 
 
 class Network(nn.Module):

@@ -40,8 +40,14 @@ class Page:
         self.parts.append("<ul>" + "".join(f"<li>{escape(line)}</li>" for line in lines) + "</ul>")
 
     def table(self, header: list[str], rows: list[list[str]]) -> None:
-        lines = ["".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) for tag, part in (("th", [header]), ("td", rows)) for row in part]
-        self.parts.append('<div class="wide"><table>' + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>")
+        lines = [
+            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+            for tag, part in (("th", [header]), ("td", rows))
+            for row in part
+        ]
+        self.parts.append(
+            '<div class="wide"><table>' + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
+        )
 
     def figure(self, name: str, drawn: Figure, caption: str) -> None:
         image = render(drawn, "png")
@@ -53,8 +59,13 @@ class Page:
 
     def write(self, experiment: dict[str, Any]) -> None:
         self.heading("Experiment")
-        self.parts.append(f"<pre>{escape(yaml.safe_dump(experiment, sort_keys=False, default_flow_style=None, allow_unicode=True))}</pre>")
+        self.parts.append(
+            f"<pre>{escape(yaml.safe_dump(experiment, sort_keys=False, default_flow_style=None, allow_unicode=True))}</pre>"
+        )
         versions = ", ".join(f"{name} {version}" for name, version in library_versions().items())
         head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{self.title}</title><style>{_CSS}</style>'
         body = "\n".join([*self.parts, f"<footer>Simulated with {escape(versions)}.</footer>"])
-        write_atomic(self.folder / "report.html", f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n')
+        write_atomic(
+            self.folder / "report.html",
+            f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n',
+        )

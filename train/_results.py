@@ -38,7 +38,9 @@ class Comparison:
             return finding(self._at_design_point(), self._key, self._point)
         ends = dict.fromkeys(repr(self.rows[i]["value"]) for i in (0, -1)) if self.rows else {}
         parts = [[row for row in self.rows if repr(row["value"]) == end] for end in ends]
-        return " ".join(f"With {self.sweep} = {rows[0]['value']}: {finding(rows, self._key, rows[0][self._key])}" for rows in parts)
+        return " ".join(
+            f"With {self.sweep} = {rows[0]['value']}: {finding(rows, self._key, rows[0][self._key])}" for rows in parts
+        )
 
     def plot(self) -> Figure:
         """The error curves, a panel for each decoder."""
@@ -54,9 +56,15 @@ class Comparison:
         claim(folder, overwrite)
         for name, codebook in self.codebooks.items():
             codebook.save(folder / name, overwrite=True)
-        designs = {name: {k: v for k, v in codebook.info.items() if k != "history"} for name, codebook in self.codebooks.items()}
+        designs = {
+            name: {k: v for k, v in codebook.info.items() if k != "history"}
+            for name, codebook in self.codebooks.items()
+        }
         document = {"version": VERSION, "finding": self.finding, "experiment": self.experiment, "sweep": self.sweep}
-        write_json(folder / "results.json", document | {"skipped": self.skipped, "rows": self.rows, "designs": designs, "versions": library_versions()})
+        write_json(
+            folder / "results.json",
+            document | {"skipped": self.skipped, "rows": self.rows, "designs": designs, "versions": library_versions()},
+        )
         write_atomic(folder / "results.csv", rows_as_csv(self.rows))
         write_report(self, folder)
 
@@ -67,7 +75,9 @@ class Comparison:
         document = read_json(path)
         check_version(path, document, VERSION)
         if document.get("kind"):
-            raise InputError(f"{path} holds the results of {document['kind']}, not of a comparison; read it as plain JSON")
+            raise InputError(
+                f"{path} holds the results of {document['kind']}, not of a comparison; read it as plain JSON"
+            )
         if missing := [key for key in ("experiment", "rows", "skipped") if key not in document]:
             raise InputError(f"{path} lacks the key {missing[0]!r}")
         folders = {found.parent.name: found for found in path.parent.glob("*/codebook.json")}

@@ -31,10 +31,15 @@ def run_in(experiment: Experiment, out: Path | None, resume: bool, say: Progress
     return score(experiment, entries, skipped)
 
 
-def designs(experiment: Experiment, out: Path | None, resume: bool, say: Progress) -> tuple[list[Entry], list[dict[str, str]]]:
+def designs(
+    experiment: Experiment, out: Path | None, resume: bool, say: Progress
+) -> tuple[list[Entry], list[dict[str, str]]]:
     """The learned design first, then the baselines and the user's own codebooks."""
     files = experiment._keys.get("codebooks") or []
-    given = [fitted(read_codebook(str(file), experiment.task), experiment) for file in (files if isinstance(files, list) else [files])]
+    given = [
+        fitted(read_codebook(str(file), experiment.task), experiment)
+        for file in (files if isinstance(files, list) else [files])
+    ]
     entries, skipped = [], []
     if "learned" in experiment._methods:
         say("training the learned design")
@@ -55,7 +60,9 @@ def designs(experiment: Experiment, out: Path | None, resume: bool, say: Progres
         entries.append(Entry(fresh_name(codebook.method, [*entries, Entry("learned", codebook)]), codebook))
     for entry in entries if not experiment.channel._ideal and experiment.train.steps != 0 else ():
         if entry.name == "orthogonal":
-            skipped.append({"method": entry.name, "decoder": "trained", "reason": "its own decoder already sees each node alone"})
+            skipped.append(
+                {"method": entry.name, "decoder": "trained", "reason": "its own decoder already sees each node alone"}
+            )
         elif entry.name != "learned":
             say(f"training a receiver for {entry.name}")
             entry.trained = learn(alone(experiment), start=entry.codebook, receiver_only=True)
@@ -70,5 +77,7 @@ def _retrained(experiment: Experiment, learned: Codebook, say: Progress) -> list
     for point in sorted(set(experiment._points) - {centre}, key=lambda point: abs(point - centre)):
         say(f"retraining at {point:g}")
         neighbour = found[min(found, key=lambda done: abs(done - point))]
-        found[point] = learn(replace(alone(experiment), channel=experiment.channel.at(point), train=settings), start=neighbour)
+        found[point] = learn(
+            replace(alone(experiment), channel=experiment.channel.at(point), train=settings), start=neighbour
+        )
     return [Entry("learned_retrained", codebook, points=[point]) for point, codebook in sorted(found.items())]

@@ -47,8 +47,19 @@ def _helps(owner: type) -> dict[str, str]:
 
 
 def _keys() -> dict[str, Key]:
-    task = {"function": None, "nodes": None, "levels": None, "prior": None, "loss": "squared", "outputs": 1, "weights": None}
-    keys = {f"task.{name}": Key(int if name in ("nodes", "outputs") else Any, default, _helps(Task)[name]) for name, default in task.items()}
+    task = {
+        "function": None,
+        "nodes": None,
+        "levels": None,
+        "prior": None,
+        "loss": "squared",
+        "outputs": 1,
+        "weights": None,
+    }
+    keys = {
+        f"task.{name}": Key(int if name in ("nodes", "outputs") else Any, default, _helps(Task)[name])
+        for name, default in task.items()
+    }
     for section, owner in SECTIONS.items():
         if section == "channel.fading":
             keys["channel.noise"] = Key(str, "gaussian", "One of " + ", ".join(_LAWS) + ".")
@@ -115,7 +126,9 @@ def overlay(flat: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
 
 def unknown_key(key: str, known: list[str]) -> InputError:
     last = key.rpartition(".")[2]
-    close = [other for other in known if other.rpartition(".")[2] == last] or difflib.get_close_matches(key[:200], known, 1, 0.0)
+    close = [other for other in known if other.rpartition(".")[2] == last] or difflib.get_close_matches(
+        key[:200], known, 1, 0.0
+    )
     return InputError(f"unknown key {brief(key)}; did you mean {close[0]!r}?")
 
 
@@ -125,7 +138,9 @@ def _convert(key: str, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.UnionType):
         return None if value is None else _convert(key, typing.get_args(kind)[0], value)
     if typing.get_origin(kind) is tuple:
-        return tuple(_convert(key, typing.get_args(kind)[0], item) for item in (value if isinstance(value, list) else [value]))
+        return tuple(
+            _convert(key, typing.get_args(kind)[0], item) for item in (value if isinstance(value, list) else [value])
+        )
     if kind is float:
         check_number(key, value)
         return float(value)
@@ -146,7 +161,12 @@ def _check_trainer_key(key: str) -> None:
     if not source.is_file():
         return  # Lightning itself will object
     classes = [node for node in ast.parse(source.read_text("utf-8")).body if isinstance(node, ast.ClassDef)]
-    inits = [node for owner in classes for node in owner.body if isinstance(node, ast.FunctionDef) and node.name == "__init__"]
+    inits = [
+        node
+        for owner in classes
+        for node in owner.body
+        if isinstance(node, ast.FunctionDef) and node.name == "__init__"
+    ]
     known = [f"trainer.{argument.arg}" for init in inits for argument in init.args.kwonlyargs]
     if known and ".".join(key.split(".")[:2]) not in known:
         raise unknown_key(key, known)

@@ -30,10 +30,14 @@ def fitted_to(codebook: Codebook, channel: Channel) -> Codebook:
         codebook = replace(codebook, intensity=channel.intensity, _photons=channel._counting)
     if codebook.intensity != channel.intensity:
         kinds = ("complex symbols", "intensities")
-        raise InputError(f"{codebook.method} sends {kinds[codebook.intensity]}, but this channel carries {kinds[channel.intensity]}")
+        raise InputError(
+            f"{codebook.method} sends {kinds[codebook.intensity]}, but this channel carries {kinds[channel.intensity]}"
+        )
     antennas = channel.fading.tx_antennas if channel.fading else 1
     if codebook.beamformers is not None and codebook.beamformers.shape[1] != antennas:
-        raise InputError(f"{codebook.method} beamforms over {codebook.beamformers.shape[1]} antennas, but the nodes have {antennas}")
+        raise InputError(
+            f"{codebook.method} beamforms over {codebook.beamformers.shape[1]} antennas, but the nodes have {antennas}"
+        )
     return codebook
 
 
@@ -88,7 +92,9 @@ def optimal_decoder(task: Task, codebook: Codebook, law: Channel) -> Program | N
             logits = x @ (2 * points.T / law._n0) + (np.log(states.weights) - np.square(points).sum(1) / law._n0)
         else:
             columns = enumerate(torch.tensor(points).T)
-            logits = sum((law._log_likelihood(x[:, a : a + 1], column) for a, column in columns), np.log(states.weights))
+            logits = sum(
+                (law._log_likelihood(x[:, a : a + 1], column) for a, column in columns), np.log(states.weights)
+            )
         if task._squared:
             return logits.softmax(1) @ states.values[:, None]
         return take(actions, (logits.softmax(1) @ -task._cost(states.values[:, None], actions)).argmax())

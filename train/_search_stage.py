@@ -28,7 +28,11 @@ from learned_comp.train._network import combiner
 
 STEPS = 400
 # When each analytic design joins the search. The slow ones come late, so that a good table is found early.
-SCHEDULE = {100: ("analog", "sumcomp", "sumcomp_pam"), 130: ("sumcomp_tuned", "sumcomp_hexagonal", "bit_slicing"), 300: ("channelcomp",)}
+SCHEDULE = {
+    100: ("analog", "sumcomp", "sumcomp_pam"),
+    130: ("sumcomp_tuned", "sumcomp_hexagonal", "bit_slicing"),
+    300: ("channelcomp",),
+}
 
 
 class Averaged:
@@ -56,7 +60,9 @@ def check_start(experiment: Experiment, start: Codebook) -> None:
         found, wanted = (len(start.task.levels), start.uses), (len(task.levels), experiment.link.uses)
         raise InputError(f"train.start has (levels, uses) = {found}, but the experiment has {wanted}")
     if not start._shared and start.tables.shape[1] != tables:
-        raise InputError(f"train.start has {start.tables.shape[1]} tables, but the experiment has {tables}; see link.shared")
+        raise InputError(
+            f"train.start has {start.tables.shape[1]} tables, but the experiment has {tables}; see link.shared"
+        )
 
 
 class SearchStage:
@@ -86,7 +92,10 @@ class SearchStage:
 
     def state(self) -> list[dict[str, Any]]:
         return [
-            {"spent": search.spent, "pool": [[found.score, torch.tensor(found.table), found.origin] for found in search.pool]}
+            {
+                "spent": search.spent,
+                "pool": [[found.score, torch.tensor(found.table), found.origin] for found in search.pool],
+            }
             for search in self.searches.values()
         ]
 
@@ -94,7 +103,9 @@ class SearchStage:
         """From one saved state, or from the states of all processes, merged."""
         for search, parts in zip(self.searches.values(), zip(*states, strict=True), strict=True):
             search.pool, search.spent = [], max(part["spent"] for part in parts)
-            search.admit([Found(score, table.cpu().numpy(), origin) for part in parts for score, table, origin in part["pool"]])
+            search.admit(
+                [Found(score, table.cpu().numpy(), origin) for part in parts for score, table, origin in part["pool"]]
+            )
 
     def _given(self, step: int) -> list[Codebook]:
         experiment = self.experiment

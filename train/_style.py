@@ -8,7 +8,18 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-_COLOURS = ("#0072b2", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#7b5ea7", "#8c6d31", "#6b8e23", "#444444", "#999999")
+_COLOURS = (
+    "#0072b2",
+    "#009e73",
+    "#e69f00",
+    "#cc79a7",
+    "#56b4e9",
+    "#7b5ea7",
+    "#8c6d31",
+    "#6b8e23",
+    "#444444",
+    "#999999",
+)
 _MARKERS = "s^vDP<>Xph"
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
@@ -36,7 +47,9 @@ def look(method: str, methods: list[str]) -> dict[str, Any]:
     """Learned designs are red and heavy. Markers tell the others apart in black and white."""
     if method.startswith("learned"):
         fixed = method == "learned"
-        return {"color": "#d01c1c", "marker": "o", "linewidth": 2.0, "zorder": 5} | ({} if fixed else {"linestyle": ":", "markerfacecolor": "white"})
+        return {"color": "#d01c1c", "marker": "o", "linewidth": 2.0, "zorder": 5} | (
+            {} if fixed else {"linestyle": ":", "markerfacecolor": "white"}
+        )
     place = sorted(name for name in methods if not name.startswith("learned")).index(method)
     return {"color": _COLOURS[place % len(_COLOURS)], "marker": _MARKERS[place % len(_MARKERS)]}
 

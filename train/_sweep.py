@@ -19,7 +19,10 @@ def variants(experiment: Experiment, key: str, values: list[Any]) -> list[Experi
         raise InputError(f"--values needs 1 to 200 values, got {len(values)}")
     found = []
     for value in values:
-        changed = build(_schema.overlay(experiment._keys, _schema.flatten({key: value})), None if key.startswith(("task", "data")) else experiment.task)
+        changed = build(
+            _schema.overlay(experiment._keys, _schema.flatten({key: value})),
+            None if key.startswith(("task", "data")) else experiment.task,
+        )
         evaluation: Evaluation = replace(changed.evaluation, points=(), retrain=False)
         found.append(replace(changed, evaluation=evaluation))
     return found

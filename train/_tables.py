@@ -15,7 +15,9 @@ def number(value: Any, digits: str = ".3g") -> str:
 def error(row: Row | None, interval: bool) -> str:
     if row is None:
         return "–"
-    value, (low, high), digits = (row["loss"], row["loss_interval"], ".3g") if "loss" in row else (row["nmse_db"], row["interval_db"], ".2f")
+    value, (low, high), digits = (
+        (row["loss"], row["loss_interval"], ".3g") if "loss" in row else (row["nmse_db"], row["interval_db"], ".2f")
+    )
     if row["bound"]:
         return f"< {value:{digits}}"
     if row["samples"] is None:
@@ -31,7 +33,12 @@ def summary(result: Comparison, full: bool) -> Table:
     decoders = [name for name in ("own", "optimal", "trained") if any(row["decoder"] == name for row in rows)]
     extras = {"margin": "margin", "uses": "channel_uses", "energy": "energy"}
     if full:
-        extras |= {"channel margin": "channel_margin", "collisions": "collisions", "noiseless MSE": "noiseless_mse", "PAPR (dB)": "papr_db"}
+        extras |= {
+            "channel margin": "channel_margin",
+            "collisions": "collisions",
+            "noiseless MSE": "noiseless_mse",
+            "PAPR (dB)": "papr_db",
+        }
     extras |= {"quantisation (dB)": "quantisation_db", "total (dB)": "total_db"}
     extras = {title: key for title, key in extras.items() if any(row.get(key) is not None for row in rows)}
     lines = []
@@ -44,7 +51,10 @@ def summary(result: Comparison, full: bool) -> Table:
             cells = [value] * bool(result.sweep) + [method] + [error(own.get(name), full) for name in decoders]
             for key in extras.values():
                 mark = "≤ " if "margin" in key and first["margin_sampled"] and first.get(key) else ""
-                cells.append(mark + number(first.get(key), "d" if key == "collisions" else ".2f" if key.endswith("_db") else ".3g"))
+                cells.append(
+                    mark
+                    + number(first.get(key), "d" if key == "collisions" else ".2f" if key.endswith("_db") else ".3g")
+                )
             lines.append(cells + [first["note"] or ""] * full)
     return [result.sweep or ""] * bool(result.sweep) + ["method", *decoders, *extras] + ["differs by"] * full, lines
 
@@ -55,4 +65,7 @@ def caption(result: Comparison) -> str:
 
 
 def reasons(result: Comparison) -> list[str]:
-    return [f"{entry['method']}{', ' + entry['decoder'] + ' decoder' if 'decoder' in entry else ''}: {entry['reason']}" for entry in result.skipped]
+    return [
+        f"{entry['method']}{', ' + entry['decoder'] + ' decoder' if 'decoder' in entry else ''}: {entry['reason']}"
+        for entry in result.skipped
+    ]

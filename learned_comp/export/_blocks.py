@@ -21,11 +21,15 @@ def write_sionna(codebook: Codebook, stem: str, notes: list[str]) -> Files:
 def write_gnuradio(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     note_front_end(codebook, notes)
     if not codebook._plain:
-        notes.append("The example flowgraph stops at the first stream's sum; feed the Decoder block from your front end.")
+        notes.append(
+            "The example flowgraph stops at the first stream's sum; feed the Decoder block from your front end."
+        )
     if codebook.intensity:
         notes.append("GNU Radio has no photon counter, so the example flowgraph decodes the mean counts.")
     gain, dark = map(float, codebook._photons)
-    text = _numpy.module(codebook, f"{stem}_gnuradio").replace("import numpy as np\n", "import numpy as np\nfrom gnuradio import analog, blocks, digital, gr\n", 1)
+    text = _numpy.module(codebook, f"{stem}_gnuradio").replace(
+        "import numpy as np\n", "import numpy as np\nfrom gnuradio import analog, blocks, digital, gr\n", 1
+    )
     return {
         f"{stem}.py": text + template("gnuradio.py.txt", plain=codebook._plain, gain=gain, dark=dark),
         f"{stem}_gnuradio.npz": npz(fields(codebook) | _source.arrays(codebook._program)),

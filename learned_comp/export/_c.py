@@ -33,7 +33,11 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     for i, stream in enumerate(task._streams):
         if stream.classes:
             listed = ", ".join(map(c.string, stream.classes))
-            extras.append(template("classes.h.txt", suffix=f"_{i}" if i else "", listed=listed, count=len(stream.classes), **names))
+            extras.append(
+                template(
+                    "classes.h.txt", suffix=f"_{i}" if i else "", listed=listed, count=len(stream.classes), **names
+                )
+            )
     if reason := obstacle(codebook):
         notes.append(f"Not held: a fixed-point decoder, which is a table; {reason}. The float decoder is whole.")
         notes.append(f"Fixed point: no symbol moves by more than {np.abs(rounded / 2.0**bits - table).max():.2g}.")

@@ -7,7 +7,14 @@ import numpy as np
 from learned_comp._arrays import Array
 from learned_comp._program import UNARY, Program
 
-_OPERATORS = {"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "maximum": "fmaxf({}, {})", "minimum": "fminf({}, {})"}
+_OPERATORS = {
+    "add": "{} + {}",
+    "sub": "{} - {}",
+    "mul": "{} * {}",
+    "div": "{} / {}",
+    "maximum": "fmaxf({}, {})",
+    "minimum": "fminf({}, {})",
+}
 _FORMS = _OPERATORS | {op: ("fabs" if op == "abs" else op) + "f({})" for op in UNARY}
 
 
@@ -18,7 +25,9 @@ def real(value: float) -> str:
 
 def array(name: str, values: Array, kind: str = "float") -> str:
     cells = (real(value) if kind == "float" else str(value) for value in np.ravel(values).tolist())
-    lines = textwrap.wrap(", ".join(cells), 116, break_on_hyphens=False) if np.size(values) < 1000 else _rows(list(cells))
+    lines = (
+        textwrap.wrap(", ".join(cells), 116, break_on_hyphens=False) if np.size(values) < 1000 else _rows(list(cells))
+    )
     return f"static const {kind} {name}[{np.size(values)}] = {{\n  " + "\n  ".join(lines) + "\n};"
 
 
@@ -58,13 +67,18 @@ def decoder(program: Program, name: str) -> tuple[str, str, int]:
     return "\n".join(constants), "\n".join("  " + line for line in lines), max(size, 1)
 
 
-def _statement(op: str, inputs: list[tuple[str, int]], out: str, width: int, data: str, rows: int, name: str) -> list[str]:
+def _statement(
+    op: str, inputs: list[tuple[str, int]], out: str, width: int, data: str, rows: int, name: str
+) -> list[str]:
     each, (first, count) = f"for (i = 0; i < {width}; ++i) {out}[i] = ", inputs[0]
     if op in _FORMS:
         return [each + _FORMS[op].format(*(f"{place}[{'i' if size > 1 else 0}]" for place, size in inputs)) + ";"]
     if op == "concat":
         starts = np.cumsum([0, *(size for _, size in inputs)])
-        return [f"for (i = 0; i < {size}; ++i) {out}[{start} + i] = {place}[i];" for (place, size), start in zip(inputs, starts, strict=False)]
+        return [
+            f"for (i = 0; i < {size}; ++i) {out}[{start} + i] = {place}[i];"
+            for (place, size), start in zip(inputs, starts, strict=False)
+        ]
     forms = {
         "matmul": f"{name}_matmul({first}, {data}, {count}, {width}, {out});",
         "columns": each + f"{first}[{data}[i]];",

@@ -41,7 +41,9 @@ def fields(codebook: Codebook) -> dict[str, Array]:
 
 def about(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     """A JSON companion for formats that hold only the arithmetic. Complex numbers are [I, Q]."""
-    plain = {k: (np.stack([v.real, v.imag], -1) if v.dtype.kind == "c" else v).tolist() for k, v in fields(codebook).items()}
+    plain = {
+        k: (np.stack([v.real, v.imag], -1) if v.dtype.kind == "c" else v).tolist() for k, v in fields(codebook).items()
+    }
     notes.append(f"{stem}_about.json holds the levels, the prior, and any quantiser, class names and beamformers.")
     return {f"{stem}_about.json": json.dumps(plain) + "\n"}
 
@@ -67,7 +69,11 @@ def noisy_sums(codebook: Codebook, tables: Array, count: int = 50_000) -> tuple[
         photons, background = codebook._photons
         return rng.poisson(photons * sums + background).astype(np.float64), true, f"{photons:g} photons"
     snr_db = 15.0 if codebook._point is None else codebook._point
-    return sums + rng.normal(size=sums.shape) * 10 ** (-snr_db / 20) / np.sqrt(2), true, f"Gaussian noise at {snr_db:g} dB"
+    return (
+        sums + rng.normal(size=sums.shape) * 10 ** (-snr_db / 20) / np.sqrt(2),
+        true,
+        f"Gaussian noise at {snr_db:g} dB",
+    )
 
 
 def loss_note(name: str, codebook: Codebook, tables: Array, decode: Any) -> str:
@@ -75,7 +81,9 @@ def loss_note(name: str, codebook: Codebook, tables: Array, decode: Any) -> str:
     (exact, true, channel), coarse = noisy_sums(codebook, codebook.tables), noisy_sums(codebook, tables)[0]
     decided = codebook._program(exact, codebook._point or 0.0)[:, 0], decode(coarse)
     if true is None:
-        return f"{name}: decisions move by {np.sqrt(np.mean(np.square(decided[0] - decided[1]))):.3g} RMS with {channel}."
+        return (
+            f"{name}: decisions move by {np.sqrt(np.mean(np.square(decided[0] - decided[1]))):.3g} RMS with {channel}."
+        )
     task = codebook.task
     before, after = (float(np.mean(task._cost(true, d))) for d in decided)
     if not task._squared or min(before, after) < 1e-12 * task._statistics.variance:
@@ -89,7 +97,9 @@ def table_or_note(codebook: Codebook, notes: list[str], cells: int = 512) -> Dec
         notes.append(f"Not held: a decision table, since {reason}.")
         return None
     table = codebook.decision_table(cells)
-    notes.append(loss_note("Decision table", codebook, codebook.tables, lambda y: table.decode(y if y.shape[1] > 1 else y[:, 0])))
+    notes.append(
+        loss_note("Decision table", codebook, codebook.tables, lambda y: table.decode(y if y.shape[1] > 1 else y[:, 0]))
+    )
     if codebook._program.reads_point:
         notes.append("The decision table is for the design point; the decoder itself serves a range.")
     return table
@@ -114,7 +124,7 @@ def identifier(stem: str) -> str:
     return name if name[0].isalpha() else f"codebook_{name}"
 
 
-def template(name: str, **values: object) -> str:
+def template(name: str, /, **values: object) -> str:
     return Template((Path(__file__).parent / "templates" / name).read_text("utf-8")).substitute(values)
 
 

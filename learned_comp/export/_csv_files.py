@@ -22,8 +22,12 @@ def _text(header: list[str], rows: Iterable[Iterable[Any]]) -> str:
 
 def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     task, levels = codebook.task, codebook.task.levels.tolist()
-    symbols = ([s, t, levels[i], u, float(x.real), float(x.imag)] for (s, t, i, u), x in np.ndenumerate(codebook.tables))
-    columns = {"index": range(len(levels)), "level": levels} | {f"prior_{k}": row for k, row in enumerate(task.prior.tolist())}
+    symbols = (
+        [s, t, levels[i], u, float(x.real), float(x.imag)] for (s, t, i, u), x in np.ndenumerate(codebook.tables)
+    )
+    columns = {"index": range(len(levels)), "level": levels} | {
+        f"prior_{k}": row for k, row in enumerate(task.prior.tolist())
+    }
     if codebook.quantiser is not None:
         columns["upper_edge"] = [*codebook.quantiser.edges.tolist(), np.inf]
     files: Files = {
@@ -40,5 +44,7 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
         notes.append("CSV holds no other form of the decoder; npz, mat, c and onnx hold it whole.")
         return files
     axes = [f"count_{use}" for use in range(codebook.uses)] if codebook.intensity else ["i", "q"]
-    files[f"{stem}_decisions.csv"] = _text([*axes, "f"], np.column_stack([table._centres(), table.values.ravel()]).tolist())
+    files[f"{stem}_decisions.csv"] = _text(
+        [*axes, "f"], np.column_stack([table._centres(), table.values.ravel()]).tolist()
+    )
     return files

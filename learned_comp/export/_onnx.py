@@ -24,7 +24,9 @@ class _Graph:
         from onnx import numpy_helper
 
         name = f"constant_{len(self.constants)}"
-        self.constants.append(numpy_helper.from_array(array.astype(np.float32) if array.dtype.kind == "f" else array, name))
+        self.constants.append(
+            numpy_helper.from_array(array.astype(np.float32) if array.dtype.kind == "f" else array, name)
+        )
         return name
 
     def add(self, op: str, *inputs: str, **attributes: Any) -> str:
@@ -40,7 +42,9 @@ class _Graph:
         given = [helper.make_tensor_value_info(name, kind, ["N", *size]) for name, (kind, size) in inputs.items()]
         result = [helper.make_tensor_value_info(output, _FLOAT, ["N", *shape])]
         graph = helper.make_graph(self.nodes, "learned-comp", given, result, self.constants)
-        model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", OPSET)], ir_version=IR_VERSION, producer_name="learned-comp")
+        model = helper.make_model(
+            graph, opset_imports=[helper.make_opsetid("", OPSET)], ir_version=IR_VERSION, producer_name="learned-comp"
+        )
         checker.check_model(model)
         return bytes(model.SerializeToString())
 
@@ -49,7 +53,11 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     require("onnx", "onnx")
     check_single_precision(codebook)
     note_front_end(codebook, notes)
-    return {f"{stem}.onnx": _decoder(codebook._program), f"{stem}_encoder.onnx": _encoder(codebook), **about(codebook, stem, notes)}
+    return {
+        f"{stem}.onnx": _decoder(codebook._program),
+        f"{stem}_encoder.onnx": _encoder(codebook),
+        **about(codebook, stem, notes),
+    }
 
 
 def _encoder(codebook: Codebook) -> bytes:
@@ -64,10 +72,14 @@ def _encoder(codebook: Codebook) -> bytes:
 def _decoder(program: Program) -> bytes:
     graph, arrays, names = _Graph(), _source.arrays(program), ["received", "point"]
     for i, step in enumerate(program.steps):
-        inputs = [names[register] for register in step.inputs] + ([graph.constant(arrays[f"d{i}"])] if step.data is not None else [])
+        inputs = [names[register] for register in step.inputs] + (
+            [graph.constant(arrays[f"d{i}"])] if step.data is not None else []
+        )
         if step.op == "take":
             ends = (graph.constant(np.array(end, dtype=np.float32)) for end in (0, len(step.data) - 1))
-            names.append(graph.add("Gather", inputs[1], graph.add("Cast", graph.add("Clip", inputs[0], *ends), to=_INT64)))
+            names.append(
+                graph.add("Gather", inputs[1], graph.add("Cast", graph.add("Clip", inputs[0], *ends), to=_INT64))
+            )
         elif step.op == "argmax":
             names.append(graph.add("Cast", graph.add("ArgMax", *inputs, axis=1), to=_FLOAT))
         elif step.op in ("columns", "concat", "softmax"):

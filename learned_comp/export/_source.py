@@ -9,8 +9,15 @@ _ARITHMETIC = {"const": "{d}", "add": "{0} + {1}", "sub": "{0} - {1}", "mul": "{
 
 
 def _python(module: str, **own: str) -> dict[str, str]:
-    named = {op: f"{module}.{op}({{0}})" for op in UNARY} | {op: f"{module}.{op}({{0}}, {{1}})" for op in ("maximum", "minimum")}
-    return _ARITHMETIC | named | {"matmul": "{0} @ {d}", "columns": "{0}[:, {d}]", "array": 'w["{}"]', "line": "{} = {}"} | own
+    named = {op: f"{module}.{op}({{0}})" for op in UNARY} | {
+        op: f"{module}.{op}({{0}}, {{1}})" for op in ("maximum", "minimum")
+    }
+    return (
+        _ARITHMETIC
+        | named
+        | {"matmul": "{0} @ {d}", "columns": "{0}[:, {d}]", "array": 'w["{}"]', "line": "{} = {}"}
+        | own
+    )
 
 
 LANGUAGES = {
@@ -59,7 +66,11 @@ LANGUAGES = {
 
 def arrays(program: Program) -> dict[str, Array]:
     """Constants as rows, and every table in float64."""
-    found = {f"d{i}": step.data[None] if step.op == "const" else step.data for i, step in enumerate(program.steps) if step.data is not None}
+    found = {
+        f"d{i}": step.data[None] if step.op == "const" else step.data
+        for i, step in enumerate(program.steps)
+        if step.data is not None
+    }
     return {name: array.astype(np.float64) if array.dtype.kind == "f" else array for name, array in found.items()}
 
 

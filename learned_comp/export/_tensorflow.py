@@ -30,11 +30,17 @@ def _convert(codebook: Codebook, stem: str, notes: list[str], lite: bool) -> Fil
         folder = Path(scratch)
         (folder / "out").mkdir()
         (folder / "arrays.npz").write_bytes(npz(_source.arrays(program) | {"tables": to_axes(codebook.tables)}))
-        (folder / "convert.py").write_text(template("tensorflow.py.txt", body=_source.body(program, "tensorflow", 4), **values), "utf-8")
+        (folder / "convert.py").write_text(
+            template("tensorflow.py.txt", body=_source.body(program, "tensorflow", 4), **values), "utf-8"
+        )
         quiet = os.environ | {"TF_CPP_MIN_LOG_LEVEL": "3", "CUDA_VISIBLE_DEVICES": ""}
-        child = subprocess.run([sys.executable, "convert.py"], cwd=folder, env=quiet, capture_output=True, text=True, check=False)
+        child = subprocess.run(
+            [sys.executable, "convert.py"], cwd=folder, env=quiet, capture_output=True, text=True, check=False
+        )
         if child.returncode:
-            raise OSError(f"TensorFlow failed with status {child.returncode}: {(child.stderr.strip().splitlines() or [''])[-1]}")
+            raise OSError(
+                f"TensorFlow failed with status {child.returncode}: {(child.stderr.strip().splitlines() or [''])[-1]}"
+            )
         made = sorted(path for path in (folder / "out").rglob("*") if path.is_file())
         files: Files = {str(path.relative_to(folder / "out")): path.read_bytes() for path in made}
     note_front_end(codebook, notes)

@@ -12,7 +12,8 @@ def separated(codebook, law=None):
 
 
 @pytest.mark.parametrize(
-    ("function", "best", "bound"), [("sum", 0.19048, 0.19048), ("product", 1.499e-6, 1.576e-6), ("max", 0.02066, 0.1690), ("median", 0.07194, 0.6073)]
+    ("function", "best", "bound"),
+    [("sum", 0.19048, 0.19048), ("product", 1.499e-6, 1.576e-6), ("max", 0.02066, 0.1690), ("median", 0.07194, 0.6073)],
 )
 def test_the_best_known_margins_and_bounds(function, best, bound):
     codebook = channelcomp(Task(function, 4, 8))
@@ -70,4 +71,7 @@ def test_a_solver_failure_is_reported(monkeypatch):
     task = Task("max", 2, 3)
     codebook = channelcomp(task, Gaussian())
     assert codebook.info["bound"] is None and "no progress" in codebook.info["solver"]
-    assert Criterion(task._enumerated(True), None, None).margin(torch.view_as_real(torch.tensor(codebook.symbols[..., 0]))) > 0
+    assert (
+        Criterion(task._enumerated(True), None, None).margin(torch.view_as_real(torch.tensor(codebook.symbols[..., 0])))
+        > 0
+    )

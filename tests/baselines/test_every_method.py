@@ -7,7 +7,16 @@ import learned_comp as lc
 from learned_comp._criterion import separation
 from learned_comp.train._experiment import Experiment
 
-METHODS = ["channelcomp", "sumcomp", "sumcomp_pam", "sumcomp_hexagonal", "sumcomp_tuned", "analog", "bit_slicing", "orthogonal"]
+METHODS = [
+    "channelcomp",
+    "sumcomp",
+    "sumcomp_pam",
+    "sumcomp_hexagonal",
+    "sumcomp_tuned",
+    "analog",
+    "bit_slicing",
+    "orthogonal",
+]
 CASES = {
     "sum": (lc.Task("sum", 3, 5, [5, 1, 1, 0.5, 2]), lc.Gaussian(50), lc.Link()),
     "peak": (lc.Task("product", 2, [1, 2, 4]), lc.Laplace(50), lc.Link(uses=3, power="peak")),
@@ -23,7 +32,9 @@ def test_power_holds_and_noiseless_decoding_is_exact(method, case):
     codebook = Experiment(task, channel, link)._design(method)
     energy = codebook.symbols.real if channel.intensity else np.abs(codebook.symbols) ** 2
     used = energy.max() if link.power == "peak" else (energy.mean(2) * task.prior).sum(1).max()
-    assert used == pytest.approx(1 / task.nodes if method == "orthogonal" and link.power != "peak" else 1) or (method == "orthogonal" and used < 1)
+    assert used == pytest.approx(1 / task.nodes if method == "orthogonal" and link.power != "peak" else 1) or (
+        method == "orthogonal" and used < 1
+    )
     assert codebook.uses >= link.uses and separation(task, codebook.tables, None, channel.intensity).collisions == 0
     inputs = np.indices((len(task.levels),) * task.nodes).reshape(task.nodes, -1).T
     decided = codebook.decode(codebook.encode(inputs).sum(1) * channel._counting[0] + channel._counting[1])
@@ -45,7 +56,9 @@ def test_an_analog_sum_has_the_noise_as_its_error():
 @pytest.mark.parametrize("function", ["max", "min", "product"])
 def test_companding_beats_plain_amplitudes(function):
     task, channel = lc.Task(function, 4, 8), lc.Gaussian(15)
-    companded, plain = errors([lc.analog(task, channel), lc.sumcomp(task, channel, grid="pam", preprocess=False)], channel)
+    companded, plain = errors(
+        [lc.analog(task, channel), lc.sumcomp(task, channel, grid="pam", preprocess=False)], channel
+    )
     assert companded < plain - 3
 
 
@@ -57,5 +70,7 @@ def test_bit_slicing_protects_the_high_bits():
 
 def test_separation_is_error_free_with_spare_antennas():
     channel = lc.Gaussian(15, fading=lc.Fading(csi="receiver"))
-    (row,) = lc.compare([lc.separate(lc.Task("median", 3, 4), channel)], channel, lc.Evaluation(points=(), samples=2000)).rows
+    (row,) = lc.compare(
+        [lc.separate(lc.Task("median", 3, 4), channel)], channel, lc.Evaluation(points=(), samples=2000)
+    ).rows
     assert row["bound"] and row["channel_uses"] == 1

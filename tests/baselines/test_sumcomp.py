@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -28,15 +29,30 @@ def test_rounding_matches_its_closed_form(snr_db, stated):
     assert abs(10 * np.log10(mse / 85) - (low + high) / 2) < high - low < 0.8
 
 
-@pytest.mark.parametrize(("coefficients", "labels"), [((2, 3), [0, 1, 2, 3, 5, 6, 7, 8]), ((1, 2), [0, 1, 1, 2, 3, 4, 4, 5])])
+@pytest.mark.parametrize(
+    ("coefficients", "labels"), [((2, 3), [0, 1, 2, 3, 5, 6, 7, 8]), ((1, 2), [0, 1, 1, 2, 3, 4, 4, 5])]
+)
 def test_the_hexagonal_tables_of_order_8(coefficients, labels):
     assert sorted(np.array(HEXAGON) @ coefficients) == labels
     found = coordinates(np.unique(labels), "hexagonal", coefficients)
     assert np.array_equal(found @ coefficients, np.unique(labels))
-    assert set(map(tuple, found - found[0])) <= set(HEXAGON)
+    # Where the table has two points for a label, either will do: no choice among them is more compact.
+    choices = itertools.product(
+        *([p for p in HEXAGON if np.dot(p, coefficients) == label] for label in np.unique(labels))
+    )
+    spread = [(np.array(points) @ [[1, 0], [0.5, 0.75**0.5]]).var(0).sum() for points in (found, *choices)]
+    assert spread[0] <= min(spread) + 1e-9
+    assert len(labels) > len(found) or set(map(tuple, found - found[0])) == set(HEXAGON)
 
 
-@given(st.sampled_from(["pam", "qam", "hexagonal"]), st.integers(1, 5), st.integers(1, 7), st.integers(2, 20), st.integers(1, 9), st.sampled_from(["rounding", "map"]))
+@given(
+    st.sampled_from(["pam", "qam", "hexagonal"]),
+    st.integers(1, 5),
+    st.integers(1, 7),
+    st.integers(2, 20),
+    st.integers(1, 9),
+    st.sampled_from(["rounding", "map"]),
+)
 def test_sums_of_points_carry_sums_of_values(grid, q1, q2, levels, nodes, decoder):
     assume(math.gcd(q1, q2) == 1)
     codebook = sumcomp(Task("sum", nodes, levels), Gaussian(90), grid=grid, coefficients=(q1, q2), decoder=decoder)
@@ -46,7 +62,14 @@ def test_sums_of_points_carry_sums_of_values(grid, q1, q2, levels, nodes, decode
 
 @pytest.mark.parametrize(
     ("function", "levels"),
-    [("mean", [-1, 0.5, 2]), ("sum_of_squares", 5), ("product", [1, 2, 4, 8]), ("geometric_mean", [1, 3, 9]), ("majority", 2), ("majority", 3)],
+    [
+        ("mean", [-1, 0.5, 2]),
+        ("sum_of_squares", 5),
+        ("product", [1, 2, 4, 8]),
+        ("geometric_mean", [1, 3, 9]),
+        ("majority", 2),
+        ("majority", 3),
+    ],
 )
 def test_pre_and_post_processing_are_exact(function, levels):
     task = Task(function, 4, levels)
@@ -65,7 +88,12 @@ def test_gray_labelling_is_detected():
 
 def test_map_and_tuning_help():
     task, channel = Task("sum", 4, 8), Gaussian(10)
-    books = {"plain": sumcomp(task, channel), "map": sumcomp(task, channel, decoder="map"), "spaced": sumcomp(task, channel, tune=True), "best": sumcomp_tuned(task, channel)}
+    books = {
+        "plain": sumcomp(task, channel),
+        "map": sumcomp(task, channel, decoder="map"),
+        "spaced": sumcomp(task, channel, tune=True),
+        "best": sumcomp_tuned(task, channel),
+    }
     error = {key: row["nmse_db"] for key, row in at_design_point(books, channel, 40_000).items()}
     assert error["map", "own"] < error["plain", "own"] - 0.1
     assert error["best", "optimal"] <= error["spaced", "optimal"] + 0.01 < error["plain", "optimal"] - 1

@@ -16,15 +16,25 @@ def send(channel, count=4000, nodes=3, streams=1, draw=None):
     """(features, symbols [N, U, K, L], the simulator, the draw)"""
     simulator = Simulator(channel, Task("sum", nodes, 4, outputs=streams), 1)
     draw = draw or simulator.draw(count, 5)
-    inputs, tables = torch.tensor(np.random.default_rng(0).integers(4, size=(count, streams, nodes))), QPSK.repeat(streams, 1, 1, 1) / streams**0.5
+    inputs, tables = (
+        torch.tensor(np.random.default_rng(0).integers(4, size=(count, streams, nodes))),
+        QPSK.repeat(streams, 1, 1, 1) / streams**0.5,
+    )
     beams = torch.tensor(random_beamformers(nodes, channel.fading.tx_antennas, streams, 0))
-    return simulator(tables, inputs, beams, draw).features.numpy(), simulator.symbols(tables, inputs).numpy(), simulator, draw
+    return (
+        simulator(tables, inputs, beams, draw).features.numpy(),
+        simulator.symbols(tables, inputs).numpy(),
+        simulator,
+        draw,
+    )
 
 
 @pytest.mark.parametrize("antennas", [4, 16, 64])
 @pytest.mark.parametrize("streams", [1, 2])
 def test_veccomps_error_before_decoding_falls_as_one_over_antennas(antennas, streams):
-    features, x, *_ = send(Gaussian(0, fading=Fading(rx_antennas=antennas, tx_antennas=streams + 1)), 8000, streams=streams)
+    features, x, *_ = send(
+        Gaussian(0, fading=Fading(rx_antennas=antennas, tx_antennas=streams + 1)), 8000, streams=streams
+    )
     error = np.abs(features[:, :2] @ [1, 1j] - x[:, 0, :, 0].sum(1)) ** 2
     assert error.mean() == pytest.approx(3 * (3 + 1) / antennas, abs=4 * error.std() / 8000**0.5)
 
@@ -37,7 +47,9 @@ def test_the_residual_is_the_nodes_scatter_plus_noise():
 
 @pytest.mark.parametrize("model", [None, "tdl-a", "tdl-d", "cdl-b", "cdl-d", "umi"])
 def test_links_have_unit_power_and_are_uncorrelated_across_nodes(model):
-    fading = Fading(rx_antennas=2, rx_correlation=0.8) if model is None else Fading(kind="ofdm", model=model, rx_antennas=2)
+    fading = (
+        Fading(rx_antennas=2, rx_correlation=0.8) if model is None else Fading(kind="ofdm", model=model, rx_antennas=2)
+    )
     simulator = Simulator(Gaussian(fading=fading), Task("sum", 3, 2), 1)
     h = simulator.medium.response(simulator.draw(600 * simulator.group, 0))[:: simulator.group, 0, :, :, 0].numpy()
     np.testing.assert_allclose(h[:, 0].T @ h[:, 0].conj() / 600, np.eye(3), atol=4.5 / 600**0.5)
@@ -57,7 +69,13 @@ def test_a_seed_fixes_the_draw_and_leaves_torch_alone():
 def test_no_side_sees_more_than_its_mode_allows(csi, monkeypatch):
     """Hold what arrives fixed, change the links, and see whose output moves."""
     simulator = Simulator(Gaussian(fading=Fading(csi=csi, rx_antennas=4)), Task("sum", 3, 4), 1)
-    inputs, draw, real_send, sent, arrived = torch.randint(4, (50, 1, 3)), simulator.draw(50, 0), simulator.medium.send, [], []
+    inputs, draw, real_send, sent, arrived = (
+        torch.randint(4, (50, 1, 3)),
+        simulator.draw(50, 0),
+        simulator.medium.send,
+        [],
+        [],
+    )
 
     def fixed(signal, *rest):
         sent.append(signal)
@@ -100,11 +118,15 @@ def test_truncated_inversion_keeps_the_power_limit_and_aligns_the_sum(streams, p
 def test_power_control_makes_all_nodes_arrive_like_the_weakest():
     lossy = send(Gaussian(20, fading=Fading(path_loss_db=(0, 10, 4))))[0]
     np.testing.assert_allclose(lossy, send(Gaussian(10, fading=Fading()))[0], atol=1e-3)
-    assert not np.allclose(lossy, send(Gaussian(20, fading=Fading(path_loss_db=(0, 10, 4), power_control=False)))[0], atol=0.1)
+    assert not np.allclose(
+        lossy, send(Gaussian(20, fading=Fading(path_loss_db=(0, 10, 4), power_control=False)))[0], atol=0.1
+    )
 
 
 def arrivals(snr_db=10, errors=None, **settings):
-    channel = Gaussian(snr_db, fading=Fading(**SHORT | {"speed": 1e-9} | settings), impairments=Impairments(**errors or {}))
+    channel = Gaussian(
+        snr_db, fading=Fading(**SHORT | {"speed": 1e-9} | settings), impairments=Impairments(**errors or {})
+    )
     _, x, simulator, draw = send(channel, 168 * 20)
     x = torch.tensor(x, dtype=torch.complex64)
     y, _ = simulator.medium.send(x, simulator.beams(None), torch.ones(1, 1), draw, channel)
@@ -131,7 +153,9 @@ def test_offsets_and_motion_break_the_per_subcarrier_model():
 def test_papr_exposes_a_table_that_is_not_centred():
     task, channel = Task("sum", 2, 4), Gaussian(fading=Fading(kind="ofdm", rx_antennas=2))
     books = {"centred": lc.Codebook(task, QPSK.numpy()), "offset": lc.Codebook(task, (QPSK.numpy() + 3) / 10**0.5)}
-    papr = {row["method"]: row["papr_db"] for row in lc.compare(books, channel, lc.Evaluation(points=(), samples=500)).rows}
+    papr = {
+        row["method"]: row["papr_db"] for row in lc.compare(books, channel, lc.Evaluation(points=(), samples=500)).rows
+    }
     assert 8.5 < papr["centred"] < 10.5 and papr["offset"] == pytest.approx(10 * np.log10(56 * 0.9), abs=1)
 
 

@@ -20,7 +20,9 @@ def receive(channel, symbol, nodes=3, count=40_000):
     """The features when every node sends `symbol`."""
     simulator = Simulator(channel, Task("sum", nodes, 2), 1)
     tables = torch.full((1, 1, 2, 1), symbol, dtype=torch.complex128)
-    return simulator(tables, torch.zeros(count, 1, nodes, dtype=torch.long), None, simulator.draw(count, 1)).features.numpy()
+    return simulator(
+        tables, torch.zeros(count, 1, nodes, dtype=torch.long), None, simulator.draw(count, 1)
+    ).features.numpy()
 
 
 @pytest.mark.parametrize(("channel", "law"), LAWS)
@@ -41,13 +43,18 @@ def test_counts_are_poisson():
 @pytest.mark.parametrize("gap", [0.05, 0.7, 3.0])
 def test_the_distance_is_bhattacharyyas(channel, law, gap):
     cuts = [-np.inf, -5, 0, gap / 2, gap, gap + 5, np.inf]
-    pieces = (integrate.quad(lambda y: np.sqrt(law.pdf(y) * law.pdf(y - gap)), a, b)[0] for a, b in zip(cuts, cuts[1:], strict=False))
+    pieces = (
+        integrate.quad(lambda y: np.sqrt(law.pdf(y) * law.pdf(y - gap)), a, b)[0]
+        for a, b in zip(cuts, cuts[1:], strict=False)
+    )
     assert float(channel._distance(torch.tensor(gap).double(), 0)) == pytest.approx(-np.log(sum(pieces)), rel=2e-3)
 
 
 def test_the_poisson_distance_is_bhattacharyyas():
     overlap = np.sqrt(stats.poisson.pmf(range(200), 6) * stats.poisson.pmf(range(200), 21)).sum()
-    assert float(Poisson(10, 1)._distance(torch.tensor(0.5), torch.tensor(2.0))) == pytest.approx(-np.log(overlap), rel=1e-5)
+    assert float(Poisson(10, 1)._distance(torch.tensor(0.5), torch.tensor(2.0))) == pytest.approx(
+        -np.log(overlap), rel=1e-5
+    )
 
 
 def impaired(symbol=1 + 0j, snr_db=100, nodes=1, **errors):

@@ -34,7 +34,9 @@ def designs(learned, brief):
         task = book.task
         indices = rng.integers(len(task.levels), size=(300, task.outputs, task.nodes))
         if name == "mimo":
-            features = book.combine(*(rng.normal(size=(300, 1, 8, *more, 2)).view(complex)[..., 0] for more in ((), (2,))))
+            features = book.combine(
+                *(rng.normal(size=(300, 1, 8, *more, 2)).view(complex)[..., 0] for more in ((), (2,)))
+            )
         elif book.intensity:
             features = rng.poisson(20 * book.encode(indices[:, 0]).sum(1).real + 1).astype(float)
         else:
@@ -55,7 +57,11 @@ def check(design, symbols, decided, exact=False):
     book, indices, _, expected = design
     sent = book.encode(indices if book.task.outputs > 1 else indices[:, 0])
     symbols = np.asarray(symbols)
-    np.testing.assert_allclose((symbols if symbols.dtype.kind != "c" else to_axes(symbols)).ravel(), to_axes(sent).ravel(), atol=1e-12 if exact else 1e-6)
+    np.testing.assert_allclose(
+        (symbols if symbols.dtype.kind != "c" else to_axes(symbols)).ravel(),
+        to_axes(sent).ravel(),
+        atol=1e-12 if exact else 1e-6,
+    )
     np.testing.assert_allclose(np.reshape(decided, expected.shape), expected, atol=1e-9 if exact else 2e-3)
 
 
@@ -104,7 +110,9 @@ def test_mat_with_octave(designs, tmp_path, need):
     lines = []
     for name, (_, _, features, _) in designs.items():
         savemat(tmp_path / f"{name}_in.mat", {"features": features})
-        lines.append(f"{name}_example; load {name}_in.mat; tables = w.stream_symbols; decided = {name}_decode(w, features);")
+        lines.append(
+            f"{name}_example; load {name}_in.mat; tables = w.stream_symbols; decided = {name}_decode(w, features);"
+        )
         lines.append(f"save -v7 {name}_out.mat tables decided")
     subprocess.run(["octave", "--no-gui", "--norc", "--eval", "\n".join(lines)], cwd=tmp_path, check=True)
     for name, (book, _, _, expected) in designs.items():
@@ -131,7 +139,10 @@ assert "learned_comp" not in sys.modules
 
 def test_gnuradio_flowgraph(designs, tmp_path, python, need):
     system = "/usr/bin/python3"  # Debian's GNU Radio is built for this interpreter
-    need("gnuradio", subprocess.run(f"{system} -c 'from gnuradio import digital'", shell=True, capture_output=True).returncode == 0)
+    need(
+        "gnuradio",
+        subprocess.run(f"{system} -c 'from gnuradio import digital'", shell=True, capture_output=True).returncode == 0,
+    )
     script = """
 from gnuradio import blocks, gr
 for name in NAMES:
@@ -199,7 +210,7 @@ def test_c_header_with_gcc(designs, tmp_path, need, name):
     book, indices, features, expected = designs[name]
     done = export(book, "c", tmp_path / "book.h")
     (tmp_path / "main.c").write_text(C_MAIN)
-    flags = "-std=c99 -pedantic -Wall -Wextra -Werror -O2 -fsanitize=undefined -fno-sanitize-recover".split()
+    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2", "-fsanitize=undefined", "-fno-sanitize-recover"]
     subprocess.run(["gcc", *flags, *["-DNAMED"] * (name == "classes"), "main.c", "-lm"], cwd=tmp_path, check=True)
     text = "\n".join(" ".join(map(str, [*i.ravel(), *y])) for i, y in zip(indices, features, strict=True))
     ran = subprocess.run([tmp_path / "a.out"], input=text, capture_output=True, text=True, check=True)
@@ -254,7 +265,10 @@ def run(name, part, inputs):
 def test_models_in_a_process_without_torch(designs, tmp_path, python, need, format):
     need("onnxruntime" if format == "onnx" else "tensorflow")
     chosen = {name: design for name, design in designs.items() if format == "onnx" or name not in ("classes", "many")}
-    python(export_all(chosen, format, tmp_path, "" if format == "tensorflow" else f".{format}") + RUNNERS[format] + MODELS, tmp_path)
+    python(
+        export_all(chosen, format, tmp_path, "" if format == "tensorflow" else f".{format}") + RUNNERS[format] + MODELS,
+        tmp_path,
+    )
     check_all(chosen, tmp_path)
 
 

@@ -44,10 +44,14 @@ def all_rows(path, **options):
 def test_files_as_people_save_them(tmp_path, style):
     assert np.array_equal(all_rows(saved(tmp_path, SAVED[style](READINGS))), ROWS)
     assert Task(saved(tmp_path, SAVED[style](TRUTH)), 2, 3).evaluate([[2, 1], [0, 2]]).tolist() == [1.5, -1]
-    assert np.array_equal(read_codebook(saved(tmp_path, SAVED[style](TABLE)), Task("sum", 2, 3)).symbols.ravel(), SYMBOLS)
+    assert np.array_equal(
+        read_codebook(saved(tmp_path, SAVED[style](TABLE)), Task("sum", 2, 3)).symbols.ravel(), SYMBOLS
+    )
 
 
-@pytest.mark.parametrize(("name", "stamp"), [("when", "2024-01-{:02d} 10:00"), ("Timestamp", "17000000{:02d}"), ("", "{}")])
+@pytest.mark.parametrize(
+    ("name", "stamp"), [("when", "2024-01-{:02d} 10:00"), ("Timestamp", "17000000{:02d}"), ("", "{}")]
+)
 def test_times_and_row_numbers_are_not_nodes(tmp_path, name, stamp):
     lines = READINGS.splitlines()
     text = f"{name},{lines[0]}\n" + "".join(f"{stamp.format(i)},{line}\n" for i, line in enumerate(lines[1:]))
@@ -136,10 +140,16 @@ def test_any_numbers_come_back_exactly(tmp_path_factory, numbers, style):
     assert np.array_equal(all_rows(saved(tmp_path_factory.mktemp("numbers"), SAVED[style](text))), rows)
 
 
-@given(st.integers(0, 60), st.integers(0, 4), st.binary(max_size=3) | st.text(',;"\n-.e#ij ', max_size=3).map(str.encode))
+@given(
+    st.integers(0, 60), st.integers(0, 4), st.binary(max_size=3) | st.text(',;"\n-.e#ij ', max_size=3).map(str.encode)
+)
 def test_damage_gives_a_result_or_one_line(tmp_path_factory, at, cut, junk):
     folder = tmp_path_factory.mktemp("damage")
-    for text, read in ((READINGS, all_rows), (TRUTH, lambda p: Task(p, 2, 3)), (TABLE, lambda p: read_codebook(p, Task("sum", 2, 3)))):
+    for text, read in (
+        (READINGS, all_rows),
+        (TRUTH, lambda p: Task(p, 2, 3)),
+        (TABLE, lambda p: read_codebook(p, Task("sum", 2, 3))),
+    ):
         for name in ("file.csv", "file.npz"):
             with contextlib.suppress(InputError):
                 assert read(saved(folder, text.encode()[:at] + junk + text.encode()[at + cut :], name)) is not None

@@ -38,7 +38,8 @@ def test_reference_values(function, case):
 
 
 @pytest.mark.parametrize(
-    ("channel", "law"), [(Gaussian(0), stats.norm()), (Laplace(0), stats.laplace(scale=0.5**0.5)), (StudentT(0, 3), stats.t(3))]
+    ("channel", "law"),
+    [(Gaussian(0), stats.norm()), (Laplace(0), stats.laplace(scale=0.5**0.5)), (StudentT(0, 3), stats.t(3))],
 )
 def test_one_bit_matches_direct_integration(channel, law):
     def density(y):
@@ -75,11 +76,20 @@ def test_zero_one_risk_is_the_error_rate_of_bpsk():
 
 
 def test_the_gradient_matches_finite_differences():
-    risk, table = Risk(Task("max", 3, 3), Gaussian(5), True), torch.tensor(np.random.default_rng(0).normal(size=(1, 3, 2)))
+    risk, table = (
+        Risk(Task("max", 3, 3), Gaussian(5), True),
+        torch.tensor(np.random.default_rng(0).normal(size=(1, 3, 2))),
+    )
     assert torch.autograd.gradcheck(lambda x: risk(x, 4), table.requires_grad_(), atol=1e-6)
 
 
-@given(st.integers(0, 999), st.sampled_from(["average", "peak"]), st.booleans(), st.sampled_from([1, 3]), st.integers(-3, 3))
+@given(
+    st.integers(0, 999),
+    st.sampled_from(["average", "peak"]),
+    st.booleans(),
+    st.sampled_from([1, 3]),
+    st.integers(-3, 3),
+)
 def test_any_parameters_meet_the_power_limit(seed, power, intensity, tables, size):
     rng = np.random.default_rng(seed)
     prior = rng.dirichlet(np.ones(5), 3)

@@ -31,7 +31,9 @@ def test_functions_and_their_moments_match_brute_force(name):
     weights = prior[inputs].prod(1)
     np.testing.assert_allclose(task.evaluate(inputs), values, atol=1e-12)
     mean = weights @ values
-    np.testing.assert_allclose(task._statistics, [mean, weights @ (values - mean) ** 2, values.min(), values.max()], atol=1e-12)
+    np.testing.assert_allclose(
+        task._statistics, [mean, weights @ (values - mean) ** 2, values.min(), values.max()], atol=1e-12
+    )
 
 
 @given(st.integers(1, 5), st.lists(st.floats(0.01, 1), min_size=2, max_size=4))
@@ -52,7 +54,8 @@ def test_sampling_follows_each_nodes_prior():
 
 
 @pytest.mark.parametrize(
-    "function", [lambda s: s[0] - 2 * s[1], lambda a, b: a - 2 * b, lambda s: s[:, 0] - 2 * s[:, 1], lambda s: s @ [1, -2]]
+    "function",
+    [lambda s: s[0] - 2 * s[1], lambda a, b: a - 2 * b, lambda s: s[:, 0] - 2 * s[:, 1], lambda s: s @ [1, -2]],
 )
 def test_callables_may_take_a_row_arguments_or_a_batch(function):
     task = Task(function, 2, 3)

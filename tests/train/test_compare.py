@@ -20,7 +20,11 @@ ONE_POINT = Evaluation(points=(), samples=20_000)
     ("draw", "mean", "group"),
     [
         (lambda rng: rng.normal(size=2000) ** 2, 1.0, 1),
-        (lambda rng: np.minimum(rng.standard_cauchy(2000) ** 2, 400), 2 / np.pi * (20 - np.arctan(20)) + 800 * stats.cauchy.sf(20), 1),
+        (
+            lambda rng: np.minimum(rng.standard_cauchy(2000) ** 2, 400),
+            2 / np.pi * (20 - np.arctan(20)) + 800 * stats.cauchy.sf(20),
+            1,
+        ),
         (lambda rng: (rng.random(2000) < 0.004) * 1.0, 0.004, 1),
         (lambda rng: (rng.exponential(size=(40, 1)) * rng.exponential(size=(40, 50))).ravel(), 1.0, 50),
     ],
@@ -50,13 +54,18 @@ def test_exact_rows_agree_with_simulation(channel):
     exact = lc.analog(Task("product", 3, 4), channel)
     sampled = replace(exact, _decoder=replace(exact._decoder, smooth=False), _counted=False)
     idle = replace(channel, impairments=lc.Impairments(dropout=1e-12))  # rules out quadrature, and changes nothing
-    first, second = (lc.compare([book], where, Evaluation(points=())).rows[0] for book, where in ((exact, channel), (sampled, idle)))
+    first, second = (
+        lc.compare([book], where, Evaluation(points=())).rows[0] for book, where in ((exact, channel), (sampled, idle))
+    )
     low, high = second["interval_db"]
     assert first["samples"] is None and abs(first["nmse_db"] - second["nmse_db"]) < high - low < 0.6
 
 
 def test_methods_share_their_draws_and_seeds_change_them():
-    channel, book = Gaussian(5, fading=lc.Fading(rx_antennas=4, csi="pilots", pilots=2, coherence=10)), lc.sumcomp(Task("sum", 3, 4))
+    channel, book = (
+        Gaussian(5, fading=lc.Fading(rx_antennas=4, csi="pilots", pilots=2, coherence=10)),
+        lc.sumcomp(Task("sum", 3, 4)),
+    )
     first, second = lc.compare([book, book], channel, ONE_POINT).rows
     assert second == first | {"method": "sumcomp_2"}
     assert (first["channel_uses"], first["energy"]) == (1.25, 1.25)
@@ -64,15 +73,26 @@ def test_methods_share_their_draws_and_seeds_change_them():
 
 
 def row(method, nmse_db, uses=1, decoder="optimal", width=0.0):
-    return {"method": method, "decoder": decoder, "nmse_db": nmse_db, "interval_db": [nmse_db - width, nmse_db + width], "bound": False, "channel_uses": uses}
+    return {
+        "method": method,
+        "decoder": decoder,
+        "nmse_db": nmse_db,
+        "interval_db": [nmse_db - width, nmse_db + width],
+        "bound": False,
+        "channel_uses": uses,
+    }
 
 
 def test_the_finding_tells_wins_losses_and_ties():
     ours = row("learned", -10)
-    assert "gains 2.00 dB over the best baseline, b" in finding([ours, row("a", -5), row("b", -8), row("c", -7, decoder="own")], "snr_db", 5)
+    assert "gains 2.00 dB over the best baseline, b" in finding(
+        [ours, row("a", -5), row("b", -8), row("c", -7, decoder="own")], "snr_db", 5
+    )
     assert "loses 1.00 dB to" in finding([ours, row("a", -11)], "snr_db", 5)
     assert "is level with" in finding([ours, row("a", -9.8, width=0.3)], "snr_db", 5)
-    assert "With 4 times the channel uses, b does better" in finding([ours, row("a", -5), row("b", -20, 4)], "snr_db", 5)
+    assert "With 4 times the channel uses, b does better" in finding(
+        [ours, row("a", -5), row("b", -20, 4)], "snr_db", 5
+    )
 
 
 def test_markup_and_formulas_stay_text(tmp_path):
@@ -81,7 +101,12 @@ def test_markup_and_formulas_stay_text(tmp_path):
     result.experiment["task"]["function"] = "<script>"
     result.save(tmp_path / "run")
     page = (tmp_path / "run/report.html").read_text()
-    assert "<img src=x" not in page and "<script" not in page and "&lt;img src=x" in page and "http" not in page.replace("base64", "")[:2000]
+    assert (
+        "<img src=x" not in page
+        and "<script" not in page
+        and "&lt;img src=x" in page
+        and "http" not in page.replace("base64", "")[:2000]
+    )
     assert next(csv.DictReader((tmp_path / "run/results.csv").read_text().splitlines()))["method"].startswith("'=<img")
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
     assert lc.Comparison.load(tmp_path / "run").rows == result.rows
@@ -103,11 +128,25 @@ def test_readings_give_quantisation_and_channel_error_apart_and_together(brief):
 
 @pytest.mark.parametrize(
     "changes",
-    [{"channel.snr_db": -30}, {"channel.snr_db": 80}, {"task.nodes": 1}, {"task.levels": 2}, {"task.prior": [1, 0, 2]}, {"task.nodes": 1, "channel.snr_db": 80, "channel.fading.rx_antennas": 1}],
+    [
+        {"channel.snr_db": -30},
+        {"channel.snr_db": 80},
+        {"task.nodes": 1},
+        {"task.levels": 2},
+        {"task.prior": [1, 0, 2]},
+        {"task.nodes": 1, "channel.snr_db": 80, "channel.fading.rx_antennas": 1},
+    ],
     ids=str,
 )
 def test_edge_cases_give_finite_results(changes):
-    keys = {"task.nodes": 2, "task.levels": 3, "train.effort": 0.01, "train.steps": 10, "evaluation.points": [], "evaluation.samples": 1000}
+    keys = {
+        "task.nodes": 2,
+        "task.levels": 3,
+        "train.effort": 0.01,
+        "train.steps": 10,
+        "evaluation.points": [],
+        "evaluation.samples": 1000,
+    }
     result = lc.run(lc.Experiment.load("gaussian", keys | changes))
     assert json.dumps(result.rows, allow_nan=False) and all(row["nmse_db"] < 15 for row in result.rows)
     assert {"learned", "analog"} < {row["method"] for row in result.rows}

@@ -26,7 +26,9 @@ def test_state_dicts_keep_their_shape_and_costs_are_counted():
     task = Task("mean", 3, 256)
     air, apart = (aggregate(states, method(task, CLEAN), CLEAN, seed=0) for method in (lc.sumcomp, lc.orthogonal))
     for received in (air, apart):
-        torch.testing.assert_close(received.value["w"], UPDATES.double().mean(0), atol=float(UPDATES.abs().max()) / 127, rtol=0)
+        torch.testing.assert_close(
+            received.value["w"], UPDATES.double().mean(0), atol=float(UPDATES.abs().max()) / 127, rtol=0
+        )
         assert received.value["steps"] == 7 and not received.value["zero"].any()
     assert (air.resource_elements, apart.resource_elements, air.side_information) == (202, 606, 2 * 4 + 3)
 
@@ -52,13 +54,21 @@ def test_a_long_vector_decodes_by_table_as_a_short_one_does_exactly(brief):
     channel = Gaussian(10)
     codebook = lc.fit(Task("mean", 3, 4), channel, train=brief())
     updates = torch.rand(3, 450_000, generator=torch.Generator().manual_seed(0)) * 2 - 1
-    errors = [(aggregate(u, codebook, channel, scale=1.0, seed=0).value - u.mean(0)).square().mean() for u in (updates, updates[:, :100_000])]
+    errors = [
+        (aggregate(u, codebook, channel, scale=1.0, seed=0).value - u.mean(0)).square().mean()
+        for u in (updates, updates[:, :100_000])
+    ]
     assert float(errors[0]) == pytest.approx(float(errors[1]), rel=0.03)
 
 
 @pytest.mark.parametrize(
     ("updates", "message"),
-    [(UPDATES[:2], "2 updates"), ([UPDATES[0], UPDATES[1], UPDATES[2, :3]], "shape"), (UPDATES / 0, "NaN or infinity"), ([{"a": u} for u in UPDATES[:2]] + [{}], "key 'a'")],
+    [
+        (UPDATES[:2], "2 updates"),
+        ([UPDATES[0], UPDATES[1], UPDATES[2, :3]], "shape"),
+        (UPDATES / 0, "NaN or infinity"),
+        ([{"a": u} for u in UPDATES[:2]] + [{}], "key 'a'"),
+    ],
 )
 def test_bad_updates_are_refused(updates, message):
     with pytest.raises(lc.InputError, match=message):
@@ -76,7 +86,19 @@ def test_splits_deal_out_every_example_once(kind, skewed):
 def test_federate_matches_ideal_on_a_clean_channel_and_suffers_on_a_bad_one(tmp_path, command, need):
     need("sklearn")
     keys = "--task.nodes 3 --task.levels 8 --federate.rounds 12 --federate.seeds 2 --train.steps 10 --federate.snrs_db [25,-30]"
-    assert command("federate", "--out", tmp_path, *keys.split(), "--federate.channels", "[gaussian,ofdm]", "--federate.antennas", 4)[0] == 0
+    assert (
+        command(
+            "federate",
+            "--out",
+            tmp_path,
+            *keys.split(),
+            "--federate.channels",
+            "[gaussian,ofdm]",
+            "--federate.antennas",
+            4,
+        )[0]
+        == 0
+    )
     ideal, *rows = json.loads((tmp_path / "results.json").read_text())["rows"]
     found = {(row["method"], row["snr_db"]): row for row in rows}
     assert ideal["accuracy"] > 0.8 and found["learned", 25]["accuracy"] == pytest.approx(ideal["accuracy"], abs=0.01)
@@ -88,7 +110,9 @@ def test_federate_matches_ideal_on_a_clean_channel_and_suffers_on_a_bad_one(tmp_
 def test_federate_takes_a_users_data_and_model(tmp_path, command, monkeypatch):
     x = np.random.default_rng(0).normal(size=(400, 2))
     np.savez(tmp_path / "data.npz", x=x, y=x[:, 0] * x[:, 1] > 0)
-    (tmp_path / "own_model.py").write_text("from torch import nn\ndef make(n, c): return nn.Sequential(nn.Linear(n, 16), nn.ReLU(), nn.Linear(16, c))")
+    (tmp_path / "own_model.py").write_text(
+        "from torch import nn\ndef make(n, c): return nn.Sequential(nn.Linear(n, 16), nn.ReLU(), nn.Linear(16, c))"
+    )
     monkeypatch.chdir(tmp_path)
     keys = "--federate.data data.npz --federate.model own_model:make --federate.channels experiment --methods analog --federate.seeds 1"
     assert command("federate", "--out", "run", *keys.split())[0] == 0

@@ -18,7 +18,9 @@ from learned_comp.train._data import draw_inputs
 TASK = Task("max", 3, 4)
 FEW = Fading(rx_antennas=4)
 SHORT = {"kind": "ofdm", "rx_antennas": 2, "symbols": 2, "pilot_symbols": (0,), "subcarriers": 32}
-HARDWARE = Impairments(phase_deg=5, gain_db=1, clip_db=3, adc_range=8, adc_bits=6, burst_probability=0.01, dropout=0.1, dropout_known=True)
+HARDWARE = Impairments(
+    phase_deg=5, gain_db=1, clip_db=3, adc_range=8, adc_bits=6, burst_probability=0.01, dropout=0.1, dropout_known=True
+)
 CHANNELS = {
     "gaussian": Gaussian(),
     "laplace": lc.Laplace(),
@@ -27,10 +29,15 @@ CHANNELS = {
     "poisson": lc.Poisson(background=0),
     "hardware": Gaussian(impairments=HARDWARE),
     "cauchy mimo": lc.Cauchy(fading=FEW, impairments=HARDWARE),
-    **{f"mimo {csi}": Gaussian(5, fading=Fading(rx_antennas=4, tx_antennas=2, csi=csi)) for csi in ("aggregate", "pilots", "receiver", "transmitter")},
+    **{
+        f"mimo {csi}": Gaussian(5, fading=Fading(rx_antennas=4, tx_antennas=2, csi=csi))
+        for csi in ("aggregate", "pilots", "receiver", "transmitter")
+    },
     "laplace tdl": lc.Laplace(fading=Fading(**SHORT)),
-    "cdl pilots": Gaussian(fading=Fading(**SHORT, model="cdl-a", csi="pilots", speed=10)),
-    "umi offsets": Gaussian(fading=Fading(**SHORT, model="umi"), impairments=Impairments(timing=1, frequency=0.02, clip_db=3)),
+    "cdl pilots": Gaussian(fading=Fading(**SHORT, model="cdl-a", csi="pilots", speed=10, tx_antennas=2)),
+    "umi offsets": Gaussian(
+        fading=Fading(**SHORT, model="umi"), impairments=Impairments(timing=1, frequency=0.02, clip_db=3)
+    ),
 }
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
 
@@ -51,6 +58,7 @@ def test_gradients_reach_the_encoder_and_the_stored_decoder_is_the_trained_one(n
     module._gradient.loss(inputs, 0, 0, 1.0)[0].backward()
     for gradient in (network.encoder.embedding.grad, network.encoder.network[0].weight.grad):
         assert gradient.isfinite().all() and gradient.abs().max() > 0
+    assert all(p.grad.isfinite().all() for p in module.parameters() if p.grad is not None)
     with torch.no_grad():
         tables, received, _ = module._gradient._send(inputs, "check")
         decoder = network.each[0]
@@ -84,7 +92,8 @@ def test_the_margin_objective_reaches_pam_for_a_sum(brief):
 def test_the_criterion_changes_the_combined_loss():
     inputs = torch.tensor(draw_inputs(TASK, 64, generator(0)))
     (combined, first), (alone, second) = (
-        lc.Autoencoder(TASK, Gaussian(), train=lc.Training(objective=name))._gradient.loss(inputs, 0, 0, 1.0) for name in ("combined", "risk")
+        lc.Autoencoder(TASK, Gaussian(), train=lc.Training(objective=name))._gradient.loss(inputs, 0, 0, 1.0)
+        for name in ("combined", "risk")
     )
     assert first == second == alone != combined
 
@@ -93,15 +102,26 @@ def test_the_criterion_changes_the_combined_loss():
     ("task", "channel", "link"),
     [
         (Task("sum", 2, 3, weights=[1, -2]), Gaussian(10), lc.Link()),
-        (Task("median", 3, 4, [[1, 0, 2, 1], [1, 1, 1, 1], [3, 1, 1, 0]]), lc.Laplace(8), lc.Link(power="peak", shared=False)),
+        (
+            Task("median", 3, 4, [[1, 0, 2, 1], [1, 1, 1, 1], [3, 1, 1, 0]]),
+            lc.Laplace(8),
+            lc.Link(power="peak", shared=False),
+        ),
         (Task("product", 2, 4, loss="absolute"), lc.Poisson(10), lc.Link(uses=2)),
         (Task("min", 3, 3, loss=[[0, 1, 9], [1, 0, 1], [2, 1, 0]]), Gaussian(0), lc.Link(uses=2)),
         (Task("sum", 30, 6), Gaussian(8), lc.Link()),
     ],
 )
 def test_learning_is_no_worse_than_the_baselines(task, channel, link, brief):
-    books = [lc.fit(task, channel, link, brief(effort=0.06)), *(method(task, channel, link) for method in (lc.analog, lc.sumcomp_tuned))]
-    rows = [row for row in lc.compare(books, channel, lc.Evaluation(points=(), samples=30_000)).rows if row["decoder"] == "own"]
+    books = [
+        lc.fit(task, channel, link, brief(effort=0.06)),
+        *(method(task, channel, link) for method in (lc.analog, lc.sumcomp_tuned)),
+    ]
+    rows = [
+        row
+        for row in lc.compare(books, channel, lc.Evaluation(points=(), samples=30_000)).rows
+        if row["decoder"] == "own"
+    ]
     ends = [row.get("loss_interval", row["interval_db"]) for row in rows]
     assert ends[0][0] <= min(end[1] for end in ends[1:]) and books[0].used_power <= 1 + 1e-9
 
@@ -126,7 +146,10 @@ def test_training_starts_from_a_codebook_file(tmp_path, brief):
     task, channel = Task("sum", 3, 6), Gaussian(14)
     start = lc.sumcomp(task, channel)
     codebook = lc.fit(task, channel, train=brief(effort=0, start=str(start.save(tmp_path))))
-    assert codebook.info["origin"] == ["sumcomp"] and score(codebook, channel)[0] < score(start, channel, decoder="optimal")[0]
+    assert (
+        codebook.info["origin"] == ["sumcomp"]
+        and score(codebook, channel)[0] < score(start, channel, decoder="optimal")[0]
+    )
 
 
 def same(first, second):
@@ -177,7 +200,9 @@ def test_a_users_own_trainer_and_data_module(tmp_path, unbroken):
 
 
 def test_divergence_stops_with_a_message_and_keeps_the_best(tmp_path, command, small):
-    status, _, error = command("train", "gaussian", "--out", tmp_path, *small, "--train.learning_rate", "1e6", "--train.steps", 300)
+    status, _, error = command(
+        "train", "gaussian", "--out", tmp_path, *small, "--train.learning_rate", "1e6", "--train.steps", 300
+    )
     assert status == 1 and "diverged" in error and len(error.splitlines()) == 1
     best = lc.Autoencoder.load_from_checkpoint(tmp_path / "checkpoints/best.ckpt").codebook()
     assert max(score(best, Gaussian())[0], score(lc.Codebook.load(tmp_path), Gaussian())[0]) < -10
