@@ -66,7 +66,7 @@ def check_labelling(points: Array, labels: Array) -> None:
 
 
 def detector(task: Task, points: Array, basis: Array, offset: Array, law: Channel | None) -> Callable[[Traced], Traced]:
-    """The summed (a, b) [N, 2] from amplitudes [N, 1 or 2], for points [T, q, 2] whose sums arrive at (a, b) @ basis + offset.
+    """The summed (a, b) [N, 2] from amplitudes [N, 1 or 2], which are (a, b) @ basis + offset plus noise.
 
     With a law it is the MAP point under that noise; without, the nearest point, clipped to the possible range.
     """

@@ -1,4 +1,4 @@
-"""ChannelComp's semidefinite relaxation. With X = x xᵀ, a pair's squared distance is dᵀ X d for its count difference d."""
+"""ChannelComp's semidefinite relaxation. With X = x xᵀ, a count difference d has squared distance dᵀ X d."""
 
 import warnings
 

@@ -75,7 +75,9 @@ def record(*parts: str) -> None:
     )
     kept = {
         "command": " ".join([f"python benchmarks/{script.name}", *sys.argv[1:]]),
-        "hardware": f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}, Python {platform.python_version()}",
+        "hardware": (
+            f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}, Python {platform.python_version()}"
+        ),
         "about": sys.modules["__main__"].__doc__,
         "text": "\n\n".join(parts),
     }

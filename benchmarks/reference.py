@@ -107,10 +107,12 @@ def main() -> None:
         "Seconds",
         "Speed-up",
     ]
+    close, widest = sum(gap <= 0.3 for gap, _ in gaps[:16]), max(gap for gap, _ in gaps)
     summary = (
-        f"{sum(gap <= 0.3 for gap, _ in gaps[:16])} of the 16 small cases are within 0.3 dB of the best known, and the largest gap of all 18 is "
-        f"{max(gap for gap, _ in gaps):.2f} dB. The own decoder is at most {max(gap for _, gap in gaps):.2f} dB behind the optimal one. "
-        f"A baseline is ahead in {behind} cases. The median speed-up is {statistics.median(case['speedup'] for case in found):.0f}x."
+        f"{close} of the 16 small cases are within 0.3 dB of the best known, and the largest gap of all 18 is "
+        f"{widest:.2f} dB. The own decoder is at most {max(gap for _, gap in gaps):.2f} dB behind the optimal one. "
+        f"A baseline is ahead in {behind} cases. "
+        f"The median speed-up is {statistics.median(case['speedup'] for case in found):.0f}x."
     )
     methods = list(dict.fromkeys(method for case in found for method, _ in case["rows"] if method != "learned"))
     pairs = [
@@ -128,7 +130,10 @@ def main() -> None:
         ]
         for case in found
     ]
-    note = "Every baseline, with its own / the optimal decoder. Bit slicing has two channel uses here and orthogonal upload K."
+    note = (
+        "Every baseline, with its own / the optimal decoder. Bit slicing "
+        "has two channel uses here and orthogonal upload K."
+    )
     harness.record(harness.table(header, lines), summary, note, harness.table(["Case", *methods], pairs))
 
 

@@ -27,7 +27,10 @@ def decoding() -> str:
     codebook = Codebook.load("max-gaussian")
     table, y = codebook.decision_table(), 2 * np.random.default_rng(0).normal(size=(10**7, 2)).view(complex)
     fast, slow = len(y) / timed(lambda: table.decode(y)), 10**5 / timed(lambda: codebook.decode(y[: 10**5]))
-    return f"The table decodes {fast / 1e6:.0f} million results a second, {fast / slow:.0f} times as many as the neural decoder."
+    return (
+        f"The table decodes {fast / 1e6:.0f} million results a second, "
+        f"{fast / slow:.0f} times as many as the neural decoder."
+    )
 
 
 def job(folder: str, method: str, size: int) -> dict[str, Any]:

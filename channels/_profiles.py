@@ -13,7 +13,7 @@ from learned_comp.channels._sionna import phy, seeded, tr38901
 
 
 class Profile:
-    """Links have unit mean power, and are never normalised one by one: that would remove the flat part of the fading."""
+    """Links have unit mean power. They are never normalised one by one, which would remove the flat fading."""
 
     def __init__(self, fading: Fading, nodes: int, device: str) -> None:
         self.fading, self.nodes, self.device = fading, nodes, device

@@ -115,7 +115,8 @@ class Fading:
         fits = places and places < set(range(self.symbols)) and len(places) == len(self.pilot_symbols)
         if self.csi == "pilots" and not fits:
             raise InputError(
-                f"channel.fading.pilot_symbols {list(self.pilot_symbols)} do not fit a frame of {self.symbols} symbols; "
+                f"channel.fading.pilot_symbols {list(self.pilot_symbols)} "
+                f"do not fit a frame of {self.symbols} symbols; "
                 f"choose distinct ones from 0 to {self.symbols - 1} and leave one for data"
             )
 
@@ -123,7 +124,8 @@ class Fading:
         if streams > min(self.rx_antennas, self.tx_antennas):
             raise InputError(
                 f"task.outputs asks for {streams} streams, but there are {self.tx_antennas} transmit and "
-                f"{self.rx_antennas} receive antennas; set channel.fading.tx_antennas and rx_antennas to {streams} or more"
+                f"{self.rx_antennas} receive antennas; set channel.fading.tx_antennas "
+                f"and rx_antennas to {streams} or more"
             )
         if self.path_loss_db is not None and len(self.path_loss_db) != nodes:
             raise InputError(

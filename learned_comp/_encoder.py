@@ -61,7 +61,8 @@ class Encoder(nn.Module):
 
     @torch.no_grad()
     def load_beamformers(self, beams: Array) -> None:
-        if self.directions is not None:
+        """Beamformers for another number of antennas, nodes or streams are passed over."""
+        if self.directions is not None and self.directions.shape[:-1] == beams.shape:
             self.directions.copy_(torch.view_as_real(torch.tensor(beams)))
 
     def _smooth(self) -> Tensor:

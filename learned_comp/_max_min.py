@@ -65,7 +65,7 @@ class MaxMin:
         demand = (criterion.losses(pairs) * max(margin, 1e-30)).sqrt().numpy()
         # The unknowns are the table and t, in units of the present margin's root.
         rows = [np.column_stack([-gradient, demand]), np.eye(size, size + 1), -np.eye(size, size + 1)]
-        lowest = (table - radius).clip(0 if self.intensity else None).ravel()
+        lowest = (table - radius).clip(0 if self.intensity else -np.inf).ravel()
         limits = [roots.detach().numpy() - gradient @ table.ravel(), table.ravel() + radius, -lowest]
         cones = [clarabel.NonnegativeConeT(len(pairs) + 2 * size)]
         for weights, limit in self._power_limits(table.shape):
@@ -89,7 +89,7 @@ class MaxMin:
         """Weights on the table's squared entries (its entries, for intensities), and the bound on each weighted sum."""
         width = 1 if self.intensity else 2
         if self.power == "peak":
-            return [(np.repeat(row, width), 1.0) for row in np.eye(np.prod(shape) // width)]
+            return [(np.repeat(row, width), 1.0) for row in np.eye(int(np.prod(shape)) // width)]
         limits = []
         for node in range(max(shape[0], len(self.prior))):
             weights = np.zeros(shape)

@@ -15,7 +15,8 @@ from learned_comp._files import PathLike
 from learned_comp._quantiser import Readings, fit_quantiser
 
 _LABEL = re.compile(
-    r"(|t|ts|n|no|#|id|idx|row|index|sample|step|unnamed: 0|(date|time|datetime|timestamp|epoch|unix)([\W_].*)?|.*[\W_](time|date|id))"
+    r"(|t|ts|n|no|#|id|idx|row|index|sample|step|unnamed: 0"
+    r"|(date|time|datetime|timestamp|epoch|unix)([\W_].*)?|.*[\W_](time|date|id))"
 )
 _WHEN = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}.*|\d{1,2}:\d{2}.*|\d{1,2}[- ][A-Za-z]{3}.*\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}.*"

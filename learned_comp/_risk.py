@@ -94,7 +94,7 @@ class Risk:
     def _on_grid(self, table: Tensor, law: Law, resolution: float) -> Tensor | None:
         if self.folded:
             grid = _transforms.windows(self.task, table[0].detach().numpy(), law, resolution, 1e-6)
-            cells = math.prod(size for *_, size in grid)
+            cells: float = math.prod(size for *_, size in grid)
             if cells > 2.5e6 * resolution**2:
                 return None
             self.work += 2e7 + cells * (12000 if self.task._function.fold in ("max", "min") else 2000)

@@ -60,7 +60,7 @@ def perturbed(table: Array, rng: np.random.Generator) -> Array:
     table, (tables, q, axes) = table.copy(), table.shape
     chosen = table[rng.integers(tables)]
     first = int(rng.integers(q))
-    second = (first + rng.choice([1, -1, rng.integers(1, q)])) % q
+    second = (first + int(rng.choice([1, -1, int(rng.integers(1, q))]))) % q
     move = rng.integers(5)
     if move == 0:
         table += rng.normal(size=table.shape) * 10 ** rng.uniform(-1.1, -0.4)
@@ -70,7 +70,7 @@ def perturbed(table: Array, rng: np.random.Generator) -> Array:
         chosen[[first, second]] = chosen[[second, first]]
     else:
         part = slice(first, first + 1) if move == 3 else (slice(first, None), slice(first + 1))[rng.integers(2)]
-        normal = rng.normal(size=axes)
+        normal: Array = rng.normal(size=axes)
         centre = chosen[second] if move == 4 else chosen.mean(0)
         chosen[part] -= 2 * np.outer((chosen[part] - centre) @ normal, normal) / (normal @ normal)
     return table + rng.normal(size=table.shape) * 0.01

@@ -70,9 +70,9 @@ class Task:
         self._states: dict[bool, States | None] = {}
         self._streams: tuple[Task, ...] = (self,)
         if outputs > 1:
-            shared = {"weights": self.weights, "readings": readings}
+            shared: dict[str, Any] = {"weights": self.weights, "readings": readings}
             given = None if readings else self.prior
-            each = [Task(f, nodes, self.levels, given, loss, **shared) for f in specs]  # type: ignore[arg-type]
+            each = [Task(f, nodes, self.levels, given, loss, **shared) for f in specs]
             self._streams = tuple(each * (outputs // len(each)))
             self._function: Function = each[0]._function
         else:

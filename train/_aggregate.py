@@ -68,7 +68,7 @@ def aggregate(
     for key, given in (("clip", clip), ("scale", scale)):
         if given is not None:
             check_number(key, given, 1e-30)
-    columns = _by_name([{"update": update} if single else update for update in updates])  # type: ignore[misc]
+    columns = _by_name([{"update": update} if single else update for update in updates])  # type: ignore[dict-item, misc]
     floats = {name: tensors for name, tensors in columns.items() if tensors[0].is_floating_point()}
     if single and not floats:
         raise InputError(f"updates must be real floating-point tensors, got {columns['update'][0].dtype}")

@@ -72,7 +72,8 @@ def _run(arguments: list[str]) -> None:
     if command in ("-h", "--help"):
         listing = "\n".join(f"  {name:<10}{text}" for name, text in COMMANDS.items())
         print(
-            f"usage: learned-comp COMMAND [options]\n\n{listing}\n\nPresets: {', '.join(presets())}.\nSee learned-comp COMMAND --help."
+            f"usage: learned-comp COMMAND [options]\n\n{listing}\n\nPresets: "
+            f"{', '.join(presets())}.\nSee learned-comp COMMAND --help."
         )
     elif command == "--version":
         from importlib.metadata import version
@@ -125,7 +126,8 @@ def _parser(command: str, with_keys: bool) -> _Parser:
 def _split(command: str, arguments: list[str]) -> tuple[list[str], dict[str, Any]]:
     """The command's own flags, and the overrides of keys. Those are YAML, and are checked like a file's."""
     own = ["--out", "--overwrite", "--print_config", "--help", *_FLAGS.get(command, {})]
-    flags, overrides, rest = [], {}, iter(arguments)
+    overrides: dict[str, Any] = {}
+    flags, rest = [], iter(arguments)
     for argument in rest:
         name, equals, text = argument.partition("=")
         if not name.startswith("--") or name in own:

@@ -94,7 +94,8 @@ def evaluate(experiment: Experiment, out: Path, flags: Any) -> None:
         codebook = codebook.rescaled()
     elif codebook.used_power > 1 + 1e-6:
         say(
-            f"warning: {flags.codebook} uses {codebook.used_power:.4g} times the {codebook.power} power limit; --rescale would fit it"
+            f"warning: {flags.codebook} uses {codebook.used_power:.4g} times the "
+            f"{codebook.power} power limit; --rescale would fit it"
         )
     _finish(score(experiment, [Entry(fresh_name(codebook.method, []), codebook)], []), out)
 

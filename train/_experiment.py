@@ -151,7 +151,7 @@ def _channel(given: dict[str, Any], keys: dict[str, Any]) -> Channel:
     check_choice("channel.noise", given["noise"], _LAWS)
     law = _LAWS[given["noise"]]
     own = {f.name for f in dataclasses.fields(law) if f.init}
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for name, value in given.items():
         key = f"channel.{name}"
         if key in _schema.OPTIONAL:

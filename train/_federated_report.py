@@ -48,7 +48,10 @@ class Federated:
             ]
             gaps += [100 * (row["accuracy"] - max(r["accuracy"] for r in rivals))] if rivals else []
         if gaps:
-            text += f" Against the best baseline on the same resources it lies between {min(gaps):+.1f} and {max(gaps):+.1f} points."
+            text += (
+                f" Against the best baseline on the same resources it lies "
+                f"between {min(gaps):+.1f} and {max(gaps):+.1f} points."
+            )
         return text
 
     def summary(self) -> Table:
@@ -76,7 +79,8 @@ class Federated:
         )
         page.table(*self.summary())
         page.note(
-            "Final test accuracy in percent: mean and standard deviation over the seeds. results.json has 95% intervals."
+            "Final test accuracy in percent: mean and standard deviation "
+            "over the seeds. results.json has 95% intervals."
         )
         page.items([f"{entry['method']}: {entry['reason']}" for entry in self.skipped])
         if len(self.rows) > 1:
@@ -104,11 +108,13 @@ class Federated:
         ]
         page.table(["method", "resource elements", "side information (numbers)", "highest mean power"], lines)
         page.note(
-            "Every design meets the power limit under one assumed law of the updates; the last column is what real updates used."
+            "Every design meets the power limit under one assumed law of the "
+            "updates; the last column is what real updates used."
         )
         if self.experiment["federate"]["data"].lower() == "digits":
             page.note(
-                "Data: Optical Recognition of Handwritten Digits (E. Alpaydin, 1998; UCI), as shipped with scikit-learn."
+                "Data: Optical Recognition of Handwritten Digits (E. "
+                "Alpaydin, 1998; UCI), as shipped with scikit-learn."
             )
         page.write(self.experiment)
 
@@ -142,7 +148,7 @@ class Federated:
                     panel.plot(rounds, 100 * np.array(self.rows[0]["by_round"][1:]), color="black", label="ideal")
                 for row in rows:
                     x = np.log10(rounds * row["resource_elements"]) if resources else rounds
-                    style = look(row["method"], self._methods()) | {"markevery": 0.15}
+                    style: dict[str, Any] = look(row["method"], self._methods()) | {"markevery": 0.15}
                     panel.plot(x, 100 * np.array(row["by_round"][1:]), label=row["method"], **style)
                 panel.set(title=label, xlabel="log10 of resource elements" if resources else "Round")
             drawn.legend(*drawn.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)

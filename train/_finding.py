@@ -55,7 +55,10 @@ def finding(rows: list[Row], key: str, point: float) -> str:
             if _overlap(learned, best)
             else f"{'gains' if gain > 0 else 'loses'} {abs(gain):.2f} dB {'over' if gain > 0 else 'to'}"
         )
-        text = f"{where}, {footing}, the learned design ({_value(learned)}) {verdict} the best baseline, {best['method']} ({_value(best)})."
+        text = (
+            f"{where}, {footing}, the learned design ({_value(learned)}) {verdict} "
+            f"the best baseline, {best['method']} ({_value(best)})."
+        )
         costly = min(others, key=level)
         if costly not in equal and level(costly) < level(learned):
             ratio = costly["channel_uses"] / learned["channel_uses"]

@@ -64,9 +64,8 @@ class Autoencoder(lightning.LightningModule):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(derive_seed(seed, "weights"))
             self._network = Network(experiment, start if receiver_only else None)
-        if start is not None and start.beamformers is not None and self._network.encoder.directions is not None:
-            if start.beamformers.shape == self._network.encoder.directions.shape[:-1]:
-                self._network.encoder.load_beamformers(start.beamformers)
+        if start is not None and start.beamformers is not None:
+            self._network.encoder.load_beamformers(start.beamformers)
         self._search = None if receiver_only else SearchStage(experiment, start)
         self._search_steps = 0 if receiver_only else _search_stage.STEPS
         self._gradient = GradientStage(self._network)

@@ -1,5 +1,6 @@
 """The encoder and one decoder for each stream, fitted to a task and a channel, and their reduction to a codebook."""
 
+import math
 from typing import Any
 
 import torch
@@ -88,10 +89,10 @@ class Network(nn.Module):
         shared = self.shared and (layout.front_end != "separate" or task._function.seems_symmetric)
         listed = task._enumerated(shared)
         few = listed is not None and len(listed) <= (LISTED if channel._ideal else PROTOTYPES)
-        if channel._ideal and not few and layout.axes <= 2:
-            if _transforms.applies(task, shared) or (listed is not None and not channel._heavy and task._squared):
-                self.exact = span is None and not channel._heavy
-                return Decoder(task, GridHead(task, layout, channel), None, *options)
+        even = _transforms.applies(task, shared) or (listed is not None and not channel._heavy and task._squared)
+        if channel._ideal and not few and layout.axes <= 2 and even:
+            self.exact = span is None and not channel._heavy
+            return Decoder(task, GridHead(task, layout, channel), None, *options)
         states = some_states(task, shared, LISTED if few else PROTOTYPES, generator(experiment.seed, "prototypes"))
         head: Head
         if layout.front_end == "aggregate":
@@ -100,7 +101,7 @@ class Network(nn.Module):
             head = SeparateHead(states, layout, stream, task.prior)
         else:
             law = equivalent(channel, experiment.task, experiment.link.power)
-            law = law._shifted(10 * torch.tensor(float(layout.streams)).log10().item())  # the tables hold each share
+            law = law._shifted(10 * math.log10(layout.streams))  # the tables hold each share
             head = DirectHead(states, layout, stream, law, law.point - channel.point, few)
             self.exact = channel._ideal and few and layout.axes <= 2 and (task._squared or task._values is not None)
         return Decoder(task, head, states, *options)

@@ -22,5 +22,6 @@ def claim(folder: Path, allowed: bool) -> None:
         raise InputError(f"{existing} is not writable")
     if not (allowed or is_helper_process()) and any(any(folder.glob(trace)) for trace in _TRACES):
         raise InputError(
-            f"{folder} already holds a run; choose another folder, or ask to overwrite or resume it (--overwrite, --resume)"
+            f"{folder} already holds a run; choose another folder, or ask "
+            f"to overwrite or resume it (--overwrite, --resume)"
         )

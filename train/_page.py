@@ -21,7 +21,8 @@ h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin-top: 2.2rem }
 .wide { overflow-x: auto } table { border-collapse: collapse; font-size: .88rem; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
 th { white-space: normal; vertical-align: bottom }
-th:first-child, td:first-child { text-align: left } pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; font-size: .8rem }
+th:first-child, td:first-child { text-align: left }
+pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; font-size: .8rem }
 """
 
 
@@ -59,11 +60,13 @@ class Page:
 
     def write(self, experiment: dict[str, Any]) -> None:
         self.heading("Experiment")
-        self.parts.append(
-            f"<pre>{escape(yaml.safe_dump(experiment, sort_keys=False, default_flow_style=None, allow_unicode=True))}</pre>"
-        )
+        text = yaml.safe_dump(experiment, sort_keys=False, default_flow_style=None, allow_unicode=True)
+        self.parts.append(f"<pre>{escape(text)}</pre>")
         versions = ", ".join(f"{name} {version}" for name, version in library_versions().items())
-        head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{self.title}</title><style>{_CSS}</style>'
+        head = (
+            f'<meta charset="utf-8"><meta name="viewport" '
+            f'content="width=device-width"><title>{self.title}</title><style>{_CSS}</style>'
+        )
         body = "\n".join([*self.parts, f"<footer>Simulated with {escape(versions)}.</footer>"])
         write_atomic(
             self.folder / "report.html",

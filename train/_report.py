@@ -29,7 +29,9 @@ def write_report(result: Comparison, folder: Path) -> None:
         held = (
             made
             if result.sweep
-            else "Each design is made for the dotted line and kept along its curve; only learned_retrained is made anew."
+            else (
+                "Each design is made for the dotted line and kept along its curve; only learned_retrained is made anew."
+            )
         )
         page.figure(
             "errors",
@@ -54,7 +56,10 @@ def write_report(result: Comparison, folder: Path) -> None:
         page.heading("Constellations")
     for start in range(0, len(names), SHOWN):
         drawn = constellations({name: result.codebooks[name] for name in names[start : start + SHOWN]})
-        text = "Sent symbols by level; their noiseless sums, coloured by f and sized by probability; and each own decoder's decisions."
+        text = (
+            "Sent symbols by level; their noiseless sums, coloured by f and "
+            "sized by probability; and each own decoder's decisions."
+        )
         sliced = (
             " A learned receiver under fading also reads the residual energy, held here at a typical value."
             if fading

@@ -106,7 +106,7 @@ def rows_as_csv(rows: list[Row]) -> str:
     """An interval takes two columns, and a value not measured is an empty cell."""
     flat = []
     for row in rows:
-        cells = {}
+        cells: dict[str, Any] = {}
         for key, value in row.items():
             if "interval" in key:
                 cells |= dict(zip((f"{key}_low", f"{key}_high"), value, strict=True))

@@ -98,7 +98,7 @@ class Federation:
 
     Args:
         data: "digits", or an NPZ with features `x` and integer labels `y`.
-        model: "module:callable" that takes (features, classes) and returns a torch module. By default softmax regression.
+        model: "module:callable" from (features, classes) to a torch module. By default softmax regression.
         split: "even" or "dirichlet".
         concentration: Of the Dirichlet split; lower is more uneven.
         rounds: Aggregations.

@@ -28,7 +28,7 @@ def error(row: Row | None, interval: bool) -> str:
 
 
 def summary(result: Comparison, full: bool) -> Table:
-    """A line for each method at the design point, or for each value of a sweep. `full` adds what a page has room for."""
+    """A line for each method at the design point, or at each value of a sweep. `full` is for a page."""
     rows = result.rows if result.sweep else result._at_design_point()
     decoders = [name for name in ("own", "optimal", "trained") if any(row["decoder"] == name for row in rows)]
     extras = {"margin": "margin", "uses": "channel_uses", "energy": "energy"}

@@ -89,7 +89,10 @@ def loss_note(name: str, codebook: Codebook, tables: Array, decode: Any) -> str:
     if not task._squared or min(before, after) < 1e-12 * task._statistics.variance:
         return f"{name}: the task loss goes from {before:.4g} to {after:.4g} with {channel} ({len(true):,} samples)."
     before, after = 10 * np.log10(np.array([before, after]) / task._statistics.variance)
-    return f"{name}: the NMSE goes from {before:.2f} to {after:.2f} dB with {channel}, a loss of {after - before:.2f} dB ({len(true):,} samples)."
+    return (
+        f"{name}: the NMSE goes from {before:.2f} to {after:.2f} dB with {channel}, "
+        f"a loss of {after - before:.2f} dB ({len(true):,} samples)."
+    )
 
 
 def table_or_note(codebook: Codebook, notes: list[str], cells: int = 512) -> DecisionTable | None:

@@ -1,4 +1,4 @@
-"""A SavedModel or TensorFlow Lite models. TensorFlow runs in a child process: beside a CUDA build of torch it can crash."""
+"""A SavedModel or TensorFlow Lite models, made in a child process: TensorFlow can crash beside CUDA torch."""
 
 import os
 import subprocess

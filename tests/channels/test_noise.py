@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -44,8 +46,7 @@ def test_counts_are_poisson():
 def test_the_distance_is_bhattacharyyas(channel, law, gap):
     cuts = [-np.inf, -5, 0, gap / 2, gap, gap + 5, np.inf]
     pieces = (
-        integrate.quad(lambda y: np.sqrt(law.pdf(y) * law.pdf(y - gap)), a, b)[0]
-        for a, b in zip(cuts, cuts[1:], strict=False)
+        integrate.quad(lambda y: np.sqrt(law.pdf(y) * law.pdf(y - gap)), a, b)[0] for a, b in itertools.pairwise(cuts)
     )
     assert float(channel._distance(torch.tensor(gap).double(), 0)) == pytest.approx(-np.log(sum(pieces)), rel=2e-3)
 

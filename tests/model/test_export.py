@@ -74,7 +74,8 @@ def test_npz_with_numpy_alone(designs, tmp_path, python):
     script = """
 for name in NAMES:
     book, given = importlib.import_module(name + "_numpy"), np.load(name + "_in.npz")
-    symbols = [[book.encode(column, k, l) for k, column in enumerate(stream)] for l, stream in enumerate(given["indices"].transpose(1, 2, 0))]
+    streams = given["indices"].transpose(1, 2, 0)
+    symbols = [[book.encode(column, k, l) for k, column in enumerate(nodes)] for l, nodes in enumerate(streams)]
     np.savez(name + "_out", symbols=np.moveaxis(symbols, 2, 0), decided=book.decode(given["features"]))
 assert not {"torch", "learned_comp"} & set(sys.modules)
 """
@@ -128,9 +129,10 @@ import torch
 for name in NAMES:
     book, given = importlib.import_module(name), np.load(name + "_in.npz")
     streams = torch.tensor(given["indices"]).permute(1, 2, 0)
-    symbols = [[book.Encoder(k, l)(column).numpy() for k, column in enumerate(stream)] for l, stream in enumerate(streams)]
+    symbols = [[book.Encoder(k, l)(i).numpy() for k, i in enumerate(nodes)] for l, nodes in enumerate(streams)]
     assert np.allclose(book.constellation()().numpy()[: len(book.LEVELS)], book.TABLES[0, 0, :, 0], atol=1e-6)
-    np.savez(name + "_out", symbols=np.moveaxis(symbols, 2, 0), decided=book.Decoder()(torch.tensor(given["features"])).numpy())
+    decided = book.Decoder()(torch.tensor(given["features"])).numpy()
+    np.savez(name + "_out", symbols=np.moveaxis(symbols, 2, 0), decided=decided)
 assert "learned_comp" not in sys.modules
 """
     python(export_all(designs, "sionna", tmp_path, ".py") + script, tmp_path)
@@ -155,7 +157,8 @@ for name in NAMES:
         graph.connect(blocks.vector_source_f(given["features"].ravel().tolist(), False, book.WIDTH), decoder, sink)
         graph.run()
         decided = sink.data()
-    np.savez(name + "_out", points=book.constellation().points(), clean=clean.received.data(), noisy=noisy.received.data(), decided=decided)
+    received = {"clean": clean.received.data(), "noisy": noisy.received.data()}
+    np.savez(name + "_out", points=book.constellation().points(), decided=decided, **received)
 """
     python(export_all(designs, "gnuradio", tmp_path, ".py") + script, tmp_path, system)
     for name, (book, indices, _, expected) in designs.items():
@@ -181,7 +184,8 @@ int main(void) {
   for (int n = 0; n < 300; ++n) {
     for (int i = 0; i < BOOK_OUTPUTS * BOOK_NODES; ++i) {
       if (scanf("%d", &index) != 1) return 2;
-      if (book_encode(i / BOOK_NODES, i % BOOK_NODES, index, iq) || book_encode_fixed(i / BOOK_NODES, i % BOOK_NODES, index, whole)) return 3;
+      if (book_encode(i / BOOK_NODES, i % BOOK_NODES, index, iq)) return 3;
+      if (book_encode_fixed(i / BOOK_NODES, i % BOOK_NODES, index, whole)) return 3;
       for (int j = 0; j < 2 * BOOK_USES; ++j) {
         if (fabs(ldexp(whole[j], -BOOK_SYMBOL_BITS) - iq[j]) > ldexp(0.51, -BOOK_SYMBOL_BITS)) return 4;
         printf("%.9g ", iq[j]);
@@ -191,7 +195,8 @@ int main(void) {
     book_decode(in, out);
     for (int i = 0; i < BOOK_OUTPUTS; ++i) printf("%.9g ", out[i]);
 #ifdef BOOK_RECEIVED_BITS
-    for (int i = 0; i < BOOK_WIDTH; ++i) whole[i] = (int16_t)fmax(-32768, fmin(32767, rint(ldexp(in[i], BOOK_RECEIVED_BITS))));
+    for (int i = 0; i < BOOK_WIDTH; ++i)
+      whole[i] = (int16_t)fmax(-32768, fmin(32767, rint(ldexp(in[i], BOOK_RECEIVED_BITS))));
     printf("%.9g", BOOK_RESULT_OFFSET + BOOK_RESULT_STEP * book_decode_fixed(whole));
 #endif
     puts("");
@@ -210,7 +215,16 @@ def test_c_header_with_gcc(designs, tmp_path, need, name):
     book, indices, features, expected = designs[name]
     done = export(book, "c", tmp_path / "book.h")
     (tmp_path / "main.c").write_text(C_MAIN)
-    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2", "-fsanitize=undefined", "-fno-sanitize-recover"]
+    flags = [
+        "-std=c99",
+        "-pedantic",
+        "-Wall",
+        "-Wextra",
+        "-Werror",
+        "-O2",
+        "-fsanitize=undefined",
+        "-fno-sanitize-recover",
+    ]
     subprocess.run(["gcc", *flags, *["-DNAMED"] * (name == "classes"), "main.c", "-lm"], cwd=tmp_path, check=True)
     text = "\n".join(" ".join(map(str, [*i.ravel(), *y])) for i, y in zip(indices, features, strict=True))
     ran = subprocess.run([tmp_path / "a.out"], input=text, capture_output=True, text=True, check=True)

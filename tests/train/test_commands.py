@@ -121,14 +121,13 @@ def test_users_files_go_from_compare_to_a_c_header(source, tmp_path, command, ne
     task = "function: table.csv, loss: [[0, 5], [1, 0]]" if source == "truth table" else "function: max"
     data = "data: {file: rows.csv}" if source == "readings" else ""
     (tmp_path / "own.yaml").write_text(
-        f"task: {{{task}, nodes: 2, levels: 3}}\n{data}\ntrain: {{effort: 0.1, steps: 10}}\nevaluation: {{samples: 1000}}"
+        f"task: {{{task}, nodes: 2, levels: 3}}\n{data}\ntrain: "
+        f"{{effort: 0.1, steps: 10}}\nevaluation: {{samples: 1000}}"
     )
     assert command("compare", tmp_path / "own.yaml", "--out", tmp_path / "run")[0] == 0
     assert command("export", tmp_path / "run/learned", "--format", "c", "--out", tmp_path / "own.h")[0] == 0
-    readings = (2, 0) if source == "truth table" else (30, 10)
-    main = (
-        "float a[2], b[2], f; own_encode(0, 0, own_quantise(%d), a); own_encode(0, 1, own_quantise(%d), b);" % readings
-    )
+    high, low = (2, 0) if source == "truth table" else (30, 10)
+    main = f"float a[2], b[2], f; own_encode(0, 0, own_quantise({high}), a); own_encode(0, 1, own_quantise({low}), b);"
     main += 'a[0] += b[0]; a[1] += b[1]; own_decode(a, &f); printf("%f", f);'
     (tmp_path / "main.c").write_text(f'#include <stdio.h>\n#include "own.h"\nint main(void) {{ {main} }}')
     printed = subprocess.check_output(
@@ -174,7 +173,8 @@ def test_help_and_errors_do_not_load_torch(tmp_path, python):
     script = """
 import contextlib, sys
 from learned_comp.train import main
-for arguments in ("--help", "compare --help", "train mimo --print_config", "compare --task.prior [1] --out a", "compare --trainer.x 1"):
+wrong = "compare --task.prior [1] --out a", "compare --trainer.x 1"
+for arguments in ("--help", "compare --help", "train mimo --print_config", *wrong):
     with contextlib.suppress(SystemExit):
         main(arguments.split())
 print(sorted({"torch", "lightning", "matplotlib", "cvxpy", "scipy"} & set(sys.modules)))

@@ -85,7 +85,10 @@ def test_splits_deal_out_every_example_once(kind, skewed):
 
 def test_federate_matches_ideal_on_a_clean_channel_and_suffers_on_a_bad_one(tmp_path, command, need):
     need("sklearn")
-    keys = "--task.nodes 3 --task.levels 8 --federate.rounds 12 --federate.seeds 2 --train.steps 10 --federate.snrs_db [25,-30]"
+    keys = (
+        "--task.nodes 3 --task.levels 8 --federate.rounds 12 --federate.seeds "
+        "2 --train.steps 10 --federate.snrs_db [25,-30]"
+    )
     assert (
         command(
             "federate",
@@ -114,6 +117,9 @@ def test_federate_takes_a_users_data_and_model(tmp_path, command, monkeypatch):
         "from torch import nn\ndef make(n, c): return nn.Sequential(nn.Linear(n, 16), nn.ReLU(), nn.Linear(16, c))"
     )
     monkeypatch.chdir(tmp_path)
-    keys = "--federate.data data.npz --federate.model own_model:make --federate.channels experiment --methods analog --federate.seeds 1"
+    keys = (
+        "--federate.data data.npz --federate.model own_model:make --federate.channels "
+        "experiment --methods analog --federate.seeds 1"
+    )
     assert command("federate", "--out", "run", *keys.split())[0] == 0
     assert min(row["accuracy"] for row in json.loads((tmp_path / "run/results.json").read_text())["rows"]) > 0.85

@@ -178,7 +178,10 @@ def test_one_seed_gives_one_result_and_resuming_in_any_stage_gives_it_too(tmp_pa
 
 
 def test_resuming_after_a_kill(tmp_path, unbroken, command):
-    keys = "--task.nodes 3 --task.levels 4 --channel.fading.rx_antennas 4 --train.steps 150 --train.effort 0.1 --train.batch_size 128"
+    keys = (
+        "--task.nodes 3 --task.levels 4 --channel.fading.rx_antennas 4 "
+        "--train.steps 150 --train.effort 0.1 --train.batch_size 128"
+    )
     arguments = ["train", "gaussian", "--out", str(tmp_path), *keys.split()]
     with subprocess.Popen([sys.executable, "-m", "learned_comp.train._cli", *arguments], cwd=tmp_path) as child:
         while child.poll() is None and not (tmp_path / "checkpoints/last.ckpt").exists():
