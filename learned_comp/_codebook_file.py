@@ -148,7 +148,10 @@ def _function(name: Any, table: Array | None, classes: list[str] | None) -> str 
         raise InputError(f"function must be a name, got {brief(name)}")
     if table is not None:
         return from_table(name, numbers("the truth table", table), tuple(map(str, classes)) if classes else None)
-    return name if name.strip().lower() in BUILTINS else Function(name, None)
+    if ":" in name or Path(name).suffix:  # a user's own, which only an experiment can define
+        return Function(name, None)
+    check_choice("function", name.strip().lower(), BUILTINS)
+    return name
 
 
 def _build(document: dict[str, Any], arrays: dict[str, Array]) -> Codebook:

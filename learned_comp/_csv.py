@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -60,7 +61,7 @@ class Sheet:
 
 def read_sheet(path: PathLike) -> Sheet:
     """Finds the separator, and skips blank rows, comments, empty edge columns and a title above the table."""
-    text = read_text(path, MAX_BYTES).translate(_INVISIBLE)
+    text = unicodedata.normalize("NFC", read_text(path, MAX_BYTES)).translate(_INVISIBLE)
     text = re.sub(r"(?<=\d) ([-+]) +(?=[\d.][\d.,eE+-]*[ij]\b)", r"\1", text)  # MATLAB prints 1 + 2i
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         separators, text = declared[1], text[declared.end() - 1 :]
@@ -74,6 +75,11 @@ def read_sheet(path: PathLike) -> Sheet:
         raise InputError(f"{path} has no rows of numbers")
     width = Counter(len(row.cells) for row in rows[first:]).most_common(1)[0][0]
     above = rows[first - 1].cells if first else []
+    names = rows[first - 2].cells if first > 1 else []
+    if len(names) >= width:  # two lines of headings: names and then units, or else a row of data that is damaged
+        if any(map(_looks_numeric, above)):
+            raise InputError(f"{path}, line {rows[first - 1].line}: this row is neither a header nor all data")
+        above = names if len(set(above)) < len(above) or any(cell[:1] in "-([" for cell in above) else above
     header = above if width <= len(above) or (len(above) == width - 1 and width > 2) else None
     if header is not None and len(header) == width - 1:  # R leaves the row names without a heading
         header = ["", *header]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +68,9 @@ def read_readings(
 def is_label_column(sheet: Sheet, column: int) -> bool:
     """Whether a column holds times or row numbers. One that is dropped by its name must also never decrease."""
     cells = [row.cells[column] for row in sheet.rows]
-    if all(_WHEN.fullmatch(cell) for cell in cells[:50]):
+    if _WHEN.fullmatch(cells[0]):
+        for row in (row for row in sheet.rows if not _WHEN.fullmatch(row.cells[column])):
+            raise sheet.fault(row, column, "a time, as in the rows above; remove any totals")
         return True
     if not (sheet.header and _LABEL.fullmatch(sheet.header[column])):
         return False
@@ -77,8 +80,16 @@ def is_label_column(sheet: Sheet, column: int) -> bool:
 
 
 def _from_sheet(sheet: Sheet, names: Sequence[str] | None) -> Array:
+    first, rest = sheet.rows[0].cells, (cell for row in sheet.rows[1:3] for cell in row.cells)
+    numbered = [[str(i + start) for i in range(sheet.width)] for start in (0, 1)]
+    if sheet.header is None and first in numbered and not all(map(str.isdigit, rest)):  # pandas' default headings
+        sheet = replace(sheet, header=first, rows=sheet.rows[1:])
+    for row in (row for row in sheet.rows[-3:] if row.cells[0].lower().startswith(("total", "sum", "mean", "average"))):
+        raise InputError(f"{sheet.path}, line {row.line}: this looks like a summary row; remove it")
     if names is None:
         columns = [column for column in range(sheet.width) if not is_label_column(sheet, column)]
+        for column in (c for c in columns if not any(sheet.is_number(row.cells[c]) for row in sheet.rows)):
+            raise sheet.fault(sheet.rows[0], column, "a number; name the nodes' columns in data.columns")
     elif sheet.header is None:
         raise InputError(f"{sheet.path} has no header, so data.columns cannot name {brief(names)}")
     else:

@@ -95,9 +95,10 @@ class Risk:
         if self.folded:
             grid = _transforms.windows(self.task, table[0].detach().numpy(), law, resolution, 1e-6)
             cells: float = math.prod(size for *_, size in grid)
-            if cells > 2.5e6 * resolution**2:
-                return None
-            self.work += 2e7 + cells * (12000 if self.task._function.fold in ("max", "min") else 2000)
+            cost = cells * (16_000 if self.task._function.fold in ("max", "min") else 3000)
+            if cost > 8e9:  # the gradient's memory grows alike
+                return self._on_grid(table, law, max(1.0, resolution / 1.3)) if resolution > 1 else None
+            self.work += 2e7 + cost
             return _transforms.moments(self.task, table[0], law, grid).nmse()
         inputs = self.inputs
         points = inputs.points(table)
@@ -151,7 +152,7 @@ def exact_moments(task: Task, table: Array, law: Law, resolution: float, cells: 
         if axes is not None:
             g = (states.values - task._statistics.mean) / math.sqrt(task._statistics.variance)
             return _quadrature.moments(torch.tensor(points), torch.tensor(states.weights), torch.tensor(g), law, axes)
-    return None if law._heavy else folded_moments(task, table, law, resolution)
+    return None if law._heavy else folded_moments(task, table, law, resolution, 8 * cells)
 
 
 @torch.no_grad()

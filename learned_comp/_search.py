@@ -149,7 +149,7 @@ class Search:
         self, loss: Callable[[Tensor], Tensor], start: Array, evaluations: int, tolerance: float = 1e-3
     ) -> Array:
         """Where evaluations are costly, no single run may take more than a small share of the budget."""
-        allowed = self.goal.work + max(self.budget * min(evaluations / 1500, 0.06), evaluations * 1e8)
+        allowed = self.goal.work + max(self.budget * min(evaluations / 1500, 0.06), evaluations * 6e7)
         return minimise(loss, start, evaluations, tolerance, lambda: self.goal.work > allowed)
 
     def _polish(self, count: int) -> None:

@@ -70,7 +70,7 @@ def perturbed(table: Array, rng: np.random.Generator) -> Array:
         chosen[[first, second]] = chosen[[second, first]]
     else:
         part = slice(first, first + 1) if move == 3 else (slice(first, None), slice(first + 1))[rng.integers(2)]
-        normal: Array = rng.normal(size=axes)
+        normal = np.asarray(rng.normal(size=axes))
         centre = chosen[second] if move == 4 else chosen.mean(0)
         chosen[part] -= 2 * np.outer((chosen[part] - centre) @ normal, normal) / (normal @ normal)
     return table + rng.normal(size=table.shape) * 0.01

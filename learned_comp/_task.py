@@ -54,7 +54,10 @@ class Task:
     ) -> None:
         check_count("task.nodes", nodes, 1, MAX_NODES)
         check_count("task.outputs", outputs, 1, MAX_OUTPUTS)
-        self._arguments = (function, nodes, levels, prior, loss, outputs), {"weights": weights, "readings": readings}
+        self._arguments: Any = (
+            (function, nodes, levels, prior, loss, outputs),
+            {"weights": weights, "readings": readings},
+        )
         self.nodes, self.outputs, self.readings = int(nodes), int(outputs), readings
         self.levels = _levels(levels)
         if readings is not None:
@@ -70,9 +73,8 @@ class Task:
         self._states: dict[bool, States | None] = {}
         self._streams: tuple[Task, ...] = (self,)
         if outputs > 1:
-            shared: dict[str, Any] = {"weights": self.weights, "readings": readings}
             given = None if readings else self.prior
-            each = [Task(f, nodes, self.levels, given, loss, **shared) for f in specs]
+            each = [Task(f, nodes, self.levels, given, loss, weights=weights, readings=readings) for f in specs]
             self._streams = tuple(each * (outputs // len(each)))
             self._function: Function = each[0]._function
         else:

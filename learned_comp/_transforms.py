@@ -62,19 +62,26 @@ def moments(task: Task, table: Tensor, law: Law, grid: list[tuple[float, float, 
     prior, nodes, spread = task.prior[0], task.nodes, task._statistics
     scale = math.sqrt(spread.variance)
     assert task._function.terms is not None
-    terms, whole = task._function.terms[0], transform(prior)
+    terms = task._function.terms[0]
     if task._function.fold == "sum":
+        with torch.no_grad():  # φᴷ vanishes except near the dual lattice, so work only there
+            size = torch.view_as_real(transform(prior)).square().sum(-1)
+            kept = (size >= 1e-36 ** (1 / max(nodes - 1, 1))).nonzero(as_tuple=True)
+        whole, weighted = transform(prior)[kept], transform(prior * (terms - prior @ terms) * nodes / scale)[kept]
         others = power(whole, nodes - 1)
-        mass = density(others * whole)
-        first = density(others * transform(prior * (terms - prior @ terms) * nodes / scale))
+        mass, first = (
+            density(whole.new_zeros(size.shape).index_put(kept, others * part)) for part in (whole, weighted)
+        )
     elif task._function.fold == "product":
-        mass = density(power(whole, nodes))
+        mass = density(power(transform(prior), nodes))
         first = density(power(transform(prior * terms / scale ** (1 / nodes)), nodes)) - spread.mean / scale * mass
     else:
         mass, first = _extreme(task, transform, density)
     mass = mass.clamp_min(0)
     low, high = (spread.low - spread.mean) / scale, (spread.high - spread.mean) / scale
-    first = torch.minimum(torch.maximum(first, low * mass), high * mass)
+    with torch.no_grad():  # rounding must not put E[g | y] outside g's range
+        excess = first - first.clamp(low * mass, high * mass)
+    first = first - excess
     return Moments([start + step * np.arange(size) for start, step, size in grid], mass, first)
 
 

@@ -1,5 +1,7 @@
 """A user's function as a CSV truth table: a row for each input, with the K values and then f."""
 
+import unicodedata
+
 import numpy as np
 
 from learned_comp._arrays import Array
@@ -61,6 +63,11 @@ def _outputs(sheet: Sheet, column: int) -> tuple[list[float], tuple[str, ...] | 
         cell = row.cells[column]
         if cell.lower() in _MISSING or cell.startswith("#") or not any(map(str.isalpha, cell)):
             raise sheet.fault(row, column, "a number or a class name")
-    classes = tuple(sorted({cell.lower() for cell in cells}))
+    spellings: dict[str, str] = {}
+    for row, cell in zip(sheet.rows, map(str.lower, cells), strict=True):
+        known = spellings.setdefault(unicodedata.normalize("NFKC", cell).strip(" .,;\0"), cell)
+        if known != cell:
+            raise sheet.fault(row, column, f"the spelling {brief(known)} used above, or a distinct name")
+    classes = tuple(sorted(spellings.values()))
     places = {name: float(i) for i, name in enumerate(classes)}
     return [places[cell.lower()] for cell in cells], classes

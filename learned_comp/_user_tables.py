@@ -105,8 +105,10 @@ def _from_sheet(sheet: Sheet, task: Task) -> Array:
     keys = {c: _KEYS[name] for c, name in enumerate(sheet.header) if name in _KEYS}
     level = next((c for c, name in enumerate(sheet.header) if name in _VALUES), None)
     rest = [c for c in range(sheet.width) if c not in keys and c != level]
-    if imaginary and len(real) != len(imaginary):
-        raise InputError(f"{sheet.path} has {len(real)} I columns but {len(imaginary)} Q columns")
+    if len(real) != len(imaginary):
+        raise InputError(
+            f"{sheet.path} has {len(real)} I columns but {len(imaginary)} Q columns; call a lone one symbol"
+        )
     if not rest or (
         not real and len(rest) > 1 and not any(re.search("[ij]", sheet.rows[0].cells[c].lower()) for c in rest)
     ):

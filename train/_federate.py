@@ -126,7 +126,10 @@ def _channels(experiment: Experiment, settings: Federation) -> list[tuple[str, C
     options: dict[str, list[Channel]] = {
         "gaussian": [Gaussian(snr) for snr in settings.snrs_db],
         "cauchy": [Cauchy(snr) for snr in settings.snrs_db],
-        "ofdm": [Gaussian(snr_db, fading=Fading(kind="ofdm", rx_antennas=count)) for count in settings.antennas],
+        "ofdm": [
+            Gaussian(snr_db, fading=Fading(kind="ofdm", subcarriers=256, rx_antennas=count))
+            for count in settings.antennas
+        ],
         "experiment": [experiment.channel],
     }
     if "experiment" not in settings.channels and experiment.channel != Gaussian(snr_db):

@@ -123,7 +123,7 @@ class Federation:
     clip: float = 3.0
     seeds: int = 3
     channels: tuple[str, ...] = ("gaussian", "cauchy", "ofdm")
-    snrs_db: tuple[float, ...] = (20.0, 0.0, -15.0)
+    snrs_db: tuple[float, ...] = (20.0, -5.0, -20.0)
     antennas: tuple[int, ...] = (1, 4, 16)
 
     def __post_init__(self) -> None:

@@ -32,7 +32,7 @@ class Validation:
     def _at(self, codebook: Codebook, point: float) -> float:
         task, channel = self.experiment.task, self.experiment.channel
         if channel._ideal and task._squared:
-            found = exact_moments(task, to_axes(codebook.symbols, channel.intensity), channel.at(point), 1.7, 1e6)
+            found = exact_moments(task, to_axes(codebook.symbols, channel.intensity), channel.at(point), 1.7, 5e5)
             exact = None if found is None else exact_own(codebook, task, found, point, 1.5e9)
             if exact is not None:
                 return exact

@@ -93,9 +93,21 @@ def test_bad_truth_tables_name_the_row(tmp_path, text, message):
         Task(saved(tmp_path, text), 2, 3)
 
 
+def test_totals_units_and_numbered_headings_are_not_readings(tmp_path):
+    assert np.array_equal(
+        all_rows(saved(tmp_path, READINGS.replace("South\n", "South\n°C,°C,°C\n")), columns=["east"]), ROWS[:, 1:2]
+    )
+    assert np.array_equal(all_rows(saved(tmp_path, READINGS.replace("North,East,South", "0,1,2"))), ROWS)
+    stamped = "".join(f"10:{i:02d},{i % 7},{i % 5}\n" for i in range(20))
+    with pytest.raises(InputError, match="line 21"):
+        all_rows(saved(tmp_path, stamped + "Total,57,40\n"))
+
+
 def test_words_are_classes(tmp_path):
     task = Task(saved(tmp_path, "0,0,Calm\n0,1,calm\n1,0,WARN\n1,1,alarm\n"), 2, 2, loss="zero_one")
     assert [task.classes[int(f)] for f in task.evaluate([[0, 1], [1, 0], [1, 1]])] == ["calm", "warn", "alarm"]
+    with pytest.raises(InputError, match=r"line 2.*the spelling 'calm'"):
+        Task(saved(tmp_path, "0,0,calm\n0,1,calm.\n1,0,warn\n1,1,warn\n"), 2, 2, loss="zero_one")
 
 
 @pytest.mark.parametrize(
