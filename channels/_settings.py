@@ -145,9 +145,9 @@ class Fading:
             raise InputError(f"a frame has fewer than link.uses = {uses} data elements; raise channel.fading.symbols")
         elements = self.subcarriers * self.symbols if self.kind == "ofdm" else 1
         size = nodes * self.rx_antennas * self.tx_antennas * elements
-        if size > 2**27 or (self.csi == "receiver" and nodes * streams > 256):
+        if size > 2**25 or (self.csi == "receiver" and nodes * streams > 256):
             raise InputError(
-                "one channel draw is too large: nodes x antennas x grid may be 2^27, and with csi: receiver "
+                "one channel draw is too large: nodes x antennas x grid may be 2^25, and with csi: receiver "
                 "nodes x outputs may be 256; lower one of them"
             )
 

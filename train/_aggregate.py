@@ -79,7 +79,7 @@ def aggregate(
             result[name] = torch.stack(tensors).double().mean(0).round().to(tensors[0])
             side += task.nodes * tensors[0].numel()
             continue
-        reach = _scale(name, tensors, clip)
+        reach = shared_scale(name, tensors, clip)
         with one_blas_thread():
             result[name] = link.carry(tensors, 1.0 if votes else scale or reach).to(tensors[0])
         side += (task.nodes + 1) * (scale is None and not votes)
@@ -108,7 +108,7 @@ def _by_name(updates: list[Mapping[str, Tensor]]) -> dict[str, list[Tensor]]:
     return {name: [update[name] for update in updates] for name in first}
 
 
-def _scale(name: str, tensors: list[Tensor], clip: float | None) -> float:
+def shared_scale(name: str, tensors: list[Tensor], clip: float | None) -> float:
     reported = [0.0]
     for k, tensor in enumerate(tensors if tensors[0].numel() else ()):
         low, high = map(float, tensor.aminmax())

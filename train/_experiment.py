@@ -19,7 +19,7 @@ from learned_comp.train import _schema, _yaml
 from learned_comp.train._settings import Data, Evaluation, Training
 
 PRESETS = Path(__file__).parent / "presets"
-MAX_BYTES = 2**20
+MAX_BYTES = MAX_SYMBOLS = 2**20
 METHODS = ("learned", *_methods.METHODS)
 _PATHS = ("task.function", "train.start", "data.file", "federate.data", "codebooks")
 
@@ -40,6 +40,9 @@ class Experiment:
     def __post_init__(self) -> None:
         check_count("seed", self.seed, 0, 2**63)
         self.channel._check(self.task, self.link.uses)
+        symbols = self.task.outputs * self.link._tables(self.task) * len(self.task.levels) * self.link.uses
+        if symbols > MAX_SYMBOLS:
+            raise InputError(f"outputs x tables x levels x uses make {symbols:,} symbols; the limit is {MAX_SYMBOLS:,}")
         for point in (*(self.evaluation.points or ()), *(self.train.range or ())):
             self.channel.at(point)
         for name in self._methods:

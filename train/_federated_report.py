@@ -108,7 +108,7 @@ class Federated:
         ]
         page.table(["method", "resource elements", "side information (numbers)", "highest mean power"], lines)
         page.note(
-            "Every design meets the power limit under one assumed law of the "
+            "Every design meets the power limit under one measured law of the "
             "updates; the last column is what real updates used."
         )
         if self.experiment["federate"]["data"].lower() == "digits":

@@ -105,6 +105,7 @@ def test_federate_matches_ideal_on_a_clean_channel_and_suffers_on_a_bad_one(tmp_
     ideal, *rows = json.loads((tmp_path / "results.json").read_text())["rows"]
     found = {(row["method"], row["snr_db"]): row for row in rows}
     assert ideal["accuracy"] > 0.8 and found["learned", 25]["accuracy"] == pytest.approx(ideal["accuracy"], abs=0.01)
+    assert all(0.85 < found[method, 25]["power"] < 1.15 for method in ("analog", "sumcomp", "learned"))
     assert found["sumcomp", -30]["accuracy"] < 0.5
     assert (found["learned", 10]["resource_elements"], found["orthogonal", 10]["resource_elements"]) == (650, 3 * 650)
     assert (tmp_path / "report.html").read_text().count("data:image/png") == 3

@@ -1,0 +1,5 @@
+# learned-comp train experiment.yaml --out DIR makes this design again.
+task: {function: max, nodes: 4, levels: 8}
+channel:
+  noise: gaussian
+  snr_db: 15

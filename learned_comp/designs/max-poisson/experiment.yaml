@@ -1,0 +1,6 @@
+# learned-comp train experiment.yaml --out DIR makes this design again.
+task: {function: max, nodes: 4, levels: 8}
+channel:
+  noise: poisson
+  photons: 50
+  background: 1
