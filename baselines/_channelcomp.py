@@ -14,7 +14,7 @@ from learned_comp._criterion import ALL_PAIRS, Criterion, separable
 from learned_comp._errors import NotApplicable
 from learned_comp._link import Link
 from learned_comp._max_min import MaxMin
-from learned_comp._starts import perturbed
+from learned_comp._starts import line, main_effects, perturbed
 from learned_comp._states import States
 from learned_comp._table_decoder import merge
 from learned_comp._task import Task
@@ -113,6 +113,9 @@ def _build(setting: Setting, options: ChannelCompOptions, noise_aware: bool) -> 
     solver = MaxMin(Criterion(states, task, law), task.prior, link.power, intensity)
     rng = generator(setting.seed, "channelcomp")
     starts = _roundings(factors, shape, intensity, rng)
+    if intensity:  # the relaxation is loose for intensities, so every other start is a line, either way up
+        lines = (_lifted(task, shape, i, rng) for i in itertools.count())
+        starts = itertools.chain.from_iterable(zip(lines, starts, strict=False))
     if setting.tables > 1 and task._function.symmetric:  # one table for all is a per-node design too
         common = _build(Setting(task, setting.law, replace(link, shared=True), setting.seed), options, noise_aware)
         starts = itertools.chain([np.broadcast_to(to_axes(common.symbols, intensity), shape)], starts)
@@ -154,6 +157,13 @@ def _refine(solver: MaxMin, starts: Iterator[Array], bound: float | None, rng: n
         solver.work += plain.work
     hop(budget)
     return solver.refine(best, 100 if len(states) < 2000 else 15, 1e-6)[0]
+
+
+def _lifted(task: Task, shape: tuple[int, int, int], number: int, rng: np.random.Generator) -> Array:
+    """f's main effects first, then bent lines, as intensities from zero."""
+    values = (main_effects(task, shape[0]) if number < 2 else line(task, shape[0], rng)) * (-1) ** number
+    values = (values - values.min(1, keepdims=True)) / np.ptp(values)
+    return values[..., None] + rng.random(shape) * 1e-3
 
 
 def _roundings(factors: list[Array], shape: tuple[int, int, int], intensity: bool, rng: Any) -> Iterator[Array]:

@@ -18,11 +18,18 @@ FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 STARTED = time.perf_counter()
 
 
-def each(job: Callable[..., dict[str, Any]], cases: Sequence[tuple[Any, ...]]) -> list[dict[str, Any]]:
-    """Run the cases, `--jobs` at a time. Side by side each has one thread, so its times are an upper bound."""
+def options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("--jobs", type=int, default=1)
-    jobs = parser.parse_args().jobs
+    parser.add_argument(
+        "--only", default="", help="reference.py: rerun the cases with this in their name, keep the rest"
+    )
+    return parser.parse_args()
+
+
+def each(job: Callable[..., dict[str, Any]], cases: Sequence[tuple[Any, ...]]) -> list[dict[str, Any]]:
+    """Run the cases, `--jobs` at a time. Side by side each has one thread, so its times are an upper bound."""
+    jobs = options().jobs
     if jobs > 1:
         os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
@@ -74,7 +81,7 @@ def record(*parts: str) -> None:
         else []
     )
     kept = {
-        "command": " ".join([f"python benchmarks/{script.name}", *sys.argv[1:]]),
+        "command": " ".join([f"python benchmarks/{script.name}", *[f"--jobs {options().jobs}"] * (options().jobs > 1)]),
         "hardware": (
             f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}, Python {platform.python_version()}"
         ),

@@ -8,12 +8,13 @@ autoencoder's final error; neither counts imports.
 """
 
 import contextlib
+import json
 import math
-import statistics
 import time
 from typing import Any
 
 import harness
+import numpy as np
 
 CHANNELS = {
     "gaussian10": {"snr_db": 10},
@@ -27,6 +28,10 @@ BEST_KNOWN = {
     "max": (-14.59, -19.1, -11.18, -15.42),
     "median": (-14.47, -17.66, -11.51, -9.39),
 }
+BASELINES = (
+    "channelcomp", "sumcomp", "sumcomp_pam", "sumcomp_hexagonal", "sumcomp_tuned", "analog", "bit_slicing", "orthogonal",
+    "channelcomp_noise_aware",
+)  # fmt: skip
 CASES = [("max-k16q16", 16, 16, {"snr_db": 10}, -16.99), ("sum-k100q16", 100, 16, {"snr_db": 12}, -38.75)] + [
     (f"{function}-{name}", 4, 8, channel, best)
     for function, values in BEST_KNOWN.items()
@@ -72,69 +77,50 @@ def job(name: str, nodes: int, levels: int, noise: dict[str, Any], best: float) 
     }
 
 
-def main() -> None:
-    found = harness.each(job, CASES)
-    found, lines, gaps, behind = found[2:] + found[:2], [], [], 0
-    for case in found:
-        rows = case["rows"]
-        rivals = [
-            row
-            for (method, decoder), row in rows.items()
-            if method != "learned" and decoder == "optimal" and row["channel_uses"] == 1
-        ]
-        rival, own, optimal = (
-            min(rivals, key=lambda row: row["nmse_db"]),
-            rows["learned", "own"],
-            rows["learned", "optimal"],
-        )
-        gaps.append((optimal["nmse_db"] - case["best"], own["nmse_db"] - optimal["nmse_db"]))
-        behind += optimal["nmse_db"] > rival["nmse_db"] + 0.005
-        errors = [
-            f"{harness.cell(rival)} {rival['method']}",
-            case["plain"],
-            harness.cell(own),
-            harness.cell(optimal),
-            case["best"],
-        ]
-        lines.append([case["name"], *errors, f"{case['seconds']:.0f}", f"{case['speedup']:.0f}x"])
-    header = [
-        "Case",
-        "Best baseline",
-        "Plain autoencoder",
-        "Learned, own",
-        "Learned, optimal",
-        "Best known",
-        "Seconds",
-        "Speed-up",
-    ]
-    close, widest = sum(gap <= 0.3 for gap, _ in gaps[:16]), max(gap for gap, _ in gaps)
-    summary = (
-        f"{close} of the 16 small cases are within 0.3 dB of the best known, and the largest gap of all 18 is "
-        f"{widest:.2f} dB. The own decoder is at most {max(gap for _, gap in gaps):.2f} dB behind the optimal one. "
-        f"A baseline is ahead in {behind} cases. "
-        f"The median speed-up is {statistics.median(case['speedup'] for case in found):.0f}x."
-    )
-    methods = list(dict.fromkeys(method for case in found for method, _ in case["rows"] if method != "learned"))
+def lines(case: dict[str, Any]) -> tuple[list[Any], list[str]]:
+    """A case's row in each of the two tables."""
+    rows = case["rows"]
+    rivals = [row for (method, decoder), row in rows.items() if method != "learned" and decoder == "optimal"]
+    rival = min((row for row in rivals if row["channel_uses"] == 1), key=lambda row: row["nmse_db"])
+    learned = [harness.cell(rows["learned", decoder]) for decoder in ("own", "optimal")]
+    errors = [f"{harness.cell(rival)} {rival['method']}", case["plain"], *learned, case["best"]]
     pairs = [
-        [
-            case["name"],
-            *(
-                " / ".join(
-                    f"{r['nmse_db']:.1f}".replace("-", "<-" if r["bound"] else "-")
-                    for (m, _), r in case["rows"].items()
-                    if m == method
-                )
-                or "–"
-                for method in methods
-            ),
-        ]
-        for case in found
+        " / ".join("<" * r["bound"] + f"{r['nmse_db']:.1f}" for (m, _), r in rows.items() if m == method)
+        for method in BASELINES
     ]
-    note = (
-        "Every baseline, with its own / the optimal decoder. Bit slicing "
-        "has two channel uses here and orthogonal upload K."
+    return [case["name"], *errors, f"{case['seconds']:.0f}", f"{case['speedup']:.0f}x"], [
+        case["name"],
+        *(pair or "–" for pair in pairs),
+    ]
+
+
+def recorded() -> dict[str, list[list[str]]]:
+    """The last record's rows, by case."""
+    kept: dict[str, list[list[str]]] = {}
+    for line in json.loads((harness.RESULTS / "reference.json").read_text())["text"].splitlines():
+        cells = line.strip("| ").split(" | ")
+        kept.setdefault(cells[0], []).append(cells)
+    return kept
+
+
+def main() -> None:
+    only = harness.options().only
+    fresh = {case["name"]: lines(case) for case in harness.each(job, [case for case in CASES if only in case[0]])}
+    known = (recorded() if only else {}) | fresh
+    first, second = zip(*(known[name] for name, *_ in CASES[2:] + CASES[:2]), strict=True)
+    rival, _, own, optimal, best, _, speedup = np.array(
+        [[float(str(cell).split()[0].rstrip("x")) for cell in row[1:]] for row in first]
+    ).T
+    summary = (
+        f"{sum(optimal[:16] - best[:16] <= 0.3)} of the 16 small cases are within 0.3 dB of the best known, and the "
+        f"largest gap of all 18 is {max(optimal - best):.2f} dB. The own decoder is at most {max(own - optimal):.2f} dB "
+        f"behind the optimal one. A baseline is ahead in {sum(optimal > rival)} cases. The median speed-up is "
+        f"{np.median(speedup):.0f}x; 0x marks a case where the plain autoencoder's simulated error was never passed."
     )
-    harness.record(harness.table(header, lines), summary, note, harness.table(["Case", *methods], pairs))
+    header = ["Case", "Best baseline", "Plain autoencoder", "Learned, own", "Learned, optimal", "Best known"]
+    note = "Every baseline, with its own / the optimal decoder. Bit slicing has two channel uses here, orthogonal upload K."
+    tables = harness.table([*header, "Seconds", "Speed-up"], first), harness.table(["Case", *BASELINES], second)
+    harness.record(tables[0], summary, note, tables[1])
 
 
 if __name__ == "__main__":

@@ -9,10 +9,10 @@ from typing import Any
 
 import harness
 
-NODES = (1000, 32, 8, 4, 3, 2)
+NODES = (1000, 32, 4, 2)
 CASES = [
     ("learned", "sum", 1000, 16),
-    *(("learned", "max", nodes, 16) for nodes in NODES if nodes != 3),
+    *(("learned", "max", nodes, 16) for nodes in NODES),
     ("learned", "median", 64, 32),
     ("learned", "sum", 4, 256),
     *(("channelcomp", "max", nodes, 16) for nodes in (4, 3, 2, 5)),
@@ -53,7 +53,7 @@ def main() -> None:
                 ]
                 panel.semilogx(*zip(*points, strict=True), label=method, **look(method, ["channelcomp"]))
             panel.set(xlabel="Nodes (max, q=16)", ylabel=title, ylim=(0, None))
-            panel.set_xticks([2, 4, 8, 32, 1000], ["2", "4", "8", "32", "1000"])
+            panel.set_xticks([2, 4, 32, 1000], ["2", "4", "32", "1000"])
         panel.legend()
     (harness.FIGURES / "scale.png").write_bytes(render(drawn, "png", 110))
     lines = [[*case, *done["errors"], f"{done['process_seconds']:.0f}", done["peak_gb"]] for case, done in found]

@@ -137,7 +137,7 @@ class Codebook:
         Args:
             received: Complex sums or photon counts [..., uses]; for one use that axis may be left out. Or the
                 real features [..., width] that `combine` gives.
-            point: The SNR in dB or the photons, for a decoder trained over a range. The design point if absent.
+            point: The photons, or the SNR in dB for a decoder trained over a range. The design point if absent.
         """
         y, layout = np.asarray(received), self._layout
         if y.dtype.kind not in "iufc" or not np.isfinite(y).all():
@@ -151,7 +151,8 @@ class Codebook:
             y = to_axes(y, self.intensity)
         elif y.dtype.kind == "c" or y.shape[-1:] != (layout.width,):
             raise InputError(f"this design decodes {layout.width} real features, got {y.dtype} of shape {y.shape}")
-        decided = self._program(y.reshape(-1, layout.width), (self._point or 0.0) if point is None else point)
+        features = y.reshape(-1, layout.width)
+        decided = self._program(features, self._point or 0.0) if point is None else self._decide(features, point)
         return decided.reshape(y.shape[:-1] + ((layout.streams,) if layout.streams > 1 else ()))
 
     def decision_table(self, cells: int = 512) -> DecisionTable:
@@ -182,6 +183,15 @@ class Codebook:
 
     def __repr__(self) -> str:
         return f"Codebook({self.method!r}, {self.task!r}, uses={self.uses})"
+
+    def _decide(self, features: Array, point: float, background: float | None = None) -> Array:
+        """Decisions at an operating point. A photon counter knows its gain and its dark rate, so counts are mapped
+        to those that its decoder was made for."""
+        if self.intensity:
+            gain, dark = (point if self._program.reads_point else self._photons[0]), self._photons[1]
+            counts = features[:, : self.uses] - (dark if background is None else background)
+            features = np.column_stack([counts * (gain / point) + dark, features[:, self.uses :]])
+        return self._program(features, point)
 
     def _adapt(self, features: Array, given: Layout) -> Array:
         """The features of another front end as this decoder reads them. It must be the same, or this one direct."""

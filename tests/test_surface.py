@@ -34,7 +34,8 @@ def surface():
             seen.add(value)
             for member in vars(value) if fresh and inspect.isclass(value) else ():
                 if member[0] != "_" and member not in getattr(value, "__dataclass_fields__", ()):
-                    yield f"{package}.{name}.{member}{signature(getattr(value, member)) if callable(getattr(value, member)) else ''}"
+                    found = getattr(value, member)
+                    yield f"{package}.{name}.{member}{signature(found) if callable(found) else ''}"
     yield from (f"key {key} = {spec.default}" for key, spec in _schema.KEYS.items())
     yield from (f"command {name} {' '.join(_cli._FLAGS.get(name, ()))}".strip() for name in _cli.COMMANDS)
     for kind, names in (("preset", _experiment.presets()), ("method", _experiment.METHODS), ("format", FORMATS)):

@@ -18,7 +18,7 @@ from learned_comp._errors import InputError, check_number
 from learned_comp._minimise import one_blas_thread
 from learned_comp.channels import Channel
 from learned_comp.channels._simulator import Simulator
-from learned_comp.train._scoring import fitted_to, transmit
+from learned_comp.train._scoring import decide, fitted_to, transmit
 
 CHUNK = 2**16  # coordinates in flight, which bounds the memory
 TABLE_CELLS = 640  # a neural decoder is sampled on a grid once there are more coordinates than cells
@@ -144,6 +144,7 @@ class _Link:
         self.order = np.argsort(codebook.task.levels)
         self.levels = codebook.task.levels[self.order]
         costly = size > TABLE_CELLS**2 and sum(codebook._program.widths) > 300 and not codebook._program.reads_point
+        costly = costly and codebook._photons == channel._counting
         self.table = _table(codebook) if costly and channel._ideal and not obstacle(codebook) else None
         self.chunk = max(1, CHUNK // codebook.uses) if channel._ideal else self.simulator.chunk * codebook.task.outputs
         self.results, self.energy = 0, 0.0
@@ -172,7 +173,7 @@ class _Link:
 
     def _send(self, nodes: Iterator[Array]) -> Array:
         codebook, channel, streams = self.codebook, self.channel, self.codebook.task.outputs
-        seed, layout = derive_seed(self.seed, "channel", self.results), self.simulator.layout
+        seed = derive_seed(self.seed, "channel", self.results)
         if channel._ideal:  # add node by node, without ever holding every node's symbols
             table, total = to_axes(codebook.symbols, channel.intensity), np.zeros(())
             for k, indices in enumerate(nodes):
@@ -193,7 +194,7 @@ class _Link:
         self.results += len(inputs)
         self.energy += float((sent.real if channel.intensity else np.abs(sent) ** 2).sum())
         features = transmit(self.simulator, codebook, inputs, self.simulator.draw(len(inputs), seed), channel.point)
-        return codebook._program(codebook._adapt(features, layout), channel.point).ravel()[: len(indices)]
+        return decide(codebook, channel, features).ravel()[: len(indices)]
 
     def _decode(self, y: Array) -> Array:
         table, exact = self.table, np.ones(len(y), dtype=bool)
@@ -203,7 +204,5 @@ class _Link:
                 table.decode(y),
                 ((y < table.low) | (y > table.low + table.step * table.values.shape)).any(1),
             )
-        decided[exact] = self.codebook._program(
-            self.codebook._adapt(y[exact], self.simulator.layout), self.channel.point
-        )[:, 0]
+        decided[exact] = decide(self.codebook, self.channel, y[exact])[:, 0]
         return decided

@@ -161,7 +161,7 @@ def _with_experiment(command: str, arguments: list[str]) -> None:
     experiment = build(keys)
     if flags.out is None:
         raise InputError("--out is required: the folder to write")
-    claim(Path(flags.out), flags.overwrite or flags.get("resume", False))
+    claim(Path(flags.out), flags.overwrite, flags.get("resume", False))
     getattr(_commands, command)(experiment, Path(flags.out), flags)
 
 

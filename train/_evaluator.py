@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from learned_comp.channels._simulator import Simulator
 from learned_comp.train._data import draw_inputs
 from learned_comp.train._experiment import Experiment
 from learned_comp.train._intervals import Tally
-from learned_comp.train._scoring import exact_own, finest_moments, optimal_decoder, transmit
+from learned_comp.train._scoring import decide, exact_own, finest_moments, optimal_decoder, transmit
 
 LEAST_SAMPLES, LEAST_UNITS = 16_000, 40  # before a narrow interval is believed
 ROW_WORK = 1e9  # operations; a very wide decoder gets fewer samples, and says so
@@ -41,7 +42,7 @@ class _Job:
     sender: Codebook
     point: float
     program: Program
-    adapt: Callable[[Array], Array]
+    decide: Callable[[Array], Array]
     tallies: dict[str, Tally] = field(default_factory=lambda: {"nmse": Tally(), "loss": Tally(), "total": Tally()})
 
 
@@ -116,21 +117,19 @@ class Evaluator:
                     f"its decoder reads the {receiver._front_end} front end, which this channel lacks",
                 )
                 continue
-            value = (
-                None
-                if found is None
-                else float(found.nmse())
-                if decoder == "optimal"
-                else exact_own(codebook, task, found, point, 8 * self._work(point))
-            )
+            value = None
+            if found is not None and decoder == "optimal":
+                value = float(found.nmse())
+            elif found is not None:
+                value = exact_own(codebook, task, found, law, 8 * self._work(point))
             if value is not None:
                 bound, level = value <= 10 * FLOOR, decibels(max(value, 10 * FLOOR))
                 row |= {"nmse_db": level, "interval_db": [None if bound else level, level], "samples": None}
                 yield row | {"bound": bound, "stop": "exact"}, None
             elif decoder != "optimal":
-                yield row, _Job(row, codebook, point, receiver._program, lambda x, r=receiver: r._adapt(x, layout))  # type: ignore[misc]
+                yield row, _Job(row, codebook, point, receiver._program, partial(decide, receiver, law))
             elif (program := optimal_decoder(task, codebook, law)) is not None:
-                yield row, _Job(row, codebook, point, program, lambda x: x)
+                yield row, _Job(row, codebook, point, program, program)
             else:
                 self._skip(entry.name, decoder, "the inputs are too many to list, and no transform applies")
 
@@ -156,7 +155,7 @@ class Evaluator:
                 inputs, true, real, draw = batches[simulator]
                 if sent is None or sent[0] is not job.sender or sent[1] != job.point:
                     sent = job.sender, job.point, transmit(simulator, job.sender, inputs, draw, job.point)
-                decided = job.program(job.adapt(sent[2]), job.point)
+                decided = job.decide(sent[2])
                 errors = np.square(decided - true) / self.variance
                 job.tallies["nmse"].add(np.where(errors > FLOOR, errors, 0).mean(1), simulator.group)
                 if not self.task._squared:
@@ -188,11 +187,12 @@ class Evaluator:
         spans = np.array([stream._statistics.high - stream._statistics.low for stream in self.task._streams])
         low, high = tally.interval(float((spans**2 / self.variance).mean()))
         enough = tally.samples >= LEAST_SAMPLES and tally.units >= LEAST_UNITS
+        cost = sum(job.program.widths) + 4 * self.task.nodes * job.sender.uses
         if enough and low > 0 and decibels(high / low) <= 2 * settings.precision_db:
             stop = "precision"
         elif tally.samples >= settings.samples and tally.units >= 8:
             stop = "samples"
-        elif enough and tally.samples * sum(job.program.widths) >= self._work(job.point) * settings.samples / 1e5:
+        elif enough and tally.samples * cost >= self._work(job.point) * settings.samples / 1e5:
             stop = "work"
         else:
             return False

@@ -43,6 +43,7 @@ def fit(
     trainer: dict[str, Any] | None = None,
     out: PathLike | None = None,
     resume: bool = False,
+    overwrite: bool = False,
 ) -> Codebook:
     """Train an encoder and decoder, and return their codebook.
 
@@ -52,9 +53,10 @@ def fit(
         trainer: Arguments for `lightning.Trainer`.
         out: A folder for the codebook, checkpoints and logs. Without it nothing is written.
         resume: Go on from the last checkpoint in `out`.
+        overwrite: Replace an earlier run in `out`.
     """
     if out is not None:
-        claim(Path(out), resume)
+        claim(Path(out), overwrite, resume)
     elif resume:
         raise InputError("resume needs the folder of the run, as out")
     experiment = Experiment(task, channel, link or Link(), train or Training(), trainer=trainer or {}, seed=seed)

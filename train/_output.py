@@ -5,7 +5,8 @@ from pathlib import Path
 
 from learned_comp._errors import InputError
 
-_TRACES = ("codebook.json", "results.json", "results.csv", "report.html", "checkpoints", "*/codebook.json", "learned")
+_TRACES = ("codebook.json", "results.json", "results.csv", "report.html", "*/codebook.json")
+_CHECKPOINTS = ("checkpoints/last.ckpt", "learned/checkpoints/last.ckpt")
 
 
 def is_helper_process() -> bool:
@@ -13,15 +14,18 @@ def is_helper_process() -> bool:
     return any(os.environ.get(name, "0") != "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
 
 
-def claim(folder: Path, allowed: bool) -> None:
+def claim(folder: Path, overwrite: bool, resume: bool = False) -> None:
     """Check, before any work, that `folder` can take a run."""
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise InputError(f"{existing} is a file, so {folder} cannot be the output folder")
     if not os.access(existing, os.W_OK):
         raise InputError(f"{existing} is not writable")
-    if not (allowed or is_helper_process()) and any(any(folder.glob(trace)) for trace in _TRACES):
+    paused = any((folder / name).exists() for name in _CHECKPOINTS)
+    if overwrite or (resume and paused) or is_helper_process():
+        return
+    if paused or any(any(folder.glob(trace)) for trace in _TRACES):
+        other = ", or --resume to go on with it" if paused else "; it has no checkpoint to resume from" * resume
         raise InputError(
-            f"{folder} already holds a run; choose another folder, or ask "
-            f"to overwrite or resume it (--overwrite, --resume)"
+            f"{folder} already holds a run; choose another folder, or pass --overwrite to replace it{other}"
         )

@@ -48,6 +48,12 @@ def transmit(simulator: Simulator, codebook: Codebook, inputs: Array, draw: Draw
     return simulator(torch.tensor(codebook.tables), torch.tensor(inputs), beams, draw, point).features.double().numpy()
 
 
+def decide(codebook: Codebook, channel: Channel, features: Array) -> Array:
+    """The own decoder's decisions [N, L] on the channel's features."""
+    adapted = codebook._adapt(features, channel._layout(codebook.task, codebook.uses))
+    return codebook._decide(adapted, channel.point, channel._counting[1])
+
+
 def finest_moments(task: Task, codebook: Codebook, law: Channel) -> Moments | None:
     """On a grid fine enough to report from, or None."""
     table = to_axes(codebook.symbols, law.intensity)
@@ -58,7 +64,7 @@ def finest_moments(task: Task, codebook: Codebook, law: Channel) -> Moments | No
     return None
 
 
-def exact_own(codebook: Codebook, task: Task, found: Moments, point: float, work: float) -> float | None:
+def exact_own(codebook: Codebook, task: Task, found: Moments, law: Channel, work: float) -> float | None:
     """The own decoder's NMSE by quadrature; None if its jumps fall between the nodes, or past `work` operations."""
     program = codebook._program
     counts = codebook.intensity and all(np.ptp(np.diff(axis)) == 0 for axis in found.axes)
@@ -69,7 +75,9 @@ def exact_own(codebook: Codebook, task: Task, found: Moments, point: float, work
     if reached.sum() * sum(program.widths) > work:
         return None
     decided = np.zeros(len(mass))
-    decided[reached] = (program(found.received()[reached], point)[:, 0] - spread.mean) / math.sqrt(spread.variance)
+    decided[reached] = (decide(codebook, law, found.received()[reached])[:, 0] - spread.mean) / math.sqrt(
+        spread.variance
+    )
     return float(found.nmse(torch.tensor(decided).reshape(found.mass.shape)))
 
 

@@ -10,7 +10,7 @@ from learned_comp.channels._draw import Draw
 from learned_comp.channels._simulator import Simulator
 from learned_comp.train._data import draw_inputs
 from learned_comp.train._experiment import Experiment
-from learned_comp.train._scoring import exact_own, transmit
+from learned_comp.train._scoring import decide, exact_own, transmit
 
 SAMPLES = 2**14
 
@@ -33,14 +33,14 @@ class Validation:
         task, channel = self.experiment.task, self.experiment.channel
         if channel._ideal and task._squared:
             found = exact_moments(task, to_axes(codebook.symbols, channel.intensity), channel.at(point), 1.7, 5e5)
-            exact = None if found is None else exact_own(codebook, task, found, point, 1.5e9)
+            exact = None if found is None else exact_own(codebook, task, found, channel.at(point), 1.5e9)
             if exact is not None:
                 return exact
         if not self._batches:
             self._draw()
         true = np.concatenate([values for _, values, _ in self._batches])
         features = [transmit(self.simulator, codebook, inputs, draw, point) for inputs, _, draw in self._batches]
-        decided = codebook._program(np.concatenate(features), point)
+        decided = decide(codebook, channel.at(point), np.concatenate(features))
         risks = []
         for stream, values, guesses in zip(task._streams, true.T, decided.T, strict=True):
             constant = stream._statistics.variance if task._squared else stream._cost(values, np.median(values)).mean()

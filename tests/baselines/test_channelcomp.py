@@ -75,3 +75,7 @@ def test_a_solver_failure_is_reported(monkeypatch):
         Criterion(task._enumerated(True), None, None).margin(torch.view_as_real(torch.tensor(codebook.symbols[..., 0])))
         > 0
     )
+
+
+def test_a_sum_on_intensities_reaches_the_margin_of_pam():
+    assert separated(channelcomp(Task("sum", 4, 8), Poisson())).margin >= 0.999 / 3.5**2

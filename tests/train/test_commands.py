@@ -49,6 +49,7 @@ def test_design_then_evaluate_and_never_overwrite_unasked(tmp_path, command, sma
         "task.nodes: 3, but the experiment has 4"
         in command("evaluate", "cauchy", "--codebook", tmp_path / "a", "--out", tmp_path / "c")[2]
     )
+    assert "no checkpoint" in command("train", "gaussian", "--out", tmp_path / "a", "--resume")[2]
     assert command(*design, "--task.function", "sum", "--overwrite")[0] == 0
 
 

@@ -150,3 +150,13 @@ def test_edge_cases_give_finite_results(changes):
     result = lc.run(lc.Experiment.load("gaussian", keys | changes))
     assert json.dumps(result.rows, allow_nan=False) and all(row["nmse_db"] < 15 for row in result.rows)
     assert {"learned", "analog"} < {row["method"] for row in result.rows}
+
+
+def test_own_decoders_follow_the_photon_count_along_a_curve():
+    channel = lc.Poisson(50, 2)
+    books = [method(Task("sum", 2, 4), channel) for method in (lc.analog, lc.sumcomp, lc.channelcomp)]
+    rows = lc.compare(books, channel, Evaluation(points=(10, 2000))).rows
+    for book in books:
+        dim, design, bright = (r["nmse_db"] for r in rows if (r["method"], r["decoder"]) == (book.method, "own"))
+        assert dim > design > bright + 10
+        assert book.decode([2 + 2000 * book.encode([1, 2]).real.sum()], point=2000) == pytest.approx(3)
