@@ -29,8 +29,8 @@ BEST_KNOWN = {
     "median": (-14.47, -17.66, -11.51, -9.39),
 }
 BASELINES = (
-    "channelcomp", "sumcomp", "sumcomp_pam", "sumcomp_hexagonal", "sumcomp_tuned", "analog", "bit_slicing", "orthogonal",
-    "channelcomp_noise_aware",
+    "channelcomp", "sumcomp", "sumcomp_pam", "sumcomp_hexagonal", "sumcomp_tuned", "analog", "bit_slicing",
+    "orthogonal", "channelcomp_noise_aware",
 )  # fmt: skip
 CASES = [("max-k16q16", 16, 16, {"snr_db": 10}, -16.99), ("sum-k100q16", 100, 16, {"snr_db": 12}, -38.75)] + [
     (f"{function}-{name}", 4, 8, channel, best)
@@ -113,12 +113,13 @@ def main() -> None:
     ).T
     summary = (
         f"{sum(optimal[:16] - best[:16] <= 0.3)} of the 16 small cases are within 0.3 dB of the best known, and the "
-        f"largest gap of all 18 is {max(optimal - best):.2f} dB. The own decoder is at most {max(own - optimal):.2f} dB "
-        f"behind the optimal one. A baseline is ahead in {sum(optimal > rival)} cases. The median speed-up is "
+        f"largest gap of all 18 is {max(optimal - best):.2f} dB. The own decoder is at most {max(own - optimal):.2f} "
+        f"dB behind the optimal one. A baseline is ahead in {sum(optimal > rival)} cases. The median speed-up is "
         f"{np.median(speedup):.0f}x; 0x marks a case where the plain autoencoder's simulated error was never passed."
     )
     header = ["Case", "Best baseline", "Plain autoencoder", "Learned, own", "Learned, optimal", "Best known"]
-    note = "Every baseline, with its own / the optimal decoder. Bit slicing has two channel uses here, orthogonal upload K."
+    note = "Every baseline, with its own / the optimal decoder. Bit slicing has two channel uses here, "
+    note += "orthogonal upload K."
     tables = harness.table([*header, "Seconds", "Speed-up"], first), harness.table(["Case", *BASELINES], second)
     harness.record(tables[0], summary, note, tables[1])
 
