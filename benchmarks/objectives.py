@@ -12,7 +12,7 @@ import harness
 
 BEST_KNOWN = {"product": 1.499e-6, "max": 0.02066, "median": 0.07194, "sum": 0.19048}
 OBJECTIVES = ("margin", "combined", "risk")
-DISTANCES = [(objective, distance) for objective in OBJECTIVES[:2] for distance in ("euclidean", "channel")]
+DISTANCES = [("margin", "euclidean"), ("margin", "channel")]
 
 
 def job(function: str, preset: str) -> dict[str, Any]:

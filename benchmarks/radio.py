@@ -1,7 +1,8 @@
 """Blind combining on MIMO and OFDM
 
 NMSE in dB at K=4, q=8 and 10 dB, with one antenna at each node, 32 at the receiver, `csi: aggregate` and default
-training. Seconds are those of the learned design's training, with imports.
+training. Seconds are those of the learned design's training, with imports. Analog with a trained receiver is the
+best baseline of the `mimo` preset.
 """
 
 from typing import Any
@@ -16,18 +17,16 @@ def job(kind: str, function: str) -> dict[str, Any]:
     task, channel, quiet = experiment.task, experiment.channel, {"enable_progress_bar": False}
     books = {"learned": lc.fit(task, channel, trainer=quiet)}
     seconds = harness.elapsed()
-    for method in ("veccomp", "analog") if kind == "mimo" else ():
+    for method in ("analog",) if kind == "mimo" else ():
         books[method] = experiment._design(method)
         books[f"{method} trained"] = lc.fit(task, channel, start=books[method], receiver_only=True, trainer=quiet)
-    cells = [
-        harness.cell(row) for row in harness.scores(books, channel, 400_000 if kind == "mimo" else 250_000).values()
-    ]
+    cells = [harness.cell(row) for row in harness.scores(books, channel, 200_000).values()]
     return {
         "line": [
             function,
             "i.i.d. Rayleigh" if kind == "mimo" else "OFDM, TDL-A",
             f"{seconds:.0f}",
-            *(cells + ["–"] * 4)[:5],
+            *(cells + ["–"] * 2)[:3],
         ]
     }
 

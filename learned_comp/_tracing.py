@@ -102,14 +102,6 @@ def trace(decode: Callable[[Any, Any], Any], width: int, smooth: bool = False) -
     return Program(width, tuple(steps), smooth)
 
 
-def inline(program: Program, features: Traced, point: Traced) -> Traced:
-    """Run one program inside the trace of another."""
-    registers = [features, point]
-    for step in program.steps:
-        registers.append(features.record(step.op, [registers[i] for i in step.inputs], step.data))
-    return registers[-1]
-
-
 def nearest(x: Traced, points: Array, bias: Array | float = 0.0) -> Traced:
     """The index of the point [P, axes] that minimises |x - point|² - bias."""
     return (x @ (2 * points.T) + (bias - np.square(points).sum(1))).argmax()

@@ -33,6 +33,7 @@ class Tally:
 
         With none it is (0, 3 `worst` / n): fewer than 3 in n units can be wrong, each by at most `worst`.
 
+        >>> import numpy as np
         >>> tally = Tally()
         >>> tally.add(np.zeros(1000))
         >>> tally.interval(worst=4.0)
