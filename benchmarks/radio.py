@@ -38,8 +38,6 @@ if __name__ == "__main__":
         "Channel",
         "Seconds",
         "Learned",
-        "VecComp, own",
-        "VecComp, trained",
         "Analog, own",
         "Analog, trained",
     ]
