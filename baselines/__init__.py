@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from learned_comp._lazy import lazy_names
+from learned_comp._base._lazy import lazy_names
 
 if TYPE_CHECKING:
     from learned_comp.baselines._analog import analog

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from learned_comp._arrays import from_axes, to_axes
-from learned_comp._codebook import Codebook
-from learned_comp._errors import NotApplicable
-from learned_comp._link import Link, at_full_power
-from learned_comp._task import Task
-from learned_comp._tracing import Traced
+from learned_comp._base._arrays import from_axes, to_axes
+from learned_comp._base._errors import NotApplicable
 from learned_comp.baselines import _labels, _lattice
 from learned_comp.baselines._design import Design, Setting, assemble
 from learned_comp.baselines._labels import Labels
 from learned_comp.channels import Channel
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._tracing import Traced
+from learned_comp.problem._link import Link, at_full_power
+from learned_comp.problem._task import Task
 
 
 def bit_slicing(task: Task, channel: Channel | None = None, link: Link | None = None, *, seed: int = 0) -> Codebook:

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import torch
 
-from learned_comp._arrays import Array, from_axes, generator, to_axes
-from learned_comp._codebook import Codebook
-from learned_comp._criterion import ALL_PAIRS, Criterion, separable
-from learned_comp._errors import NotApplicable
-from learned_comp._link import Link
-from learned_comp._max_min import MaxMin
-from learned_comp._starts import line, main_effects, perturbed
-from learned_comp._states import States
-from learned_comp._table_decoder import merge
-from learned_comp._task import Task
-from learned_comp._tracing import Traced, nearest, take
+from learned_comp._base._arrays import Array, from_axes, generator, to_axes
+from learned_comp._base._errors import NotApplicable
 from learned_comp.baselines import _packing
 from learned_comp.baselines._design import Design, Setting, assemble
 from learned_comp.baselines._options import ChannelCompOptions
 from learned_comp.baselines._pyramid import fitting_order, pyramid_size, pyramid_states
 from learned_comp.baselines._relaxation import Relaxation, SolverFailure
 from learned_comp.channels import Channel, Gaussian
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._table_decoder import merge
+from learned_comp.codebook._tracing import Traced, nearest, take
+from learned_comp.problem._link import Link
+from learned_comp.problem._states import States
+from learned_comp.problem._task import Task
+from learned_comp.risk._criterion import ALL_PAIRS, Criterion, separable
+from learned_comp.search._max_min import MaxMin
+from learned_comp.search._starts import line, main_effects, perturbed
 
 MAX_SYMBOLS = 48  # the side of the semidefinite matrix
 BUDGET = 5e10  # of refinement on a few hundred states, in the units of `MaxMin.work`

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from learned_comp._arrays import Array, derive_seed, generator, to_axes
-from learned_comp._codebook import Codebook
-from learned_comp._combining import Layout, equalised, received_sum
-from learned_comp._encoder import random_beamformers
-from learned_comp._link import Link, at_full_power
-from learned_comp._minimise import one_thread
-from learned_comp._task import Task
-from learned_comp._tracing import Traced, join, trace
+from learned_comp._base._arrays import Array, derive_seed, generator, to_axes
 from learned_comp.channels import Channel, Gaussian
+from learned_comp.channels._combining import Layout, equalised, received_sum
 from learned_comp.channels._equivalent import equivalent
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._tracing import Traced, join, trace
+from learned_comp.nn._encoder import random_beamformers
+from learned_comp.problem._link import Link, at_full_power
+from learned_comp.problem._task import Task
+from learned_comp.search._minimise import one_thread
 
 
 @dataclass

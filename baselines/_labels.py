@@ -7,12 +7,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from learned_comp._arrays import Array, generator
-from learned_comp._errors import NotApplicable
-from learned_comp._states import MAX_STATES, some_states
-from learned_comp._table_decoder import best_decisions
-from learned_comp._task import Task
-from learned_comp._tracing import Traced, take
+from learned_comp._base._arrays import Array, generator
+from learned_comp._base._errors import NotApplicable
+from learned_comp.codebook._table_decoder import best_decisions
+from learned_comp.codebook._tracing import Traced, take
+from learned_comp.problem._states import MAX_STATES, some_states
+from learned_comp.problem._task import Task
 
 MAX_LABEL, MAX_CELLS = 2**16, 2**22
 

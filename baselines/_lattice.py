@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from scipy.signal import convolve
 
-from learned_comp._arrays import Array
-from learned_comp._errors import InputError
-from learned_comp._task import Task
-from learned_comp._tracing import Traced, join, take
+from learned_comp._base._arrays import Array
+from learned_comp._base._errors import InputError
 from learned_comp.channels import Channel
+from learned_comp.codebook._tracing import Traced, join, take
+from learned_comp.problem._task import Task
 
 BASES = {  # rows: where a = 1 and b = 1 lie in the I/Q plane
     "pam": np.eye(2),

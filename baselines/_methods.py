@@ -6,12 +6,12 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from learned_comp import baselines
-from learned_comp._codebook import Codebook
-from learned_comp._errors import NotApplicable
-from learned_comp._link import Link
-from learned_comp._task import Task
+from learned_comp._base._errors import NotApplicable
 from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
 from learned_comp.channels import Channel, Gaussian
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.problem._link import Link
+from learned_comp.problem._task import Task
 
 
 class Method(NamedTuple):

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from learned_comp._errors import InputError, check_choice, check_count
+from learned_comp._base._errors import InputError, check_choice, check_count
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._arrays import Array, from_axes
-from learned_comp._codebook import Codebook
-from learned_comp._errors import NotApplicable
-from learned_comp._functions import all_inputs, tabulable
-from learned_comp._link import Link
-from learned_comp._task import Task
-from learned_comp._tracing import Traced, nearest, take
+from learned_comp._base._arrays import Array, from_axes
+from learned_comp._base._errors import NotApplicable
 from learned_comp.baselines import _lattice
 from learned_comp.baselines._design import Design, Setting, assemble
 from learned_comp.channels import Channel
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._tracing import Traced, nearest, take
+from learned_comp.problem._functions import all_inputs, tabulable
+from learned_comp.problem._link import Link
+from learned_comp.problem._task import Task
 
 MAX_USES = 256
 _FOLDS: dict[str, Callable[[Any, Any], Any]] = {

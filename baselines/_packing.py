@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._arrays import Array
-from learned_comp._criterion import Criterion, pair_losses
-from learned_comp._max_min import MaxMin
-from learned_comp._starts import perturbed
+from learned_comp._base._arrays import Array
+from learned_comp.risk._criterion import Criterion, pair_losses
+from learned_comp.search._max_min import MaxMin
+from learned_comp.search._starts import perturbed
 
 MAX_STATES = 1000
 OVERSIZE, BATCH, STEPS, POOL = 6.0, 8, 40, 12

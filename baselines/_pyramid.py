@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from learned_comp._errors import NotApplicable
-from learned_comp._states import States, from_inputs, histogram_count, sorted_inputs
-from learned_comp._task import Task
+from learned_comp._base._errors import NotApplicable
+from learned_comp.problem._states import States, from_inputs, histogram_count, sorted_inputs
+from learned_comp.problem._task import Task
 
 
 def pyramid_size(task: Task, order: int) -> int:

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from learned_comp._arrays import Array, from_axes, to_axes
-from learned_comp._codebook import Codebook
-from learned_comp._errors import InputError, NotApplicable
-from learned_comp._link import Link
-from learned_comp._minimise import minimise
-from learned_comp._risk import Risk, stand_in
-from learned_comp._task import Task
-from learned_comp._tracing import Traced
+from learned_comp._base._arrays import Array, from_axes, to_axes
+from learned_comp._base._errors import InputError, NotApplicable
 from learned_comp.baselines import _labels, _lattice
 from learned_comp.baselines._design import Design, Setting, assemble
 from learned_comp.baselines._labels import Labels
 from learned_comp.baselines._options import SumCompOptions
 from learned_comp.channels import Channel
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._tracing import Traced
+from learned_comp.problem._link import Link
+from learned_comp.problem._task import Task
+from learned_comp.risk._risk import Risk, stand_in
+from learned_comp.search._minimise import minimise
 
 
 @dataclass(frozen=True, eq=False)

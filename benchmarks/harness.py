@@ -60,7 +60,7 @@ def scores(codebooks: Any, channel: Any, samples: int = 100_000) -> dict[tuple[s
 
 
 def cell(row: dict[str, Any] | None) -> str:
-    from learned_comp.train._tables import error
+    from learned_comp.report._tables import error
 
     return error(row, interval=False)
 

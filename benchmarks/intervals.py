@@ -25,7 +25,7 @@ def job(kind: str, snr_db: float, samples: int) -> dict[str, Any]:
     from scipy import stats
 
     import learned_comp as lc
-    from learned_comp._tracing import trace
+    from learned_comp.codebook._tracing import trace
 
     task, n0 = lc.Task("sum", 3, 4), 10 ** (-snr_db / 10)
     codebook, spacing = lc.sumcomp(task, grid="pam"), np.sqrt(0.8)

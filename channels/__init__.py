@@ -1,11 +1,11 @@
 """Noise laws, and propagation through Sionna."""
 
 from learned_comp.channels._channel import Channel
-from learned_comp.channels._gaussian import Gaussian
-from learned_comp.channels._laplace import Laplace
-from learned_comp.channels._poisson import Poisson
 from learned_comp.channels._settings import Fading, Impairments
-from learned_comp.channels._student import Cauchy, StudentT
+from learned_comp.channels.noise._gaussian import Gaussian
+from learned_comp.channels.noise._laplace import Laplace
+from learned_comp.channels.noise._poisson import Poisson
+from learned_comp.channels.noise._student import Cauchy, StudentT
 
 __all__ = ["Cauchy", "Channel", "Fading", "Gaussian", "Impairments", "Laplace", "Poisson", "StudentT"]
 

@@ -6,15 +6,15 @@ from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from learned_comp._combining import Layout
-from learned_comp._errors import InputError
-from learned_comp._task import Task
+from learned_comp._base._errors import InputError
+from learned_comp.channels._combining import Layout
 from learned_comp.channels._settings import Fading, Impairments
+from learned_comp.problem._task import Task
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from learned_comp._arrays import Array
+    from learned_comp._base._arrays import Array
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Channel(ABC):
     """The base of `Gaussian`, `Laplace`, `StudentT`, `Cauchy` and `Poisson`.
 
     A channel is an immutable description; importing it does not load torch. The abstract methods are those of
-    `learned_comp._law.Law`, which explains them.
+    `learned_comp.channels.noise._law.Law`, which explains them.
     """
 
     _: KW_ONLY

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from learned_comp._arrays import derive_seed, generator
+from learned_comp._base._arrays import derive_seed, generator
 from learned_comp.channels._channel import Channel
-from learned_comp.channels._gaussian import Gaussian
+from learned_comp.channels.noise._gaussian import Gaussian
 
 
 @dataclass

@@ -9,12 +9,12 @@ from functools import cache
 
 import numpy as np
 
-from learned_comp._arrays import Array, generator
-from learned_comp._task import Task
-from learned_comp.channels._additive import Additive
+from learned_comp._base._arrays import Array, generator
 from learned_comp.channels._channel import Channel
-from learned_comp.channels._gaussian import Gaussian
 from learned_comp.channels._settings import Fading, Impairments
+from learned_comp.channels.noise._additive import Additive
+from learned_comp.channels.noise._gaussian import Gaussian
+from learned_comp.problem._task import Task
 
 
 def path_amplitudes(fading: Fading, nodes: int) -> Array:

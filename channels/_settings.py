@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from learned_comp._errors import InputError, check_choice, check_count, check_number
+from learned_comp._base._errors import InputError, check_choice, check_count, check_number
 
 CSI_MODES = ("aggregate", "pilots", "receiver", "transmitter")
 PROFILES = (*(f"{family}-{letter}" for family in ("tdl", "cdl") for letter in "abcde"), "umi")

@@ -10,18 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp import _combining
-from learned_comp._arrays import derive_seed
-from learned_comp._task import Task
-from learned_comp.channels import _hardware
-from learned_comp.channels._additive import Additive
+from learned_comp._base._arrays import derive_seed
+from learned_comp.channels import _combining, _hardware
 from learned_comp.channels._channel import Channel
 from learned_comp.channels._draw import Draw
 from learned_comp.channels._equivalent import inversion_gain, path_amplitudes
-from learned_comp.channels._mimo import Mimo
-from learned_comp.channels._ofdm import Ofdm
-from learned_comp.channels._poisson import Poisson
 from learned_comp.channels._sionna import phy
+from learned_comp.channels.fading._mimo import Mimo
+from learned_comp.channels.fading._ofdm import Ofdm
+from learned_comp.channels.noise._additive import Additive
+from learned_comp.channels.noise._poisson import Poisson
+from learned_comp.problem._task import Task
 
 
 class Received(NamedTuple):

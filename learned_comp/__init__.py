@@ -6,19 +6,13 @@ Names are imported on first use, so loading a codebook and decoding with it neve
 from pkgutil import extend_path
 from typing import TYPE_CHECKING
 
-from learned_comp._lazy import lazy_names
+from learned_comp._base._lazy import lazy_names
 
 # From the checkout's root this folder hides an installed copy, which alone holds the three mapped packages.
 __path__ = extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
-    from learned_comp._codebook import Codebook
-    from learned_comp._decision_table import DecisionTable
-    from learned_comp._errors import Diverged, InputError
-    from learned_comp._link import Link
-    from learned_comp._readings import read_readings
-    from learned_comp._task import Task
-    from learned_comp._user_tables import read_codebook
+    from learned_comp._base._errors import Diverged, InputError
     from learned_comp.baselines import (
         analog,
         bit_slicing,
@@ -30,6 +24,12 @@ if TYPE_CHECKING:
         veccomp,
     )
     from learned_comp.channels import Cauchy, Channel, Fading, Gaussian, Impairments, Laplace, Poisson, StudentT
+    from learned_comp.codebook._codebook import Codebook
+    from learned_comp.codebook._decision_table import DecisionTable
+    from learned_comp.codebook._user_tables import read_codebook
+    from learned_comp.problem._link import Link
+    from learned_comp.problem._readings import read_readings
+    from learned_comp.problem._task import Task
     from learned_comp.train import (
         Autoencoder,
         Comparison,
@@ -52,13 +52,13 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
-        "._codebook": ["Codebook"],
-        "._decision_table": ["DecisionTable"],
-        "._errors": ["Diverged", "InputError"],
-        "._link": ["Link"],
-        "._readings": ["read_readings"],
-        "._task": ["Task"],
-        "._user_tables": ["read_codebook"],
+        "learned_comp.codebook._codebook": ["Codebook"],
+        "learned_comp.codebook._decision_table": ["DecisionTable"],
+        "learned_comp._base._errors": ["Diverged", "InputError"],
+        "learned_comp.problem._link": ["Link"],
+        "learned_comp.problem._readings": ["read_readings"],
+        "learned_comp.problem._task": ["Task"],
+        "learned_comp.codebook._user_tables": ["read_codebook"],
         ".baselines": [
             "analog",
             "bit_slicing",

@@ -8,11 +8,12 @@ import re
 import runpy
 import shlex
 import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
 
-from learned_comp.train import _schema
+from learned_comp.experiment import _schema
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -55,7 +56,7 @@ def test_the_worked_example_gains_on_real_readings(tmp_path, monkeypatch, need):
 
 def test_docstring_examples():
     tried = 0
-    for package in ("learned_comp", *(f"learned_comp.{name}" for name in ("export", "channels", "baselines", "train"))):
+    for package in tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]:
         for module in pkgutil.iter_modules(importlib.import_module(package).__path__, package + "."):
             outcome = doctest.testmod(importlib.import_module(module.name))
             tried += outcome.attempted

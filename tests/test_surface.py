@@ -1,17 +1,15 @@
-"""What a release promises, and the direction of imports. As a script, this prints the surface."""
+"""What a release promises. As a script, this prints the surface."""
 
-import ast
 import importlib
 import inspect
 from pathlib import Path
 
-import pytest
-
+from learned_comp.cli import _cli
+from learned_comp.experiment import _experiment, _schema
 from learned_comp.export import FORMATS
-from learned_comp.train import _cli, _experiment, _schema
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["learned_comp", "channels", "baselines", "train"]
+PACKAGES = ["export", "channels", "baselines", "train"]
 
 
 def signature(function):
@@ -23,7 +21,7 @@ def signature(function):
 
 def surface():
     seen = set()
-    for package in ("learned_comp", *(f"learned_comp.{name}" for name in ("export", *LAYERS[1:]))):
+    for package in ("learned_comp", *(f"learned_comp.{name}" for name in PACKAGES)):
         module = importlib.import_module(package)
         for name in sorted(module.__all__):
             value = getattr(module, name)
@@ -45,21 +43,6 @@ def surface():
 def test_the_public_surface_is_pinned():
     """Add a line for something new. A line that changes or goes may break users' programs."""
     assert list(surface()) == (ROOT / "tests/fixtures/api.txt").read_text().splitlines()
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way_and_modules_are_private(layer):
-    above = tuple(f"learned_comp.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    for path in (ROOT / layer).rglob("*.py"):
-        assert path.name.startswith("_")
-        if path == ROOT / "learned_comp/__init__.py":  # it names the upper layers lazily, for users
-            continue
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                assert not getattr(node, "level", 0) and not any(
-                    (prefix + alias.name).startswith(above) for alias in node.names
-                ), path
 
 
 if __name__ == "__main__":

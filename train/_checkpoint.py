@@ -9,8 +9,8 @@ import safetensors.torch
 import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from learned_comp._errors import InputError
-from learned_comp._files import PathLike, check_version, read_bytes, write_atomic
+from learned_comp._base._errors import InputError
+from learned_comp._base._files import PathLike, check_version, read_bytes, write_atomic
 
 FORMAT, VERSION = "learned-comp-checkpoint", 1
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._arrays import Array, generator
-from learned_comp._task import Task
+from learned_comp._base._arrays import Array, generator
+from learned_comp.problem._task import Task
 
 EPOCH = 100  # steps between validations and checkpoints
 

@@ -15,20 +15,20 @@ import lightning
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 
-from learned_comp._codebook import Codebook
-from learned_comp._errors import Diverged, InputError
-from learned_comp._files import PathLike
-from learned_comp._link import Link
-from learned_comp._minimise import one_blas_thread
-from learned_comp._task import Task
+from learned_comp._base._errors import Diverged, InputError
+from learned_comp._base._files import PathLike
+from learned_comp._base._output import claim
 from learned_comp.channels import Channel
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.evaluation._scoring import with_separation
+from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._settings import Training
+from learned_comp.problem._link import Link
+from learned_comp.problem._task import Task
+from learned_comp.search._minimise import one_blas_thread
 from learned_comp.train._checkpoint import SafeCheckpoints
 from learned_comp.train._data import EPOCH
-from learned_comp.train._experiment import Experiment
 from learned_comp.train._module import Autoencoder
-from learned_comp.train._output import claim
-from learned_comp.train._scoring import with_separation
-from learned_comp.train._settings import Training
 
 
 def fit(

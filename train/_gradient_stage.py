@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from learned_comp._arrays import derive_seed, generator
+from learned_comp._base._arrays import derive_seed, generator
 from learned_comp.channels._simulator import Received, Simulator
 from learned_comp.train._data import draw_inputs
 from learned_comp.train._network import Network

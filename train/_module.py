@@ -9,22 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._arrays import derive_seed
-from learned_comp._builtins import BUILTINS
-from learned_comp._codebook import Codebook
-from learned_comp._errors import Diverged, InputError
-from learned_comp._files import PathLike, read_bytes
-from learned_comp._link import Link
-from learned_comp._task import Task
+from learned_comp._base._arrays import derive_seed
+from learned_comp._base._errors import Diverged, InputError
+from learned_comp._base._files import PathLike, read_bytes
 from learned_comp.channels import Channel
-from learned_comp.train import _schema, _search_stage
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.experiment import _schema
+from learned_comp.experiment._experiment import Experiment, build
+from learned_comp.experiment._settings import Training
+from learned_comp.problem._builtins import BUILTINS
+from learned_comp.problem._link import Link
+from learned_comp.problem._task import Task
+from learned_comp.train import _search_stage
 from learned_comp.train._checkpoint import SafeCheckpoints
 from learned_comp.train._data import EPOCH, Batches
-from learned_comp.train._experiment import Experiment, build
 from learned_comp.train._gradient_stage import GradientStage
 from learned_comp.train._network import Network
 from learned_comp.train._search_stage import SearchStage, check_start
-from learned_comp.train._settings import Training
 from learned_comp.train._validation import Validation
 
 
@@ -54,7 +55,7 @@ class Autoencoder(lightning.LightningModule):
         self.automatic_optimization = False
         self._experiment = experiment = Experiment(task, channel, link or Link(), train or Training(), seed=seed)
         if start is None and experiment.train.start is not None:
-            from learned_comp._user_tables import read_codebook
+            from learned_comp.codebook._user_tables import read_codebook
 
             start = read_codebook(experiment.train.start, task)
         if receiver_only and start is None:

@@ -6,20 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from learned_comp import _transforms
-from learned_comp._arrays import generator, to_axes
-from learned_comp._codebook import Codebook
-from learned_comp._decoder import Decoder
-from learned_comp._encoder import Encoder
-from learned_comp._grid_head import GridHead
-from learned_comp._heads import AggregateHead, Combiner, DirectHead, Head, SeparateHead
-from learned_comp._risk import LISTED
-from learned_comp._states import some_states
-from learned_comp._task import Task
-from learned_comp._tracing import join, trace
-from learned_comp.channels._additive import Additive
+from learned_comp._base._arrays import generator, to_axes
 from learned_comp.channels._equivalent import distortion, equivalent, receiver_noise
-from learned_comp.train._experiment import Experiment
+from learned_comp.channels.noise._additive import Additive
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._tracing import join, trace
+from learned_comp.experiment._experiment import Experiment
+from learned_comp.nn._decoder import Decoder
+from learned_comp.nn._encoder import Encoder
+from learned_comp.nn._grid_head import GridHead
+from learned_comp.nn._heads import AggregateHead, Combiner, DirectHead, Head, SeparateHead
+from learned_comp.problem._states import some_states
+from learned_comp.problem._task import Task
+from learned_comp.risk import _transforms
+from learned_comp.risk._risk import LISTED
 
 PROTOTYPES = 1024  # where a head cannot be exact anyway
 

@@ -9,21 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._arrays import Array, to_axes
-from learned_comp._codebook import Codebook
-from learned_comp._criterion import Criterion, hard_states
-from learned_comp._errors import InputError, NotApplicable
-from learned_comp._goals import MarginGoal, RiskGoal, Scorer, slack
-from learned_comp._link import at_full_power
-from learned_comp._power import PowerLimit
-from learned_comp._risk import Risk, stand_in
-from learned_comp._search import Found, Goal, Search
-from learned_comp._starts import main_effects
-from learned_comp._task import Task
+from learned_comp._base._arrays import Array, to_axes
+from learned_comp._base._errors import InputError, NotApplicable
 from learned_comp.channels import Channel, Gaussian
 from learned_comp.channels._equivalent import equivalent
-from learned_comp.channels._faded_risk import FadedRisk
-from learned_comp.train._experiment import Experiment
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.experiment._experiment import Experiment
+from learned_comp.problem._link import at_full_power
+from learned_comp.problem._power import PowerLimit
+from learned_comp.problem._task import Task
+from learned_comp.risk._criterion import Criterion, hard_states
+from learned_comp.risk._faded_risk import FadedRisk
+from learned_comp.risk._risk import Risk, stand_in
+from learned_comp.search._goals import MarginGoal, RiskGoal, Scorer, slack
+from learned_comp.search._search import Found, Goal, Search
+from learned_comp.search._starts import main_effects
 from learned_comp.train._network import combiner
 
 STEPS = 400

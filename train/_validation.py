@@ -3,14 +3,14 @@
 import numpy as np
 import torch
 
-from learned_comp._arrays import derive_seed, generator, to_axes
-from learned_comp._codebook import Codebook
-from learned_comp._risk import exact_moments
+from learned_comp._base._arrays import derive_seed, generator, to_axes
 from learned_comp.channels._draw import Draw
 from learned_comp.channels._simulator import Simulator
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.evaluation._scoring import decide, exact_own, transmit
+from learned_comp.experiment._experiment import Experiment
+from learned_comp.risk._risk import exact_moments
 from learned_comp.train._data import draw_inputs
-from learned_comp.train._experiment import Experiment
-from learned_comp.train._scoring import decide, exact_own, transmit
 
 SAMPLES = 2**14
 

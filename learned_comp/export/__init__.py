@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
-from learned_comp._codebook import Codebook
-from learned_comp._errors import InputError, check_choice
-from learned_comp._files import PathLike, write_atomic
+from learned_comp._base._errors import InputError, check_choice
+from learned_comp._base._files import PathLike, write_atomic
+from learned_comp.codebook._codebook import Codebook
 
 __all__ = ["FORMATS", "Exported", "export"]
 

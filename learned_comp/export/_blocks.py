@@ -1,6 +1,6 @@
 """Python modules of Sionna and GNU Radio blocks, each with its arrays in an NPZ file beside it."""
 
-from learned_comp._codebook import Codebook
+from learned_comp.codebook._codebook import Codebook
 from learned_comp.export import _numpy, _source
 from learned_comp.export._common import Files, fields, note_front_end, npz, template
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from learned_comp._arrays import from_axes, to_axes
-from learned_comp._codebook import Codebook
-from learned_comp._decision_table import obstacle
+from learned_comp._base._arrays import from_axes, to_axes
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._decision_table import obstacle
 from learned_comp.export import _c_source as c
 from learned_comp.export._common import Files, check_single_precision, identifier, loss_note, note_front_end, template
 from learned_comp.export._fixed_point import fixed_decoder, fraction_bits

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learned_comp._arrays import Array
-from learned_comp._codebook import Codebook
-from learned_comp._decision_table import centres, extent
+from learned_comp._base._arrays import Array
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._decision_table import centres, extent
 
 CELLS, TOP = 256, 32767
 

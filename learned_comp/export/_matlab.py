@@ -4,7 +4,7 @@ import io
 
 from scipy.io import savemat
 
-from learned_comp._codebook import Codebook
+from learned_comp.codebook._codebook import Codebook
 from learned_comp.export import _source
 from learned_comp.export._common import Files, fields, identifier, note_front_end, table_fields, table_or_note, template
 

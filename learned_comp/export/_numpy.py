@@ -1,6 +1,6 @@
 """NPZ: the tables, the decision table, and the decoder's arrays with a NumPy module that runs them."""
 
-from learned_comp._codebook import Codebook
+from learned_comp.codebook._codebook import Codebook
 from learned_comp.export import _source
 from learned_comp.export._common import Files, fields, note_front_end, npz, table_fields, table_or_note, template
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._arrays import Array, to_axes
-from learned_comp._codebook import Codebook
-from learned_comp._program import Program
+from learned_comp._base._arrays import Array, to_axes
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._program import Program
 from learned_comp.export import _source
 from learned_comp.export._common import Files, about, check_single_precision, note_front_end, require
 

@@ -6,8 +6,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from learned_comp._arrays import to_axes
-from learned_comp._codebook import Codebook
+from learned_comp._base._arrays import to_axes
+from learned_comp.codebook._codebook import Codebook
 from learned_comp.export import _source
 from learned_comp.export._common import Files, about, check_single_precision, note_front_end, npz, require, template
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from learned_comp import Cauchy, Gaussian, InputError, Laplace, Link, Poisson, Task, channelcomp
-from learned_comp._criterion import Criterion, separation
+from learned_comp.risk._criterion import Criterion, separation
 
 
 def separated(codebook, law=None):

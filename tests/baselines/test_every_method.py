@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import learned_comp as lc
-from learned_comp._criterion import separation
-from learned_comp.train._experiment import Experiment
+from learned_comp.experiment._experiment import Experiment
+from learned_comp.risk._criterion import separation
 
 METHODS = [
     "channelcomp",

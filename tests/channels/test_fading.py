@@ -4,9 +4,9 @@ import torch
 
 import learned_comp as lc
 from learned_comp import Fading, Gaussian, Impairments, InputError, Task
-from learned_comp._encoder import random_beamformers
 from learned_comp.channels._equivalent import inversion_gain
 from learned_comp.channels._simulator import Simulator
+from learned_comp.nn._encoder import random_beamformers
 
 QPSK = torch.tensor([1, 1j, -1, -1j], dtype=torch.complex128).reshape(1, 1, 4, 1)
 SHORT = {"kind": "ofdm", "symbols": 3, "pilot_symbols": (1,), "rx_antennas": 4}

@@ -11,7 +11,7 @@ import torch
 
 import learned_comp as lc
 from learned_comp import Fading, Gaussian, Impairments, Task
-from learned_comp._arrays import generator
+from learned_comp._base._arrays import generator
 from learned_comp.train import SafeCheckpoints
 from learned_comp.train._data import draw_inputs
 
@@ -67,7 +67,7 @@ def test_gradients_reach_the_encoder_and_the_stored_decoder_is_the_trained_one(n
 
 
 def test_the_score_function_gradient_of_counts_is_unbiased():
-    from learned_comp._risk import Risk
+    from learned_comp.risk._risk import Risk
 
     channel = lc.Poisson(3, 1)
     module = lc.Autoencoder(TASK, channel, train=lc.Training(objective="risk"))
@@ -183,7 +183,7 @@ def test_resuming_after_a_kill(tmp_path, unbroken, command):
         "--train.steps 150 --train.effort 0.1 --train.batch_size 128"
     )
     arguments = ["train", "gaussian", "--out", str(tmp_path), *keys.split()]
-    with subprocess.Popen([sys.executable, "-m", "learned_comp.train._cli", *arguments], cwd=tmp_path) as child:
+    with subprocess.Popen([sys.executable, "-m", "learned_comp.cli._cli", *arguments], cwd=tmp_path) as child:
         while child.poll() is None and not (tmp_path / "checkpoints/last.ckpt").exists():
             time.sleep(0.01)
         child.kill()
@@ -244,7 +244,7 @@ def test_two_processes_share_weights_draw_apart_and_have_one_writer(tmp_path, sm
     (tmp_path / "spy.py").write_text(SPY)
     trainer = "{devices: 2, strategy: ddp, callbacks: [{class_path: spy.Spy}]}"
     arguments = ["train", "mimo", "--out", "run", *small, "--trainer", trainer]
-    subprocess.run([sys.executable, "-m", "learned_comp.train._cli", *arguments], cwd=tmp_path, check=True, timeout=300)
+    subprocess.run([sys.executable, "-m", "learned_comp.cli._cli", *arguments], cwd=tmp_path, check=True, timeout=300)
     first, second = (json.loads((tmp_path / f"rank-{rank}.json").read_text()) for rank in (0, 1))
     assert first["weights"] == second["weights"]
     assert first["inputs"] != second["inputs"] and first["noise"] != second["noise"]

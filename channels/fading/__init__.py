@@ -1,0 +1,1 @@
+"""Propagation through Sionna."""

@@ -1,0 +1,65 @@
+"""Flat Rayleigh fading through Sionna, one realisation for all the uses of a result.
+
+N results, U uses, R receive antennas, K nodes, A antennas at a node, L streams.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from learned_comp.channels import _hardware
+from learned_comp.channels._draw import Draw
+from learned_comp.channels._settings import Fading
+from learned_comp.channels._sionna import device_name, phy, seeded
+from learned_comp.channels.noise._additive import Additive
+
+
+def correlation(coefficient: float, antennas: int, device: str) -> Any:
+    """The exponential model's matrix, or None where there is nothing to correlate."""
+    if not coefficient or antennas == 1:
+        return None
+    return phy.channel.exp_corr_mat(torch.tensor(coefficient), antennas, precision="single", device=device)
+
+
+class Mimo:
+    group = 1  # results that share a realisation
+
+    def __init__(self, fading: Fading, nodes: int, streams: int, uses: int, device: torch.device) -> None:
+        self.fading, self.nodes, self.device = fading, nodes, device_name(device)
+        on = {"precision": "single", "device": self.device}
+        transmit = correlation(fading.tx_correlation, fading.tx_antennas, self.device)
+        receive = correlation(fading.rx_correlation, fading.rx_antennas, self.device)
+        model = None if transmit is None and receive is None else phy.channel.KroneckerModel(transmit, receive, **on)
+        self._generate = phy.channel.GenerateFlatFadingChannel(fading.tx_antennas, fading.rx_antennas, model, **on)
+        self._apply = phy.channel.ApplyFlatFadingChannel(**on)
+
+    def realise(self, draw: Draw) -> None:
+        """A link for each node is drawn by itself: one wide Kronecker model would correlate the nodes."""
+        with seeded(draw.seed, self.device):
+            links = self._generate(draw.frames * self.nodes)
+        draw.links["response"] = links.unflatten(0, (draw.frames, self.nodes)).transpose(1, 2).contiguous()[:, None]
+
+    def response(self, draw: Draw) -> Tensor:
+        """[N, 1, R, K, A]."""
+        return draw.links["response"]
+
+    def send(
+        self, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw, channel: Additive
+    ) -> tuple[Tensor, Tensor | None]:
+        """Antennas [N, U, R] for a signal [N, U, K, A], and with pilots the estimate of Σ_k H_k V_k, [N, 1, R, L].
+
+        `beams` is [K, A, L], and `gains` [N or 1, K or 1] is what multiplies each node after its amplifier.
+        """
+
+        def through(sent: Tensor, purpose: str) -> Tensor:
+            sent = _hardware.amplify(channel.impairments, sent, self.fading.tx_antennas) * gains[:, None, :, None]
+            y = self._apply(sent.flatten(2), self.response(draw).flatten(3))
+            y = y + draw.noise(f"{purpose} noise", tuple(y.shape), channel._n0, channel)
+            return _hardware.receive(channel.impairments, y, draw, channel._n0, purpose)
+
+        if self.fading.csi != "pilots":
+            return through(signal, "data"), None
+        # In a stream's pilot slots every node sends 1 on that stream's beam.
+        pilots = through(beams.permute(2, 0, 1).repeat(self.fading.pilots, 1, 1)[None], "pilot")
+        return through(signal, "data"), pilots.unflatten(1, (self.fading.pilots, -1)).mean(1).transpose(1, 2)[:, None]

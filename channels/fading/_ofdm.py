@@ -1,0 +1,113 @@
+"""An OFDM frame that carries a result on each data element, simulated per subcarrier or sample by sample.
+
+F frames, S symbols, M subcarriers; N results, U uses, R receive antennas, K nodes, A antennas at a node, L streams.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from learned_comp.channels._draw import Draw
+from learned_comp.channels._settings import Fading, Impairments
+from learned_comp.channels._sionna import device_name, phy, seeded
+from learned_comp.channels.fading._profiles import Profile
+from learned_comp.channels.fading._waveform import Waveform
+from learned_comp.channels.noise._additive import Additive
+
+
+class Ofdm:
+    def __init__(
+        self, fading: Fading, errors: Impairments, nodes: int, streams: int, uses: int, device: torch.device
+    ) -> None:
+        self.fading, self.streams, self.uses = fading, streams, uses
+        name, piloted = device_name(device), fading.csi == "pilots"
+        sampled = fading.time_domain or errors._need_samples
+        # Without pilots, motion or a waveform every symbol of a frame is alike, and one gives more independent links.
+        alike = not (piloted or sampled or fading.speed)
+        symbols = -(-uses // fading._used_subcarriers) if alike else fading.symbols
+        with seeded(0, name):  # the pilot sequence
+            self.grid = phy.ofdm.ResourceGrid(
+                symbols,
+                fading.subcarriers,
+                fading.subcarrier_spacing,
+                num_streams_per_tx=streams,
+                cyclic_prefix_length=fading.cyclic_prefix,
+                num_guard_carriers=fading.guards,
+                pilot_pattern="kronecker" if piloted else "empty",
+                pilot_ofdm_symbol_indices=sorted(fading.pilot_symbols) if piloted else None,
+                precision="single",
+                device=name,
+            )
+        data = (self.grid.build_type_grid()[0, 0].ravel() == 0).nonzero()[:, 0]
+        self.group = len(data) // uses  # results in a frame
+        self._data = data[: self.group * uses]
+        self._profile = Profile(fading, nodes, name)
+        self._apply = phy.channel.ApplyOFDMChannel(precision="single", device=name)
+        self._waveform = Waveform(fading, errors, self.grid, name) if sampled else None
+        self._frequencies = phy.channel.subcarrier_frequencies(
+            fading.subcarriers, fading.subcarrier_spacing, "single", name
+        )
+        self._pilots = None
+        if piloted:
+            silence = torch.zeros(1, 1, streams, len(data), dtype=torch.complex64, device=name)
+            # Sionna gives each stream unit mean power; together they must stay within the node's limit.
+            self._pilots = phy.ofdm.ResourceGridMapper(self.grid, "single", name)(silence)[0, 0] / math.sqrt(streams)
+            kinds = "lin" if fading.speed else "lin_time_avg", "nn"
+            self._estimators = [phy.ofdm.LSChannelEstimator(self.grid, kind, None, "single", name) for kind in kinds]
+
+    def realise(self, draw: Draw) -> None:
+        steps = self.grid.num_ofdm_symbols + (self._waveform is not None) if self.fading.speed else 1
+        gains, delays = self._profile(draw.frames, steps, 1 / self.grid.ofdm_symbol_duration, draw.seed)
+        if self._waveform is not None:
+            grid = self._waveform.realise(draw, gains, delays)
+        else:
+            grid = phy.channel.cir_to_ofdm_channel(self._frequencies, gains, delays)
+        draw.links["grid"] = grid  # [F, 1, R, K, A, S or 1, M]
+        draw.links["response"] = self._results(grid[:, 0].expand(*[-1] * 4, self.grid.num_ofdm_symbols, -1))
+
+    def response(self, draw: Draw) -> Tensor:
+        """[N, U, R, K, A]."""
+        return draw.links["response"]
+
+    def place(self, signal: Tensor, beams: Tensor) -> Tensor:
+        """Each antenna's resource grid [F, K, A, S, M] for a signal [N, U, K, A], pilots included."""
+        values = signal.reshape(-1, len(self._data), *signal.shape[2:]).permute(0, 2, 3, 1)
+        empty = values.new_zeros(*values.shape[:-1], self.grid.num_ofdm_symbols * self.grid.fft_size)
+        grid = empty.index_copy(3, self._data, values).unflatten(3, (-1, self.grid.fft_size))
+        return grid if self._pilots is None else grid + torch.einsum("kal,lsm->kasm", beams, self._pilots)
+
+    def send(
+        self, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw, channel: Additive
+    ) -> tuple[Tensor, Tensor | None]:
+        """As `Mimo.send`, with `gains` [F or 1, K or 1] and the estimate [N, U, R, L]."""
+        grid = self.place(signal, beams)
+        noise = draw.noise(
+            "data noise", (draw.frames, 1, self.fading.rx_antennas, *grid.shape[3:]), channel._n0, channel
+        )
+        if self._waveform is not None:
+            y = self._waveform.send(grid, gains, noise, draw, channel._n0)
+        else:
+            y = self._apply(grid * gains[..., None, None, None], draw.links["grid"]) + noise
+        if self._pilots is None:
+            return self._results(y[:, 0]), None
+        (linear, nearest), n0 = self._estimators, y.real.new_tensor(channel._n0)
+        estimate = linear(y.detach(), n0)[0]  # [F, 1, R, 1, L, S, used subcarriers]
+        if y.requires_grad:  # Sionna's linear interpolator can give NaN gradients, so borrow its neighbour's
+            rough = nearest(y, n0)[0]
+            estimate = estimate + (rough - rough.detach())
+        return self._results(y[:, 0]), self._results(
+            pad(estimate[:, 0, :, 0], self.fading.guards) * math.sqrt(self.streams)
+        )
+
+    def papr_db(self, signal: Tensor, beams: Tensor) -> float:
+        """The 99th percentile over OFDM symbols of peak power over the antenna's mean power, oversampled four times."""
+        grid = self.place(signal, beams)
+        power = torch.fft.ifft(grid, 4 * self.grid.fft_size).abs().square()
+        ratios = power.amax(-1) / power.mean((0, 3, 4), keepdim=True)[..., 0].clamp_min(1e-30)
+        return float(10 * ratios.ravel().quantile(0.99).clamp_min(1).log10())
+
+    def _results(self, grid: Tensor) -> Tensor:
+        """[F, ..., S, M] -> [N, U, ...]."""
+        return grid.flatten(-2)[..., self._data].movedim(-1, 1).reshape(-1, self.uses, *grid.shape[1:-2])

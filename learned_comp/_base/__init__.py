@@ -1,0 +1,1 @@
+"""Errors, arrays and atomic files."""

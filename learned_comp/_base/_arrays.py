@@ -1,0 +1,63 @@
+"""Small NumPy helpers shared by the whole package."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from learned_comp._base._errors import InputError, brief
+
+Array = NDArray[Any]
+
+
+def numbers(key: str, value: Any) -> Array:
+    """A user's nested list as a finite float64 array, or an error that names `key`."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{key} has rows of different lengths") from None
+    if array.dtype.kind not in "iufb":
+        raise InputError(f"{key} must hold real numbers only, got {brief(value)}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{key} holds NaN or infinity")
+    return array.astype(np.float64)
+
+
+def to_axes(symbols: Array, intensity: bool = False) -> Array:
+    """Complex [..., uses] as real [..., axes]: I, Q of each use in turn, or one intensity a use.
+
+    >>> to_axes(np.array([1 + 2j, 3j])).tolist()
+    [1.0, 2.0, 0.0, 3.0]
+    """
+    if intensity:
+        return np.array(symbols.real, dtype=np.float64)
+    return np.array(symbols, dtype=np.complex128, order="C").view(np.float64)
+
+
+def from_axes(axes: Array, intensity: bool = False) -> Array:
+    """The inverse of `to_axes`."""
+    return axes.astype(np.complex128) if intensity else axes[..., 0::2] + 1j * axes[..., 1::2]
+
+
+def derive_seed(*parts: object) -> int:
+    """A 63-bit seed from (seed, purpose, rank, step, ...). Different parts give independent streams."""
+    digest = hashlib.blake2b("/".join(map(str, parts)).encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little") >> 1
+
+
+def generator(*parts: object) -> np.random.Generator:
+    return np.random.default_rng(derive_seed(*parts))
+
+
+def group(values: Array, tolerance: float = 1e-12) -> tuple[Array, Array]:
+    """Distinct values, ascending, and each value's place among them. Values equal but for rounding are one.
+
+    >>> group(np.array([0.3, 1.0, 0.1 + 0.2]))[1].tolist()
+    [0, 1, 0]
+    """
+    distinct, place = np.unique(values, return_inverse=True)
+    size = np.maximum(np.abs(distinct[1:]), np.abs(distinct[:-1]))
+    # A sum that should cancel leaves a residue on the scale of its terms, which the median stands in for.
+    fresh = np.r_[True, np.diff(distinct) > tolerance * np.maximum(size, min(np.median(np.abs(distinct)), 1.0))]
+    return distinct[fresh], (np.cumsum(fresh) - 1)[place]

@@ -1,0 +1,113 @@
+"""Reading users' files within limits, and writing so that a kill or a full disk leaves earlier output whole."""
+
+import codecs
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from learned_comp._base._errors import InputError
+
+PathLike = str | os.PathLike[str]
+MAX_FILE_BYTES = 256 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            data = b"" if size > limit else file.read(size or limit + 1)  # a pipe has no size
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if max(size, len(data)) > limit:
+        raise InputError(f"{path} is larger than the limit of {limit / 2**20:g} MiB")
+    return data
+
+
+def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
+    """A file's text with "\\n" line ends: UTF-8, or UTF-16 or UTF-32 as its first bytes show."""
+    data = read_bytes(path, limit)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and len(data) > 1 and (data[0] == 0) != (data[1] == 0):
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 or UTF-16 text; save the file as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_json(path: PathLike) -> dict[str, Any]:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        seen: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in seen:
+                raise InputError(f"{path}: the key {key!r} appears twice")
+            seen[key] = value
+        return seen
+
+    try:
+        document = json.loads(read_text(path), object_pairs_hook=unique)
+    except InputError:
+        raise
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: truncated or not JSON ({error.msg})") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path} is nested too deeply or holds an oversized number") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path} must hold a JSON object, got {type(document).__name__}")
+    return document
+
+
+def check_version(path: PathLike, document: dict[str, Any], newest: int) -> None:
+    version = document.get("version")
+    if isinstance(version, bool) or not isinstance(version, int) or version < 1:
+        raise InputError(f"{path} has no valid format version")
+    if version > newest:
+        raise InputError(f"{path} has format version {version}, but this release reads up to {newest}; upgrade it")
+
+
+def write_atomic(path: PathLike, content: str | bytes) -> Path:
+    """Write beside `path`, flush to disk, then rename."""
+    target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    try:
+        with open(scratch, "wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
+    return target
+
+
+def write_json(path: PathLike, document: dict[str, Any]) -> Path:
+    """Strict JSON, a line for each top-level key and for each object in a top-level list."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            return "[\n  " + ",\n  ".join(map(text, value)) + "\n ]"
+        return json.dumps(value, allow_nan=False)
+
+    lines = ",\n".join(f" {json.dumps(key)}: {text(value)}" for key, value in document.items())
+    return write_atomic(path, "{\n" + lines + "\n}\n")
+
+
+def csv_cell(value: Any) -> Any:
+    """A CSV cell that a spreadsheet will not run as a formula.
+
+    >>> csv_cell("=1+1"), csv_cell(-3.0)
+    ("'=1+1", -3.0)
+    """
+    risky = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r"))
+    return "'" + value if risky else value

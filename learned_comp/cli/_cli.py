@@ -1,0 +1,170 @@
+"""The learned-comp command. Help and errors in an experiment come before torch is loaded."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import yaml
+from jsonargparse import ArgumentParser
+
+from learned_comp._base._errors import Diverged, InputError, unknown
+from learned_comp._base._output import claim
+from learned_comp.cli import _commands
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.experiment import _schema, _yaml
+from learned_comp.experiment._experiment import build, presets, read_keys
+from learned_comp.export import FORMATS, export
+
+COMMANDS = {
+    "compare": "Train a design, build every baseline, and write results and a report.",
+    "train": "Train an encoder and decoder; write the codebook, checkpoints and logs.",
+    "design": "Build one analytic design.",
+    "evaluate": "Score a codebook, or your own table of symbols.",
+    "sweep": "Plot every method against any key of the experiment.",
+    "export": "Write a codebook for another tool.",
+    "federate": "Federated training, aggregated over the air.",
+}
+_DEFAULT_EXPERIMENT = {"compare": "gaussian", "federate": "federate"}
+_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
+    "compare": {"--resume": {"action": "store_true", "help": "Go on from the last checkpoint in --out."}},
+    "design": {"--method": {"required": True, "help": "Such as channelcomp, sumcomp, veccomp or analog."}},
+    "evaluate": {
+        "--codebook": {"required": True, "help": "A codebook, a packaged design, or a table in CSV, NPZ or MAT."},
+        "--rescale": {
+            "action": "store_true",
+            "help": "Scale the symbols to the power limit; decode by the nearest point.",
+        },
+    },
+    "sweep": {
+        "--key": {"required": True, "help": "Such as channel.fading.rx_antennas."},
+        "--values": {"required": True, "nargs": "+", "dest": "listed", "metavar": "VALUE", "help": "Such as 4,8,16."},
+        "--redesign": {"action": "store_true", "help": "Make the designs anew at each value of a channel key too."},
+    },
+}
+_FLAGS["train"] = _FLAGS["compare"]
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise InputError(message.splitlines()[0])
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 2 for bad input, 1 for a failed run, and 130 after an interrupt."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    try:
+        _run(arguments)
+    except KeyboardInterrupt:
+        print("interrupted; --resume goes on from the last checkpoint", file=sys.stderr)
+        return 130
+    except (InputError, Diverged, OSError) as error:
+        if os.environ.get("LEARNED_COMP_DEBUG"):
+            raise
+        print("error: " + " ".join(str(error).split()), file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
+def _run(arguments: list[str]) -> None:
+    command = arguments[0] if arguments else "--help"
+    if command in ("-h", "--help"):
+        listing = "\n".join(f"  {name:<10}{text}" for name, text in COMMANDS.items())
+        print(
+            f"usage: learned-comp COMMAND [options]\n\n{listing}\n\nPresets: "
+            f"{', '.join(presets())}.\nSee learned-comp COMMAND --help."
+        )
+    elif command == "--version":
+        from importlib.metadata import version
+
+        print("learned-comp", version("learned-comp"))
+    elif command == "export":
+        _export(arguments[1:])
+    elif command in COMMANDS:
+        _with_experiment(command, arguments[1:])
+    else:
+        raise unknown("command", command, COMMANDS)
+
+
+def _export(arguments: list[str]) -> None:
+    parser = _Parser(prog="learned-comp export", description=COMMANDS["export"])
+    parser.add_argument("codebook", help="A codebook.json, its folder, or the name of a packaged design.")
+    parser.add_argument("--format", required=True, help="One of " + ", ".join(FORMATS) + ".")
+    parser.add_argument("--out", required=True, help="The file or folder to write.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace an earlier export.")
+    flags = parser.parse_args(arguments)
+    done = export(Codebook.load(flags.codebook), flags.format, flags.out, overwrite=flags.overwrite)
+    print(*(f"Wrote {path}" for path in done.files), *done.notes, sep="\n")
+
+
+def _parser(command: str, with_keys: bool) -> _Parser:
+    parser = _Parser(
+        prog=f"learned-comp {command}", description=COMMANDS[command], usage="%(prog)s [EXPERIMENT] --out DIR [options]"
+    )
+    parser.add_argument("experiment", nargs="?", help=f"A YAML or JSON file, or a preset: {', '.join(presets())}.")
+    parser.add_argument("--out", metavar="DIR", help="The folder to write.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace an earlier run in --out.")
+    parser.add_argument("--print_config", action="store_true", help="Print every key as YAML, and stop.")
+    for flag, options in _FLAGS.get(command, {}).items():
+        parser.add_argument(flag, **options)
+    groups: dict[str, Any] = {}
+    for key, spec in _schema.KEYS.items() if with_keys else ():
+        section = key.rpartition(".")[0] or "other"
+        if (section != "federate" or command == "federate") and section not in groups:
+            groups[section] = parser.add_argument_group(f"{section} keys")
+        if section in groups:
+            default = list(spec.default) if isinstance(spec.default, tuple) else spec.default
+            groups[section].add_argument(f"--{key}", metavar="", default=default, help=spec.help.replace("%", "%%"))
+    if with_keys:
+        groups["other"].add_argument(
+            "--trainer.KEY", metavar="", default=argparse.SUPPRESS, help="Any argument of lightning.Trainer."
+        )
+    return parser
+
+
+def _split(command: str, arguments: list[str]) -> tuple[list[str], dict[str, Any]]:
+    """The command's own flags, and the overrides of keys. Those are YAML, and are checked like a file's."""
+    own = ["--out", "--overwrite", "--print_config", "--help", *_FLAGS.get(command, {})]
+    overrides: dict[str, Any] = {}
+    flags, rest = [], iter(arguments)
+    for argument in rest:
+        name, equals, text = argument.partition("=")
+        if not name.startswith("--") or name in own:
+            flags.append(argument)
+            if argument == "--values" and (first := next(rest, "")):  # it may begin with a minus sign
+                flags.append(" " + first)
+            continue
+        key = name[2:].lower()
+        if key not in (*_schema.KEYS, *_schema.SECTIONS, "task", "channel", "trainer") and not key.startswith(
+            "trainer."
+        ):
+            raise _schema.unknown_key(key, [*_schema.KEYS, *_schema.SECTIONS, *(flag[2:] for flag in own)])
+        if not equals and (text := next(rest, "--")).startswith("--"):
+            raise InputError(f"{name} needs a value")
+        overrides = _schema.overlay(overrides, _schema.flatten({key: _yaml.parse(text, name)}))
+    return flags, overrides
+
+
+def _with_experiment(command: str, arguments: list[str]) -> None:
+    own, overrides = _split(command, arguments)
+    parser = _parser(command, with_keys=bool({"-h", "--help"} & set(own)))
+    flags = parser.parse_args([flag for flag in own if flag != "--print_config"])  # jsonargparse reserves that one
+    source = flags.experiment or _DEFAULT_EXPERIMENT.get(command)
+    keys = read_keys(source) if source else {}
+    if command == "federate":
+        keys = read_keys("federate") | keys
+    keys = keys | overrides
+    if "--print_config" in own:
+        print(yaml.safe_dump(_schema.nest(keys), sort_keys=False), end="")
+        return
+    experiment = build(keys)
+    if flags.out is None:
+        raise InputError("--out is required: the folder to write")
+    claim(Path(flags.out), flags.overwrite, flags.get("resume", False))
+    getattr(_commands, command)(experiment, Path(flags.out), flags)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,120 @@
+"""What each command does once its experiment is checked. Heavy imports wait until then."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from learned_comp._base._errors import InputError, check_choice
+from learned_comp._base._output import is_helper_process
+from learned_comp.baselines._methods import METHODS
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._user_tables import read_codebook
+from learned_comp.experiment import _yaml
+from learned_comp.experiment._experiment import Experiment
+from learned_comp.report import _tables
+from learned_comp.report._results import Comparison
+
+
+def say(text: str) -> None:
+    if not is_helper_process():
+        print(text, file=sys.stderr, flush=True)
+
+
+def show_table(header: list[str], lines: list[list[str]]) -> None:
+    table = Table(box=None, pad_edge=False)
+    for title in header:
+        table.add_column(Text(title), justify="left" if title in ("method", "channel") else "right", overflow="fold")
+    for line in lines:
+        table.add_row(*map(Text, line), style="bold" if "learned" in line[:2] else None)
+    Console(width=None if sys.stdout.isatty() else 160).print(table)
+
+
+def _finish(result: Comparison, out: Path) -> None:
+    result.save(out, overwrite=True)
+    show_table(*_tables.summary(result, full=False))
+    print(_tables.caption(result), *(f"Skipped {line}" for line in _tables.reasons(result)), sep="\n")
+    print(f"\n{result.finding}\nReport: {out / 'report.html'}")
+
+
+def _describe(codebook: Codebook, out: Path) -> None:
+    info = codebook.info
+    facts = [f"margin {'at most ' * info['sampled']}{_tables.number(info['margin'], '.4g')}"]
+    facts += [f"SDP bound {info['bound']:.4g}"] if info.get("bound") else []
+    facts += [f"{info['collisions']} collisions", f"noiseless MSE {_tables.number(info['noiseless_mse'])}"]
+    facts += [f"solver: {info['solver']}"] if info.get("solver", "optimal") != "optimal" else []
+    print(f"{codebook.method}: {', '.join(facts)}")
+    if info.get("unavoidable_collisions"):
+        print(
+            "Some collisions are unavoidable: f is not symmetric, and the nodes share a table. Set link.shared: false."
+        )
+    print(f"Codebook: {out / 'codebook.json'}")
+
+
+def compare(experiment: Experiment, out: Path, flags: Any) -> None:
+    from learned_comp.report._run import run_in
+
+    _finish(run_in(experiment, out, flags.resume, say), out)
+
+
+def train(experiment: Experiment, out: Path, flags: Any) -> None:
+    from learned_comp.train._fit import learn
+
+    codebook = learn(experiment, out, flags.resume)
+    if not is_helper_process():
+        _describe(codebook, out)
+
+
+def design(experiment: Experiment, out: Path, flags: Any) -> None:
+    method = flags.method.strip().lower()
+    check_choice("method", method, ("learned", *METHODS))
+    from learned_comp.evaluation._scoring import with_separation
+
+    if method == "learned":
+        from learned_comp.train._fit import learn
+
+        return _describe(learn(experiment, out), out)
+    codebook = replace(
+        with_separation(experiment._design(method), experiment.channel), experiment=experiment.describe()
+    )
+    codebook.save(out, overwrite=True)
+    _describe(codebook, out)
+
+
+def evaluate(experiment: Experiment, out: Path, flags: Any) -> None:
+    codebook = read_codebook(flags.codebook, experiment.task)
+    from learned_comp.evaluation._evaluator import Entry
+    from learned_comp.report._compare import fitted, fresh_name, score
+
+    codebook = replace(fitted(codebook, experiment), power=experiment.link.power)
+    if flags.rescale:
+        codebook = codebook.rescaled()
+    elif codebook.used_power > 1 + 1e-6:
+        say(
+            f"warning: {flags.codebook} uses {codebook.used_power:.4g} times the "
+            f"{codebook.power} power limit; --rescale would fit it"
+        )
+    _finish(score(experiment, [Entry(fresh_name(codebook.method, []), codebook)], []), out)
+
+
+def sweep(experiment: Experiment, out: Path, flags: Any) -> None:
+    from learned_comp.report._sweep import sweep
+
+    text = ",".join(flags.listed).strip()
+    values = _yaml.parse(text if text.startswith("[") and len(flags.listed) == 1 else f"[{text}]", "--values")
+    if not isinstance(values, list):
+        raise InputError("--values must be a list, such as 4,8,16")
+    _finish(sweep(experiment, flags.key.strip().lower(), values, flags.redesign, say), out)
+
+
+def federate(experiment: Experiment, out: Path, flags: Any) -> None:
+    from learned_comp.federated._federate import federate
+
+    result = federate(experiment, say)
+    result.save(out)
+    show_table(*result.summary())
+    print(f"\n{result.finding}\nReport: {out / 'report.html'}")

@@ -1,0 +1,195 @@
+"""codebook.json and the safetensors file beside it. Reading one never unpickles and never imports user code."""
+
+import hashlib
+import re
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+
+from learned_comp._base._arrays import Array, numbers
+from learned_comp._base._errors import InputError, brief, check_choice, check_number, unknown
+from learned_comp._base._files import PathLike, check_version, read_bytes, read_json, write_atomic, write_json
+from learned_comp.channels._combining import FRONT_ENDS
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._program import Program
+from learned_comp.problem._builtins import BUILTINS
+from learned_comp.problem._functions import Function, from_table
+from learned_comp.problem._quantiser import Quantiser
+from learned_comp.problem._task import Task
+
+FORMAT, VERSION = "learned-comp-codebook", 1
+DESIGNS = Path(__file__).parent / "designs"
+_WEIGHTS = re.compile(r"decoder-[0-9a-f]{12}\.safetensors")
+
+
+def library_versions() -> dict[str, str]:
+    found = {}
+    for name in ("learned-comp", "torch", "sionna-no-rt", "lightning", "numpy", "scipy", "cvxpy", "clarabel"):
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def describe_task(task: Task) -> dict[str, Any]:
+    """The task's keys, as JSON."""
+    return {
+        "function": task.function,
+        "nodes": task.nodes,
+        "levels": [int(v) if v.is_integer() and abs(v) < 2**53 else v for v in task.levels.tolist()],
+        "prior": (task.prior[0] if len(task.prior) == 1 else task.prior).tolist(),
+        "loss": task.loss if isinstance(task.loss, str) else task.loss.tolist(),
+        "outputs": task.outputs,
+        "weights": None if task.weights is None else task.weights.tolist(),
+    }
+
+
+def save(codebook: Codebook, folder: Path, overwrite: bool) -> Path:
+    path, task = folder / "codebook.json", codebook.task
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; pass overwrite=True to replace it")
+    document = {"format": FORMAT, "version": VERSION, **describe_task(task), "symbols": _pairs(codebook.symbols)}
+    document |= {"method": codebook.method, "power": codebook.power, "intensity": codebook.intensity}
+    if task.outputs > 1:
+        document["stream_symbols"] = _pairs(codebook.tables)
+    if codebook.beamformers is not None:
+        document["beamformers"] = _pairs(codebook.beamformers)
+    if codebook.quantiser is not None:
+        document["quantiser"] = {"edges": codebook.quantiser.edges.tolist()}
+    if any(stream.classes for stream in task._streams):
+        document["classes"] = [stream.classes for stream in task._streams]
+    document["receiver"] = {
+        "front_end": codebook._front_end,
+        "counted": codebook._counted,
+        "point": codebook._point,
+        "photons": list(codebook._photons),
+    }
+    arrays = {f"function.{i}": s._function.table for i, s in enumerate(task._streams) if s._function.table is not None}
+    if codebook._decoder is not None:
+        document["decoder"], weights = codebook._decoder.to_document()
+        arrays |= weights
+    if arrays:
+        # The name comes from the content, so an earlier codebook stays whole until the JSON file is replaced.
+        data = safetensors.numpy.save({name: np.ascontiguousarray(array) for name, array in arrays.items()})
+        digest = hashlib.sha256(data).hexdigest()
+        document["arrays"] = {"file": f"decoder-{digest[:12]}.safetensors", "sha256": digest}
+        write_atomic(folder / document["arrays"]["file"], data)
+    replaced = _weights_of(path)
+    write_json(
+        path, document | {"info": codebook.info, "experiment": codebook.experiment, "versions": library_versions()}
+    )
+    if replaced and not any(_weights_of(other) == replaced for other in folder.glob("*.json")):
+        (folder / replaced).unlink(missing_ok=True)
+    return path
+
+
+def load(source: PathLike) -> Codebook:
+    path = Path(source)
+    if not path.exists() and len(path.parts) == 1 and not path.suffix:
+        names = sorted(design.name for design in DESIGNS.glob("*"))
+        if path.name not in names:
+            raise unknown("codebook file or packaged design", path.name, names)
+        path = DESIGNS / path
+    path = path / "codebook.json" if path.is_dir() else path
+    document = read_json(path)
+    if document.get("format") != FORMAT:
+        raise InputError(f"{path} is not a codebook: its format is {brief(document.get('format'))}, not {FORMAT!r}")
+    check_version(path, document, VERSION)
+    try:
+        return _build(document, _read_arrays(path, document.get("arrays")))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except KeyError as error:
+        raise InputError(f"{path} lacks the key {error}") from None
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+
+
+def _weights_of(path: Path) -> str | None:
+    """The weights file that a stored codebook names, if it names one."""
+    try:
+        name = read_json(path)["arrays"]["file"]
+        return name if _WEIGHTS.fullmatch(name) else None
+    except (InputError, KeyError, TypeError):
+        return None
+
+
+def _pairs(values: Array) -> list[Any]:
+    return list(np.stack([values.real, values.imag], -1).tolist())
+
+
+def _complex(document: dict[str, Any], key: str, rank: int) -> Array:
+    pairs = numbers(key, document[key])
+    if pairs.ndim != rank + 1 or pairs.shape[-1] != 2:
+        raise InputError(f"{key} must have {rank} axes and then [I, Q], got shape {list(pairs.shape)}")
+    return pairs[..., 0] + 1j * pairs[..., 1]
+
+
+def _read_arrays(path: Path, entry: dict[str, str] | None) -> dict[str, Array]:
+    if entry is None:
+        return {}
+    if not _WEIGHTS.fullmatch(entry["file"]):
+        raise InputError(f"the weights must be a decoder-*.safetensors file beside it, got {brief(entry['file'])}")
+    data = read_bytes(path.parent / entry["file"])
+    if hashlib.sha256(data).hexdigest() != entry["sha256"]:
+        raise InputError(f"{entry['file']} is truncated or belongs to another codebook")
+    try:
+        return safetensors.numpy.load(data)
+    except safetensors.SafetensorError as error:
+        raise InputError(f"{entry['file']} is not a safetensors file: {error}") from None
+
+
+def _function(name: Any, table: Array | None, classes: list[str] | None) -> str | Function:
+    if not isinstance(name, str):
+        raise InputError(f"function must be a name, got {brief(name)}")
+    if table is not None:
+        return from_table(name, numbers("the truth table", table), tuple(map(str, classes)) if classes else None)
+    if ":" in name or Path(name).suffix:  # a user's own, which only an experiment can define
+        return Function(name, None)
+    check_choice("function", name.strip().lower(), BUILTINS)
+    return name
+
+
+def _build(document: dict[str, Any], arrays: dict[str, Array]) -> Codebook:
+    outputs, names = document.get("outputs", 1), document["function"]
+    names = names if isinstance(names, list) else [names]
+    classes = document.get("classes") or [None] * len(names)
+    functions = [_function(name, arrays.get(f"function.{i}"), classes[i]) for i, name in enumerate(names)]
+    given = {key: document[key] for key in ("prior", "loss", "weights") if document.get(key) is not None}
+    task = Task(functions, document["nodes"], document["levels"], outputs=outputs, **given)
+    for stream in task._streams:
+        if stream._function.table is not None and stream._function.table.shape != (len(task.levels),) * task.nodes:
+            raise InputError("the stored truth table does not match nodes and levels")
+    receiver = {"front_end": "direct", "counted": False, "point": None, "photons": (1, 0)} | document.get(
+        "receiver", {}
+    )
+    check_choice("receiver.front_end", receiver["front_end"], FRONT_ENDS)
+    check_choice("power", document.get("power", "average"), ("average", "peak"))
+    if receiver["point"] is not None:
+        check_number("receiver.point", receiver["point"])
+    photons, background = numbers("receiver.photons", receiver["photons"]).tolist()
+    quantiser = None
+    if document.get("quantiser"):
+        quantiser = Quantiser(task.levels, numbers("quantiser.edges", document["quantiser"]["edges"]))
+        if quantiser.edges.shape != (len(task.levels) - 1,) or (np.diff(quantiser.edges) < 0).any():
+            raise InputError(f"quantiser.edges must be {len(task.levels) - 1} ascending numbers")
+    return Codebook(
+        task,
+        _complex(document, "stream_symbols", 4) if outputs > 1 else _complex(document, "symbols", 3),
+        method=str(document.get("method", "custom")),
+        power=document.get("power", "average"),
+        intensity=bool(document.get("intensity", False)),
+        beamformers=_complex(document, "beamformers", 3) if document.get("beamformers") else None,
+        quantiser=quantiser,
+        info=dict(document.get("info") or {}),
+        experiment=dict(document["experiment"]) if document.get("experiment") else None,
+        _decoder=Program.from_document(document["decoder"], arrays) if document.get("decoder") else None,
+        _front_end=receiver["front_end"],
+        _counted=bool(receiver["counted"]),
+        _point=receiver["point"],
+        _photons=(photons, background),
+    )

@@ -1,0 +1,136 @@
+"""A decoder as a straight-line program, so that one stored form runs in NumPy and exports to any language.
+
+Every register is a real matrix with a row per result. Register 0 is the receiver's input, register 1 the operating
+point (SNR in dB, or photons) as one column, and step i writes register i + 2. The last register is the decision.
+Elementwise steps broadcast a one-column register across columns and a constant across rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from learned_comp._base._arrays import Array
+from learned_comp._base._errors import InputError, brief
+
+UNARY: dict[str, Callable[..., Array]] = {
+    "exp": np.exp, "log": np.log, "sqrt": np.sqrt, "abs": np.abs, "floor": np.floor,
+}  # fmt: skip
+BINARY: dict[str, Callable[..., Array]] = {
+    "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide,
+    "maximum": np.maximum, "minimum": np.minimum,
+}  # fmt: skip
+
+
+class Step(NamedTuple):
+    """One operation on earlier registers. Beside `UNARY` and `BINARY`:
+
+    const    `data` [n] as one row
+    matmul   x @ `data` [n, m]
+    columns  x[:, `data`]
+    take     `data`[x] for whole numbers x, which are clipped to the table
+    concat   the inputs side by side
+    softmax  along a row
+    argmax   along a row, as one column; the first of equals
+    """
+
+    op: str
+    inputs: tuple[int, ...] = ()
+    data: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    width: int  # columns of register 0
+    steps: tuple[Step, ...]
+    smooth: bool = False  # continuous in its input, so quadrature gives its error exactly
+
+    @cached_property
+    def widths(self) -> list[int]:
+        """The columns of every register. Checks the steps on the way, for they may come from a file."""
+        widths = [self.width, 1]
+        for number, step in enumerate(self.steps):
+            known = all(isinstance(i, int) and 0 <= i < len(widths) for i in step.inputs)
+            width = _width(step, [widths[i] for i in step.inputs]) if known else None
+            if not width or width > 2**20:
+                raise InputError(f"decoder step {number} ({brief(step.op)}) does not fit its inputs")
+            widths.append(width)
+        return widths
+
+    @property
+    def reads_point(self) -> bool:
+        return any(1 in step.inputs for step in self.steps)
+
+    def __call__(self, features: Array, point: float = 0.0) -> Array:
+        """Decisions [N, outputs] for features [N, width], in float64 and in cache-sized pieces."""
+        out = np.empty((len(features), self.widths[-1]))
+        piece = max(16, 2**15 // max(self.widths))
+        last_read = {i: number for number, step in enumerate(self.steps) for i in step.inputs}
+        for start in range(0, len(features), piece):
+            x = np.asarray(features[start : start + piece], dtype=np.float64)
+            registers: list[Any] = [x, np.full((1, 1), float(point))]
+            for number, step in enumerate(self.steps):
+                registers.append(_run(step, [registers[i] for i in step.inputs], len(x)))
+                for i in step.inputs:
+                    if last_read[i] == number:
+                        registers[i] = None
+            out[start : start + piece] = registers[-1]
+        return out
+
+    def to_document(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The steps as JSON, and their arrays by name."""
+        steps = [[step.op, list(step.inputs)] for step in self.steps]
+        arrays = {f"decoder.{i}": step.data for i, step in enumerate(self.steps) if step.data is not None}
+        return {"width": self.width, "smooth": self.smooth, "steps": steps}, arrays
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any], arrays: dict[str, Array]) -> "Program":
+        listed = enumerate(document["steps"])
+        steps = tuple(Step(op, tuple(inputs), arrays.get(f"decoder.{i}")) for i, (op, inputs) in listed)
+        program = cls(int(document["width"]), steps, bool(document["smooth"]))
+        if len(program.widths) < 3:
+            raise InputError("the decoder has no steps")
+        return program
+
+
+def _width(step: Step, widths: list[int]) -> int | None:
+    op, data = step.op, step.data
+    if op in BINARY:
+        return max(widths) if len(widths) == 2 and (widths[0] == widths[1] or 1 in widths) else None
+    if op == "concat":
+        return sum(widths)
+    if op in UNARY or op in ("softmax", "argmax"):
+        return (1 if op == "argmax" else widths[0]) if len(widths) == 1 else None
+    if data is None or not data.size or not np.isfinite(data).all() or data.ndim != 1 + (op == "matmul"):
+        return None
+    if op == "const" or len(widths) != 1:
+        return len(data) if op == "const" and not widths else None
+    if op == "matmul":
+        return data.shape[1] if len(data) == widths[0] else None
+    if op == "columns":
+        return len(data) if data.dtype.kind == "i" and data.min() >= 0 and data.max() < widths[0] else None
+    return widths[0] if op == "take" else None
+
+
+def _run(step: Step, inputs: list[Array], rows: int) -> Array:
+    op, data = step.op, step.data
+    if op == "const":
+        return data[None].astype(np.float64)
+    if op in UNARY or op in BINARY:
+        return (UNARY.get(op) or BINARY[op])(*inputs)
+    if op == "concat":
+        return np.concatenate([np.broadcast_to(x, (rows, x.shape[1])) for x in inputs], 1)
+    (x,) = inputs
+    if op == "matmul":
+        return x @ data
+    if op == "columns":
+        return x[:, data]
+    if op == "take":
+        return data[x.clip(0, len(data) - 1).astype(np.intp)].astype(np.float64)
+    if op == "argmax":
+        return x.argmax(1)[:, None].astype(np.float64)
+    shifted = x - x.max(1, keepdims=True)
+    weights = np.exp(shifted.clip(-600, None, out=shifted), out=shifted)  # the floor avoids slow denormals
+    return weights / weights.sum(1, keepdims=True)

@@ -1,0 +1,107 @@
+"""Record a decoder's arithmetic as a `Program`.
+
+A `Traced` value offers the few tensor methods that decoders use, so the code that trains a decoder on tensors also
+writes its stored form.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from learned_comp._base._arrays import Array
+from learned_comp.codebook._program import Program, Step
+
+
+def _array(value: Any) -> Array:
+    return np.array(value.detach().cpu().numpy() if hasattr(value, "detach") else value, order="C")
+
+
+def _binary(op: str, swapped: bool = False) -> Callable[[Traced, Any], Traced]:
+    def method(self: Traced, other: Any) -> Traced:
+        if not isinstance(other, Traced):
+            other = self.record("const", (), _array(other).astype(np.float64).ravel())
+        return self.record(op, (other, self) if swapped else (self, other))
+
+    return method
+
+
+def _unary(op: str) -> Callable[..., Traced]:
+    def method(self: Traced, dim: int = -1, keepdim: bool = True) -> Traced:
+        return self.record(op, (self,))
+
+    return method
+
+
+class Traced:
+    __array_ufunc__ = None  # NumPy then leaves `array * traced` to this class
+
+    def __init__(self, steps: list[Step], register: int) -> None:
+        self.steps, self.register = steps, register
+
+    def record(self, op: str, inputs: Sequence[Traced], data: Array | None = None) -> Traced:
+        self.steps.append(Step(op, tuple(value.register for value in inputs), data))
+        return Traced(self.steps, len(self.steps) + 1)
+
+    __add__, __radd__ = _binary("add"), _binary("add", True)
+    __sub__, __rsub__ = _binary("sub"), _binary("sub", True)
+    __mul__, __rmul__ = _binary("mul"), _binary("mul", True)
+    __truediv__, __rtruediv__ = _binary("div"), _binary("div", True)
+    maximum, minimum = _binary("maximum"), _binary("minimum")
+    exp, log, sqrt, abs, floor = map(_unary, ("exp", "log", "sqrt", "abs", "floor"))
+    softmax, argmax = _unary("softmax"), _unary("argmax")
+
+    def __matmul__(self, matrix: Any) -> Traced:
+        return self.record("matmul", (self,), _array(matrix).astype(np.float64))
+
+    def __getitem__(self, key: tuple[slice, Any]) -> Traced:
+        """`x[:, start:stop]` or `x[:, list]`."""
+        chosen = key[1]
+        indices = np.arange(chosen.start or 0, chosen.stop) if isinstance(chosen, slice) else np.array(chosen)
+        return self.record("columns", (self,), indices.astype(np.int64))
+
+    def clamp(self, min: Any = None, max: Any = None) -> Traced:
+        value = self if min is None else self.maximum(min)
+        return value if max is None else value.minimum(max)
+
+    def relu(self) -> Traced:
+        return self.maximum(0.0)
+
+
+def join(parts: Sequence[Any]) -> Any:
+    """Matrices side by side."""
+    if len(parts) == 1:
+        return parts[0]
+    if isinstance(parts[0], Traced):
+        return parts[0].record("concat", parts)
+    import torch
+
+    return torch.cat(list(parts), 1)
+
+
+def take(table: Any, index: Any) -> Any:
+    """table[index], for whole numbers held as floats."""
+    if isinstance(index, Traced):
+        data = _array(table).ravel()
+        return index.record("take", (index,), data if data.dtype.kind == "f" else data.astype(np.float64))
+    return table.reshape(-1)[index.long().clamp(0, table.numel() - 1)]
+
+
+def trace(decode: Callable[[Any, Any], Any], width: int, smooth: bool = False) -> Program:
+    """The program of `decode(features, point)`.
+
+    >>> trace(lambda x, point: (2 * x[:, 0:1]).clamp(max=3), width=2)(np.array([[1, 9], [4, 9]])).tolist()
+    [[2.0], [3.0]]
+    """
+    steps: list[Step] = []
+    result = decode(Traced(steps, 0), Traced(steps, 1))
+    if result.register != len(steps) + 1:
+        result.record("concat", (result,))
+    return Program(width, tuple(steps), smooth)
+
+
+def nearest(x: Traced, points: Array, bias: Array | float = 0.0) -> Traced:
+    """The index of the point [P, axes] that minimises |x - point|² - bias."""
+    return (x @ (2 * points.T) + (bias - np.square(points).sum(1))).argmax()

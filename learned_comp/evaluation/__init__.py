@@ -1,0 +1,1 @@
+"""Scoring: exact errors, simulation, intervals and rows."""

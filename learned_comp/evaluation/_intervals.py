@@ -1,0 +1,51 @@
+"""95% intervals for a mean of errors that are non-negative, skewed and often zero."""
+
+from dataclasses import dataclass
+
+from scipy.special import gammaincinv, ndtr, stdtrit
+
+from learned_comp._base._arrays import Array
+
+
+@dataclass
+class Tally:
+    """Running sums over independent units: single results, or the means of OFDM frames."""
+
+    units: int = 0
+    samples: int = 0
+    total: float = 0.0
+    squares: float = 0.0
+    largest: float = 0.0
+
+    def add(self, errors: Array, group: int = 1) -> None:
+        means = errors.reshape(-1, group).mean(1)
+        self.units, self.samples = self.units + len(means), self.samples + len(errors)
+        self.total, self.squares = self.total + float(means.sum()), self.squares + float(means @ means)
+        self.largest = max(self.largest, float(means.max()))
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.units
+
+    def interval(self, worst: float) -> tuple[float, float]:
+        """Quantiles of a gamma law with the estimate's mean and variance; the upper end allows for one more error as
+        large as the largest seen. With many errors this is the normal interval, and with few the Poisson one.
+
+        With none it is (0, 3 `worst` / n): fewer than 3 in n units can be wrong, each by at most `worst`.
+
+        >>> import numpy as np
+        >>> tally = Tally()
+        >>> tally.add(np.zeros(1000))
+        >>> tally.interval(worst=4.0)
+        (0.0, 0.012)
+        """
+        if self.total <= 0:
+            return 0.0, min(3 / self.units, 1.0) * worst
+        freedom, mean, extra = max(self.units - 1, 1), self.mean, self.largest / self.units
+        variance = max(self.squares / self.units - mean**2, 1e-12 * mean**2) / freedom
+        tail = max(float(ndtr(stdtrit(freedom, 0.025))), 1e-6)  # with few frames, reach as far as Student's t would
+
+        def quantile(centre: float, spread: float, level: float) -> float:
+            return float(gammaincinv(centre**2 / spread, level)) * spread / centre
+
+        return quantile(mean, variance, tail), quantile(mean + extra, variance + extra**2, 1 - tail)

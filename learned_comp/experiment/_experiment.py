@@ -1,0 +1,166 @@
+"""An experiment file or preset, checked and turned into objects before any work."""
+
+import dataclasses
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from learned_comp._base._errors import InputError, check_choice, check_count, unknown
+from learned_comp._base._files import PathLike, read_text
+from learned_comp.baselines import _methods
+from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
+from learned_comp.channels import _LAWS, Channel
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._codebook_file import describe_task
+from learned_comp.experiment import _schema, _yaml
+from learned_comp.experiment._settings import Data, Evaluation, Training
+from learned_comp.problem._link import Link
+from learned_comp.problem._task import Task
+
+PRESETS = Path(__file__).parent / "presets"
+MAX_BYTES = MAX_SYMBOLS = 2**20
+METHODS = ("learned", *_methods.METHODS)
+_PATHS = ("task.function", "train.start", "data.file", "federate.data", "codebooks")
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """The objects that an experiment file describes. `Experiment.load` reads one."""
+
+    task: Task
+    channel: Channel
+    link: Link = field(default_factory=Link)
+    train: Training = field(default_factory=Training)
+    evaluation: Evaluation = field(default_factory=Evaluation)
+    trainer: dict[str, Any] = field(default_factory=dict)
+    seed: int = 0
+    _keys: dict[str, Any] = field(default_factory=dict, repr=False)  # as read, dotted
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, 0, 2**63)
+        self.channel._check(self.task, self.link.uses)
+        symbols = self.task.outputs * self.link._tables(self.task) * len(self.task.levels) * self.link.uses
+        if symbols > MAX_SYMBOLS:
+            raise InputError(f"outputs x tables x levels x uses make {symbols:,} symbols; the limit is {MAX_SYMBOLS:,}")
+        for point in (*(self.evaluation.points or ()), *(self.train.range or ())):
+            self.channel.at(point)
+        for name in self._methods:
+            check_choice("method", name, METHODS)
+        if not self._methods and not self._keys.get("codebooks"):
+            raise InputError("methods is empty, so there is nothing to compare")
+
+    @classmethod
+    def load(cls, source: PathLike, overrides: dict[str, Any] | None = None) -> "Experiment":
+        """A YAML or JSON file or a preset's name, with overrides such as {"task.nodes": 8}.
+
+        >>> Experiment.load("cauchy", {"task.nodes": 3}).task
+        Task('max', nodes=3, levels=8)
+        """
+        return build(_schema.overlay(read_keys(source), _schema.flatten(overrides or {})))
+
+    def describe(self) -> dict[str, Any]:
+        """Every key as plain values, as results and codebooks record it."""
+        task = {key: value for key, value in describe_task(self.task).items() if f"task.{key}" not in self._keys}
+        if self.task.readings is not None or self.task._arguments[0][3] is None:
+            task.pop("prior", None)  # fitted, or uniform
+        given = {"task": task, "channel": self.channel._describe(), "seed": self.seed}
+        for name in ("link", "train", "evaluation"):
+            given[name] = {
+                k: list(v) if isinstance(v, tuple) else v for k, v in dataclasses.asdict(getattr(self, name)).items()
+            }
+        document = _schema.nest(self._keys | _schema.flatten(given))
+        return {
+            key: value
+            for key, value in document.items()
+            if key != "federate" or any(k.startswith(key) for k in self._keys)
+        }
+
+    @property
+    def _methods(self) -> tuple[str, ...]:
+        chosen = self._keys.get("methods")
+        return METHODS if chosen is None else tuple(dict.fromkeys(chosen))
+
+    @property
+    def _points(self) -> list[float]:
+        steps = [round(self.channel._shifted(3.0 * step).point, 3) for step in (-3, -2, -1, 1, 2, 3)]
+        return sorted({*(steps if self.evaluation.points is None else self.evaluation.points), self.channel.point})
+
+    def _section(self, name: str) -> Any:
+        return _section(self._keys, name)
+
+    def _design(self, method: str) -> Codebook:
+        options: tuple[ChannelCompOptions, SumCompOptions] = self._section("channelcomp"), self._section("sumcomp")
+        return _methods.design(method, self.task, self.channel, self.link, self.seed, *options)
+
+
+def presets() -> list[str]:
+    return sorted(path.stem for path in PRESETS.glob("*.yaml"))
+
+
+def read_keys(source: PathLike) -> dict[str, Any]:
+    path = Path(source)
+    if not path.is_file() and len(path.parts) == 1 and not path.suffix:
+        if path.name.lower() not in presets():
+            raise unknown("experiment file or preset", path.name, presets())
+        path = PRESETS / f"{path.name.lower()}.yaml"
+    document = _yaml.parse(read_text(path, MAX_BYTES), str(path))
+    if document is None:
+        raise InputError(f"{path} is empty")
+    keys = _schema.flatten(document)
+
+    def beside(value: Any) -> Any:
+        """A file named in an experiment is looked for beside it first."""
+        if isinstance(value, list):
+            return [beside(item) for item in value]
+        if isinstance(value, str) and ":" in value and str(path.parent.resolve()) not in sys.path:
+            sys.path.append(str(path.parent.resolve()))  # and so is a module
+        found = isinstance(value, str) and len(value) < 250 and "." in value and (path.parent / value).is_file()
+        return str(path.parent / value) if found else value
+
+    return {key: beside(value) if key in (*_PATHS, "federate.model") else value for key, value in keys.items()}
+
+
+def build(keys: dict[str, Any], task: Task | None = None) -> Experiment:
+    """From dotted keys. A `task` that is given replaces the keys' own."""
+    document = _schema.nest(keys)
+    missing = [key for key in _schema.REQUIRED if keys.get(key) is None]
+    if missing:
+        raise InputError(f"the experiment lacks {', '.join(missing)}")
+    sections = {name: _section(keys, name) for name in _schema.SECTIONS if name not in _schema.OPTIONAL}
+    channel = _channel(document["channel"], keys)
+    task = task or _task(document["task"], sections["data"], document["seed"])
+    named = sections["link"], sections["train"], sections["evaluation"]
+    return Experiment(task, channel, *named, document["trainer"], document["seed"], keys)
+
+
+def _section(keys: dict[str, Any], name: str) -> Any:
+    own = {key.rpartition(".")[2]: value for key, value in keys.items() if key.rpartition(".")[0] == name}
+    return _schema.SECTIONS[name](**own)
+
+
+def _task(given: dict[str, Any], data: Data, seed: int) -> Task:
+    if isinstance(given["levels"], float) and given["levels"].is_integer():
+        given = given | {"levels": int(given["levels"])}
+    if data.file is None:
+        return Task(**given)
+    from learned_comp.problem._readings import read_readings
+
+    options = {key: value for key, value in dataclasses.asdict(data).items() if key != "file"}
+    return Task(**given, readings=read_readings(data.file, given["levels"], seed=seed, **options))
+
+
+def _channel(given: dict[str, Any], keys: dict[str, Any]) -> Channel:
+    check_choice("channel.noise", given["noise"], _LAWS)
+    law = _LAWS[given["noise"]]
+    own = {f.name for f in dataclasses.fields(law) if f.init}
+    arguments: dict[str, Any] = {}
+    for name, value in given.items():
+        key = f"channel.{name}"
+        if key in _schema.OPTIONAL:
+            arguments |= {} if value is None else {name: _section(keys, key)}
+        elif name in own:
+            arguments[name] = value
+        elif name != "noise" and value not in (_schema.KEYS[key].default, getattr(law, name, None)):
+            raise InputError(f"{key} has no meaning for {law.noise} noise; remove it")
+    return law(**arguments)

@@ -1,0 +1,172 @@
+"""Every key of an experiment, with its type, default and help, taken from the classes that use it."""
+
+import ast
+import dataclasses
+import difflib
+import importlib.util
+import inspect
+import re
+import types
+import typing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from learned_comp._base._errors import InputError, brief, check_number
+from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
+from learned_comp.channels import _LAWS, Fading, Impairments
+from learned_comp.experiment._settings import Data, Evaluation, Federation, Training
+from learned_comp.problem._link import Link
+from learned_comp.problem._task import Task
+
+REQUIRED = ("task.function", "task.nodes", "task.levels")
+OPTIONAL = ("channel.fading", "channel.impairments")  # sections that are null until one of their keys is set
+SECTIONS: dict[str, type] = {
+    "link": Link,
+    "channel.fading": Fading,
+    "channel.impairments": Impairments,
+    "train": Training,
+    "evaluation": Evaluation,
+    "channelcomp": ChannelCompOptions,
+    "sumcomp": SumCompOptions,
+    "data": Data,
+    "federate": Federation,
+}
+_VERBATIM = ("task.function", "train.start", "data.file", "data.columns", "federate.data", "federate.model")
+
+
+class Key(NamedTuple):
+    kind: Any
+    default: Any
+    help: str
+
+
+def _helps(owner: type) -> dict[str, str]:
+    """The entries of a docstring's "Args:" block."""
+    block = (inspect.getdoc(owner) or "").partition("Args:\n")[2].split("\n\n")[0]
+    return {name: " ".join(text.split()) for name, text in re.findall(r"^    (\w+): (.*(?:\n     +.*)*)", block, re.M)}
+
+
+def _keys() -> dict[str, Key]:
+    task = {
+        "function": None,
+        "nodes": None,
+        "levels": None,
+        "prior": None,
+        "loss": "squared",
+        "outputs": 1,
+        "weights": None,
+    }
+    keys = {
+        f"task.{name}": Key(int if name in ("nodes", "outputs") else Any, default, _helps(Task)[name])
+        for name, default in task.items()
+    }
+    for section, owner in SECTIONS.items():
+        if section == "channel.fading":
+            keys["channel.noise"] = Key(str, "gaussian", "One of " + ", ".join(_LAWS) + ".")
+            keys["channel.snr_db"] = Key(float, 15.0, "The design point, per node: N0 = 10^(-snr_db/10).")
+            keys["channel.dof"] = Key(float, 3.0, "Degrees of freedom of student_t.")
+            keys["channel.photons"] = Key(float, 50.0, "Poisson: mean counts per unit of intensity; the design point.")
+            keys["channel.background"] = Key(float, 1.0, "Poisson: mean counts in the dark.")
+        for field in dataclasses.fields(owner):
+            keys[f"{section}.{field.name}"] = Key(field.type, field.default, _helps(owner)[field.name])
+    keys["methods"] = Key(tuple[str, ...] | None, None, "The methods to compare. By default every one that applies.")
+    keys["codebooks"] = Key(Any, None, "Codebook files that join a comparison.")
+    keys["seed"] = Key(int, 0, "Fixes training and evaluation, whose draws are independent.")
+    return keys
+
+
+KEYS = _keys()
+
+
+def flatten(document: Any, prefix: str = "") -> dict[str, Any]:
+    """A nested document as checked, dotted keys. An optional section maps to whether it is on."""
+    if not isinstance(document, dict):
+        raise InputError(f"{prefix[:-1] or 'an experiment'} must be a mapping of keys to values, got {brief(document)}")
+    flat: dict[str, Any] = {}
+    for name, value in document.items():
+        key = prefix + str(name).strip().lower()
+        if key in KEYS:
+            flat[key] = _convert(key, KEYS[key].kind, value)
+        elif key.startswith("trainer."):
+            _check_trainer_key(key)
+            flat[key] = value
+        elif key in (*SECTIONS, "task", "channel", "trainer"):
+            if key in OPTIONAL:
+                flat[key] = value is not None
+            flat |= flatten({} if value is None else value, key + ".")
+        else:
+            raise unknown_key(key, [*KEYS, *SECTIONS, "task", "channel", "trainer"])
+    return flat
+
+
+def nest(flat: dict[str, Any]) -> dict[str, Any]:
+    """Every key, with defaults, as a nested document of plain values."""
+    document: dict[str, Any] = {}
+    for key, value in ({key: spec.default for key, spec in KEYS.items()} | flat).items():
+        *path, last = key.split(".")
+        if key not in OPTIONAL:
+            place = document
+            for part in path:
+                place = place.setdefault(part, {})
+            place[last] = list(value) if isinstance(value, tuple) else value
+    for section in OPTIONAL:
+        if not flat.get(section, any(key.startswith(section) for key in flat)):
+            document["channel"][section.split(".")[1]] = None
+    return document | {"trainer": document.get("trainer", {})}
+
+
+def overlay(flat: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """`changes` on top. Setting a key of an optional section turns it on, and null turns it off."""
+    merged = flat | changes
+    for section in OPTIONAL:
+        if any(key.startswith(section + ".") for key in changes):
+            merged[section] = True
+    return merged
+
+
+def unknown_key(key: str, known: list[str]) -> InputError:
+    last = key.rpartition(".")[2]
+    close = [other for other in known if other.rpartition(".")[2] == last] or difflib.get_close_matches(
+        key[:200], known, 1, 0.0
+    )
+    return InputError(f"unknown key {brief(key)}; did you mean {close[0]!r}?")
+
+
+def _convert(key: str, kind: Any, value: Any) -> Any:
+    if kind is Any:
+        return value.strip().lower() if isinstance(value, str) and key == "task.loss" else value
+    if isinstance(kind, types.UnionType):
+        return None if value is None else _convert(key, typing.get_args(kind)[0], value)
+    if typing.get_origin(kind) is tuple:
+        return tuple(
+            _convert(key, typing.get_args(kind)[0], item) for item in (value if isinstance(value, list) else [value])
+        )
+    if kind is float:
+        check_number(key, value)
+        return float(value)
+    if kind is int and isinstance(value, float) and value.is_integer():
+        return int(value)
+    if kind is str and key in _VERBATIM and type(value) is int:
+        return str(value)
+    if type(value) is not kind:
+        wanted = {int: "a whole number", bool: "true or false", str: "text"}[kind]
+        raise InputError(f"{key} must be {wanted}, got {brief(value)}")
+    return value.strip().lower() if isinstance(value, str) and key not in _VERBATIM else value
+
+
+def _check_trainer_key(key: str) -> None:
+    """Against the installed Trainer's signature, read from its source: importing Lightning takes seconds."""
+    spec = importlib.util.find_spec("lightning")
+    source = Path(spec.origin if spec and spec.origin else "").parent / "pytorch/trainer/trainer.py"
+    if not source.is_file():
+        return  # Lightning itself will object
+    classes = [node for node in ast.parse(source.read_text("utf-8")).body if isinstance(node, ast.ClassDef)]
+    inits = [
+        node
+        for owner in classes
+        for node in owner.body
+        if isinstance(node, ast.FunctionDef) and node.name == "__init__"
+    ]
+    known = [f"trainer.{argument.arg}" for init in inits for argument in init.args.kwonlyargs]
+    if known and ".".join(key.split(".")[:2]) not in known:
+        raise unknown_key(key, known)

@@ -1,0 +1,139 @@
+"""The sections of an experiment that the model and the channels do not define. Checked here, without torch."""
+
+from dataclasses import dataclass
+
+from learned_comp._base._errors import InputError, check_choice, check_count, check_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Training:
+    """How a design is learned.
+
+    Args:
+        objective: "combined" (risk and the criterion), "margin" or "risk".
+        distance: The criterion's D: "channel" or "euclidean".
+        criterion_weight: Of the criterion in "combined". It shapes each start, and fades out of the gradient stage.
+        effort: Multiplies the search's budget. 0 only descends from the start.
+        steps: Gradient steps through the channel. By default 200 where the search is exact, else 1500.
+        batch_size: Results in a step, for each process.
+        learning_rate: Adam's highest rate. By default 1e-4 where the search is exact, else 3e-3.
+        hidden: Width of the decoder's two hidden layers.
+        range: Lowest and highest SNR in dB (or photons) for one design to serve. The decoder is then told the point.
+        start: A codebook file to start from.
+    """
+
+    objective: str = "combined"
+    distance: str = "channel"
+    criterion_weight: float = 0.3
+    effort: float = 1.0
+    steps: int | None = None
+    batch_size: int = 1024
+    learning_rate: float | None = None
+    hidden: int = 64
+    range: tuple[float, ...] | None = None
+    start: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("train.objective", self.objective, ("combined", "margin", "risk"))
+        check_choice("train.distance", self.distance, ("channel", "euclidean"))
+        check_number("train.criterion_weight", self.criterion_weight, 0, 100)
+        check_number("train.effort", self.effort, 0, 1000)
+        check_count("train.steps", self.steps or 0, 0, 10**8)
+        check_count("train.batch_size", self.batch_size, 2, 2**16)
+        check_count("train.hidden", self.hidden, 1, 2048)
+        if self.learning_rate is not None:
+            check_number("train.learning_rate", self.learning_rate, 0)
+        for end in self.range or ():
+            check_number("train.range", end)
+        if self.range is not None and (len(self.range) != 2 or self.range[0] >= self.range[1]):
+            raise InputError(f"train.range must be [lowest, highest], got {list(self.range)}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluation:
+    """How designs are scored.
+
+    Args:
+        points: SNRs in dB (or photons) of the curve. The design point is always added. By default it and three steps
+            of 3 dB on each side.
+        samples: The most results to simulate for a row.
+        precision_db: Simulation stops once the 95% interval is within this of the estimate.
+        retrain: `compare` also retrains at each point, warm-started from the neighbouring one.
+    """
+
+    points: tuple[float, ...] | None = None
+    samples: int = 100_000
+    precision_db: float = 0.05
+    retrain: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("evaluation.samples", self.samples, 100, 10**10)
+        check_number("evaluation.precision_db", self.precision_db, 0, 10)
+        if len(self.points or ()) > 200:
+            raise InputError(f"evaluation.points has {len(self.points or ())} values; the limit is 200")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Data:
+    """Real readings to fit the quantiser and prior to, train on, and score on.
+
+    Args:
+        file: A CSV or NPZ with a row per instant and a column per node.
+        columns: The columns to use, by name. By default every numeric one that is not a time or an index.
+        quantiser: "lloyd_max", "uniform" or "quantile".
+        held_back: The share of rows kept for scoring.
+        split: "random", or "tail" to hold back the last rows of a time series.
+    """
+
+    file: str | None = None
+    columns: tuple[str, ...] | None = None
+    quantiser: str = "lloyd_max"
+    held_back: float = 0.25
+    split: str = "random"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Federation:
+    """Federated training for `federate`. `task.nodes` is the number of devices.
+
+    Args:
+        data: "digits", or an NPZ with features `x` and integer labels `y`.
+        model: "module:callable" from (features, classes) to a torch module. By default softmax regression.
+        split: "even" or "dirichlet".
+        concentration: Of the Dirichlet split; lower is more uneven.
+        rounds: Aggregations.
+        local_steps: SGD steps on each device in a round.
+        batch_size: Examples in a local step.
+        learning_rate: Of the local steps.
+        clip: Updates are clipped at this many times their root mean square.
+        seeds: Independent repetitions.
+        channels: Any of "gaussian", "cauchy" and "ofdm"; or "experiment" for this file's `channel`.
+        snrs_db: The Gaussian and Cauchy channels are run at each of these, the cleanest first.
+        antennas: The blind OFDM receiver is run with each of these, at `channel.snr_db`.
+    """
+
+    data: str = "digits"
+    model: str | None = None
+    split: str = "even"
+    concentration: float = 0.5
+    rounds: int = 25
+    local_steps: int = 2
+    batch_size: int = 32
+    learning_rate: float = 0.5
+    clip: float = 3.0
+    seeds: int = 3
+    channels: tuple[str, ...] = ("gaussian", "cauchy", "ofdm")
+    snrs_db: tuple[float, ...] = (20.0, -5.0, -20.0)
+    antennas: tuple[int, ...] = (1, 4, 16)
+
+    def __post_init__(self) -> None:
+        check_choice("federate.split", self.split, ("even", "dirichlet"))
+        for name in self.channels:
+            check_choice("federate.channels", name, ("gaussian", "cauchy", "ofdm", "experiment"))
+        for key, most in (("rounds", 10**5), ("local_steps", 10**4), ("batch_size", 2**16), ("seeds", 1000)):
+            check_count(f"federate.{key}", getattr(self, key), 1, most)
+        for key in ("concentration", "learning_rate", "clip"):
+            check_number(f"federate.{key}", getattr(self, key), 1e-6, 1e6)
+        for key in ("channels", "snrs_db", "antennas"):
+            if not getattr(self, key):
+                raise InputError(f"federate.{key} is empty")

@@ -1,0 +1,1 @@
+"""Aggregation over the air, and the federated study."""

@@ -1,0 +1,69 @@
+"""Labelled data for federated training, and its split among devices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_comp._base._arrays import Array, generator, numbers
+from learned_comp._base._errors import InputError
+from learned_comp.experiment._settings import Federation
+from learned_comp.export._common import require
+from learned_comp.readers._array_files import read_arrays
+
+TEST_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Examples:
+    x: Tensor
+    y: Tensor
+
+
+def load(source: str, seed: int) -> tuple[Examples, Examples]:
+    """Training and test examples. A file may bring its own `x_test` and `y_test`; otherwise a quarter is held back."""
+    if source.lower() == "digits":
+        require("federate", "sklearn")
+        from sklearn.datasets import load_digits
+
+        images, labels = load_digits(return_X_y=True)
+        arrays = {"x": images / 16, "y": labels}
+    else:
+        arrays = {name.removesuffix("_train"): array for name, array in read_arrays(source).items()}
+    whole = _examples(source, arrays, "x", "y")
+    if "x_test" in arrays or "y_test" in arrays:
+        test = _examples(source, arrays, "x_test", "y_test")
+        if test.x.shape[1:] != whole.x.shape[1:]:
+            raise InputError(f"{source}: x_test has shape {list(test.x.shape)}, but x has {list(whole.x.shape)}")
+        return whole, test
+    order = torch.tensor(generator(seed, "test split").permutation(len(whole.y)))
+    cut = max(1, round(TEST_SHARE * len(order)))
+    return Examples(whole.x[order[cut:]], whole.y[order[cut:]]), Examples(whole.x[order[:cut]], whole.y[order[:cut]])
+
+
+def _examples(source: str, arrays: dict[str, Array], features: str, labels: str) -> Examples:
+    for name in (features, labels):
+        if name not in arrays:
+            raise InputError(f"{source} lacks the array {name!r}")
+    x, y = numbers(f"{source}: {features}", arrays[features]), numbers(f"{source}: {labels}", arrays[labels]).ravel()
+    if x.ndim < 2 or len(x) != len(y) or not x.size:
+        raise InputError(
+            f"{source}: {features} must have a row for each of the {len(y)} labels, got shape {list(x.shape)}"
+        )
+    if (y != y.round()).any() or y.min() < 0 or y.max() > 10**5:
+        raise InputError(f"{source}: {labels} must hold class numbers from 0 to 100,000")
+    return Examples(torch.tensor(x, dtype=torch.float32), torch.tensor(y, dtype=torch.long))
+
+
+def split(labels: Array, devices: int, settings: Federation, rng: np.random.Generator) -> list[Array]:
+    """Each device's example numbers. Under "dirichlet" each class is dealt out in Dirichlet shares."""
+    if len(labels) < devices:
+        raise InputError(f"there are {len(labels)} training examples for task.nodes = {devices} devices")
+    order = rng.permutation(len(labels))
+    owners = np.arange(len(labels)) % devices
+    for label in np.unique(labels) if settings.split == "dirichlet" else ():
+        chosen = np.flatnonzero(labels[order] == label)
+        chosen = chosen[chosen >= devices]  # every device keeps at least one example
+        owners[chosen] = rng.choice(devices, len(chosen), p=rng.dirichlet([settings.concentration] * devices))
+    return [order[owners == device] for device in range(devices)]

@@ -1,0 +1,73 @@
+"""A decoder head for induced points too many to list: E[f | y] on an even grid, read by linear interpolation."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from learned_comp._base._arrays import Array
+from learned_comp.channels._combining import Layout
+from learned_comp.channels.noise._law import Law
+from learned_comp.codebook._tracing import take
+from learned_comp.problem._task import Task
+from learned_comp.risk import _transforms
+from learned_comp.risk._risk import exact_moments
+
+CELLS = 6e6
+
+
+@torch.no_grad()
+def posterior_grid(task: Task, table: Array, law: Law) -> tuple[list[Array], Tensor]:
+    """Even axes and E[(f - E f) / σ_f | y] on them. A channel too clean for the grid is taken as a noisier one."""
+    while True:
+        for resolution in (4.0, 3.0, 2.0, 1.5):
+            if not _transforms.applies(task, len(table) == 1):
+                found = exact_moments(task, table, law, resolution, CELLS)
+                if found is not None and all(np.ptp(np.diff(axis)) < 1e-9 for axis in found.axes):
+                    return found.axes, found.posterior_mean()
+                continue
+            grid = _transforms.windows(task, table[0], law, resolution, 1e-9)
+            if math.prod(size for *_, size in grid) <= CELLS:
+                found = _transforms.moments(task, torch.tensor(table[0]), law, grid)
+                # Where nothing arrives at the design point, decide as on a noisier channel.
+                wider = _transforms.moments(
+                    task, torch.tensor(table[0]), law._shifted(0 if law.intensity else -12), grid
+                )
+                return found.axes, found.posterior_mean().where(found.mass > 0, wider.posterior_mean())
+        law = law._shifted(-2.0)
+
+
+class GridHead(nn.Module):
+    """The grid is a function of the table, so it is rebuilt and never stored in a checkpoint."""
+
+    def __init__(self, task: Task, layout: Layout, law: Law) -> None:
+        super().__init__()
+        self.task, self.law, self.size = task, law, layout.axes
+        self._table: Array | None = None
+
+    def start(self, tables: Tensor) -> None:
+        """The next call rebuilds the grid by itself."""
+
+    def forward(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
+        """The estimate [N, 1], and the head's view of its input."""
+        table = tables[0].detach().cpu().numpy()
+        if self._table is None or not np.array_equal(table, self._table):
+            self._axes, values = posterior_grid(self.task, table, self.law)
+            self._table, self._values = table, values.float().to(tables.device)
+        y, sides, stride = x[:, 0 : self.size], [], 1
+        if point is not None and self.law.intensity:
+            y = self.law._amplitude(y, point) * self.law.point - self.law._amplitude(0.0) * self.law.point
+        for a, nodes in reversed(list(enumerate(self._axes))):
+            place = ((y[:, a : a + 1] - float(nodes[0])) / float(nodes[1] - nodes[0])).clamp(0, len(nodes) - 1.01)
+            below = place.floor()
+            sides.append([(below * stride, below + 1 - place), ((below + 1) * stride, place - below)])
+            stride *= len(nodes)
+        corners = [
+            take(self._values, sum(index for index, _ in corner)) * math.prod(weight for _, weight in corner)
+            for corner in itertools.product(*sides)
+        ]
+        centre = self._values.new_tensor([nodes.mean() for nodes in self._axes])
+        return sum(corners[1:], corners[0]), (y - centre) * (8 / float(max(np.ptp(nodes) for nodes in self._axes)))

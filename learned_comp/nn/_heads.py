@@ -1,0 +1,169 @@
+"""The structured part of a decoder. A plain network cannot follow a fine lattice of decisions; a head can.
+
+A head's prototypes are the induced points of the current table, so it follows the encoder as that trains, plus learned
+offsets. Its methods run on tensors and on traced values.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from learned_comp.channels._combining import Layout
+from learned_comp.channels.noise._law import Law
+from learned_comp.codebook._tracing import join
+from learned_comp.problem._states import States
+
+SPEED = 5.0  # a head's few scalars must move further than a network's weights in the same number of steps
+
+
+class Combiner(NamedTuple):
+    """What a multi-antenna receiver knows of itself."""
+
+    antennas: int
+    n0: float  # at the design point
+    point: float  # the design SNR in dB
+    distortion: float  # the share of a node's energy that its hardware turns into error
+
+
+def compress(x: Any) -> Any:
+    """Nearly the identity up to 2, and bounded by 4, so that an outlier cannot swamp a network."""
+    return x / (x * x / 16 + 1).sqrt()
+
+
+class Head(nn.Module):
+    """Log weights of P prototypes. `forward` returns them and the head's view of its input, for the network."""
+
+    counts: Tensor
+    log_weights: Tensor
+    size: int  # columns of the view
+
+    def __init__(self, states: States, layout: Layout, stream: int, knobs: int) -> None:
+        super().__init__()
+        self.layout, self.stream = layout, stream
+        self.register_buffer("counts", torch.tensor(states.counts), persistent=False)
+        self.register_buffer("log_weights", torch.tensor(np.log(states.weights), dtype=torch.float32), persistent=False)
+        self.bias = nn.Parameter(torch.zeros(len(states)))
+        self.knobs = nn.Parameter(torch.zeros(knobs))
+
+    def factors(self) -> Tensor:
+        return (SPEED * self.knobs).exp()
+
+    def induced(self, table: Tensor) -> Tensor:
+        return (self.counts.to(table) @ table.flatten(0, 1)).float()
+
+    def start(self, tables: Tensor) -> None:
+        """Adapt to tables that have jumped."""
+
+
+class DirectHead(Head):
+    """The channel's own likelihood of each prototype. With every induced point present it is the Bayes decoder."""
+
+    def __init__(self, states: States, layout: Layout, stream: int, law: Law, lift: float, complete: bool) -> None:
+        """`lift` takes the operating point to that of `law`, the equivalent channel."""
+        super().__init__(states, layout, stream, 2)
+        self.law, self.lift, self.complete, self.size = law, lift, complete, layout.axes
+        self.offsets = nn.Parameter(torch.zeros(len(states), layout.axes))
+
+    def forward(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
+        sharpness, gain = self.factors()
+        points = self.induced(tables[self.stream])
+        points = points * (0.1 * self.offsets).exp() if self.layout.intensity else points + 0.1 * self.offsets
+        y, point = (
+            x[:, self.layout.columns(self.stream, 0, self.layout.axes)],
+            None if point is None else point + self.lift,
+        )
+        fit = sum(self.law._log_likelihood(y[:, a : a + 1], points[:, a] * gain**0.1, point) for a in range(self.size))
+        weights = self.log_weights.exp()
+        centre = (weights @ points).detach()
+        spread = ((weights @ (points - centre).square()).sum().detach() + 1e-6).sqrt()
+        return fit * sharpness + (self.log_weights + self.bias), (self.law._amplitude(y, point) - centre) / spread
+
+    @torch.no_grad()
+    def start(self, tables: Tensor) -> None:
+        """A sample of the induced points leaves gaps, so widen the kernel until a few neighbours share in it."""
+        if not self.complete:
+            points = self.induced(tables[self.stream])
+            gaps = self.law._distance(points[:128, None], points).sum(-1).sort(1).values[:, min(8, len(points) - 1)]
+            self.knobs[0] = -math.log(max(1.0, 2 * float(gaps.median()))) / SPEED
+
+
+def rayleigh_fit(sums: Any, gain: Any, residual: Any, points: Tensor, variance: Any, scale: Any, dof: Any) -> Any:
+    """log p(least-squares sum [N, 2], residual [N, 1] | prototype), up to a constant, in i.i.d. Rayleigh fading.
+
+    Given the summed channel, the antennas see noise of `variance` = Σ|x_k - mean|² + N0. The sum's error has variance
+    `variance` / (`scale` gain), and the residual is a mean of `dof` exponentials.
+    """
+    weighted = sums * gain
+    terms = join([weighted, (weighted * sums) @ points.new_ones(2, 1), gain, residual])
+    ones = points.new_ones(len(points))
+    rows = torch.stack([-2 * points[:, 0], -2 * points[:, 1], ones, points.square().sum(1)]) * scale
+    return variance.log() * (-1 - dof) - (terms @ torch.cat([rows, ones[None] * dof])) / variance
+
+
+def energy_dof(layout: Layout, antennas: int) -> float:
+    """How much the residual energy says about one stream. The other streams' symbols blur it."""
+    free = antennas - layout.streams
+    return float(free if layout.streams == 1 else min(free, layout.nodes * layout.streams))
+
+
+class AggregateHead(Head):
+    """The Rayleigh likelihood of the combined sum and of the energy left after combining, which also tells of f."""
+
+    def __init__(self, states: States, layout: Layout, stream: int, combiner: Combiner) -> None:
+        super().__init__(states, layout, stream, 6)
+        self.combiner, self.size = combiner, 6 * layout.uses
+        self.offsets = nn.Parameter(torch.zeros(len(states), layout.uses, 3))
+
+    def forward(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
+        layout, known = self.layout, self.combiner
+        nodes, uses, table = layout.nodes, layout.uses, tables[self.stream]
+        sharpness, trust, noise, spoilt, stretch, others = self.factors()
+        points = self.induced(table).unflatten(1, (uses, 2))
+        energy = self.induced(table.unflatten(2, (uses, 2)).square().sum(-1))
+        scatter = (energy - points.square().sum(-1) / nodes).clamp_min(0) * (0.3 * self.offsets[..., 2]).exp()
+        scatter = (
+            scatter + energy * spoilt * (known.distortion + 1e-3) + others * (nodes - 1) * (1 - 1 / layout.streams)
+        )
+        points = points * stretch**0.2 + 0.3 * self.offsets[..., :2]
+        n0 = known.n0 if point is None else ((known.point - point) * (math.log(10) / 10)).exp() * known.n0
+        logits, view = self.log_weights + self.bias, []
+        for use in range(uses):
+            sums = x[:, layout.columns(self.stream, 2 * (uses + use), 2)]
+            gain = x[:, layout.columns(self.stream, 4 * uses + use, 1)]
+            residual = x[:, layout.columns(layout.streams, use, 1)]
+            excess = (residual - (2 * scatter.max().detach() + 4 * known.n0)).relu()  # an outlier of the noise
+            variance = excess + n0 * noise + scatter[:, use]
+            scale, dof = sharpness * known.antennas / nodes, trust * energy_dof(layout, known.antennas)
+            logits = rayleigh_fit(sums, gain, residual, points[:, use], variance, scale, dof) + logits
+            matched = x[:, layout.columns(self.stream, 2 * use, 2)]
+            view += [
+                sums / math.sqrt(nodes),
+                matched / math.sqrt(nodes),
+                (gain + 1e-3).log(),
+                (residual / nodes + 1e-3).log(),
+            ]
+        return logits, join(view)
+
+
+class SeparateHead(Head):
+    """Each node's posterior over its levels, and how near the expected counts lie to each prototype's."""
+
+    def __init__(self, states: States, layout: Layout, stream: int, prior: Any) -> None:
+        super().__init__(states, layout, stream, 2)
+        self.size, self.pooled = states.counts.shape[1], states.counts.shape[1] == prior.shape[1]
+        self.log_prior: Tensor
+        self.register_buffer("log_prior", torch.tensor(np.log(prior + 1e-30), dtype=torch.float32), persistent=False)
+
+    def forward(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
+        layout, posteriors = self.layout, []
+        sharpness, focus = self.factors()
+        for node in range(layout.nodes):
+            table = tables[self.stream, node % tables.shape[1]].float()
+            rows = torch.cat([2 * table, -table.unflatten(1, (-1, 2)).square().sum(-1)], 1).T * sharpness
+            natural = x[:, layout.columns(self.stream, 3 * layout.uses * node, 3 * layout.uses)]
+            posteriors.append((natural @ rows + self.log_prior[node % len(self.log_prior)]).softmax(1))
+        expected, counts = sum(posteriors[1:], posteriors[0]) if self.pooled else join(posteriors), self.counts.float()
+        return (expected @ (2 * counts.T) - counts.square().sum(1)) * (6 * focus) + self.bias, expected

@@ -1,0 +1,1 @@
+"""What is computed, from which inputs, and on what resources."""

@@ -1,0 +1,160 @@
+"""Turn what a user gives as `task.function` into one kind of object."""
+
+import importlib
+import inspect
+import re
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from learned_comp._base._arrays import Array, generator
+from learned_comp._base._errors import InputError, brief, unknown
+from learned_comp.problem._builtins import BUILTINS
+
+MAX_TABLE = 2**20  # the most inputs that are ever listed one by one
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """f, ready to evaluate on level indices [N, K] -> [N]."""
+
+    name: str
+    on_indices: Callable[[Array], Array] | None  # None: a stored codebook names code, which loading never imports
+    on_values: Callable[[Array], Array] | None = None  # on unquantised readings, where f is defined there
+    symmetric: bool = False  # proved, for every input
+    seems_symmetric: bool = False  # no counter-example found; only chooses the default of `link.shared`
+    fold: str | None = None  # f is the sum, product, max or min over the nodes of `terms`
+    terms: Array | None = None  # [1 or K, q]
+    table: Array | None = None  # [q] * K, for a user's function small enough to list
+    classes: tuple[str, ...] | None = None  # names of the outputs 0, 1, ... of a class-valued function
+
+
+def tabulable(nodes: int, levels: int) -> bool:
+    return nodes <= 20 and levels**nodes <= MAX_TABLE
+
+
+def all_inputs(nodes: int, levels: int) -> Array:
+    """Level indices [q^K, K], the first node varying slowest."""
+    return np.indices((levels,) * nodes, dtype=np.int16).reshape(nodes, -1).T
+
+
+def resolve(spec: Any, nodes: int, levels: Array, weights: Array | None) -> Function:
+    if isinstance(spec, Function):
+        return spec
+    if isinstance(spec, str) and spec.strip().lower() in BUILTINS:
+        return _builtin(spec.strip().lower(), nodes, levels, weights)
+    if weights is not None:
+        raise InputError(f"task.weights goes with sum, mean or sum_of_squares, not with {brief(spec)}")
+    if callable(spec):
+        name = f"{getattr(spec, '__module__', 'python')}:{getattr(spec, '__qualname__', type(spec).__name__)}"
+        return _from_callable(name, spec, nodes, levels)
+    if isinstance(spec, str) and re.fullmatch(r"[\w.]+:[\w.]+", spec):
+        return _from_callable(spec, import_object(spec, "task.function"), nodes, levels)
+    if isinstance(spec, Path) or (isinstance(spec, str) and Path(spec).suffix):
+        from learned_comp.readers._truth_table import read_truth_table
+
+        return from_table(Path(spec).name, *read_truth_table(spec, nodes, levels))
+    raise unknown("task.function", spec, BUILTINS)
+
+
+def import_object(spec: str, key: str) -> Any:
+    """The callable that `module:name` names. The working folder is searched too."""
+    module, _, name = spec.partition(":")
+    sys.path.append(str(Path.cwd()))
+    try:
+        found = importlib.import_module(module)
+        for part in name.split("."):
+            found = getattr(found, part)
+    except Exception as error:
+        raise InputError(f"{key}: cannot load {spec}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(Path.cwd()))
+    if not callable(found):
+        raise InputError(f"{key}: {spec} is not callable")
+    return found
+
+
+def from_table(
+    name: str, table: Array, classes: tuple[str, ...] | None = None, on_values: Callable[[Array], Array] | None = None
+) -> Function:
+    """A function listed in full. One swap and one rotation generate every permutation, so two checks prove symmetry."""
+    moved = [table.swapaxes(0, 1), np.moveaxis(table, 0, -1)] if table.ndim > 1 else []
+    slack = 1e-12 * np.median(np.abs(table))
+    symmetric = all(np.allclose(table, other, rtol=1e-12, atol=slack) for other in moved)
+    return Function(name, lambda s: table[tuple(s.T)], on_values, symmetric, symmetric, table=table, classes=classes)
+
+
+def _builtin(name: str, nodes: int, levels: Array, weights: Array | None) -> Function:
+    builtin = BUILTINS[name]
+    if name == "geometric_mean" and levels.min() < 0:
+        raise InputError(f"geometric_mean needs task.levels of at least 0, got {levels.min():g}")
+    terms = builtin.term(levels, nodes)[None] if builtin.fold else None
+    if weights is None:
+        return Function(name, lambda s: builtin.apply(levels[s]), builtin.apply, True, True, builtin.fold, terms)
+    if builtin.fold != "sum" or terms is None:
+        raise InputError(f"task.weights goes with sum, mean or sum_of_squares, not with {name!r}")
+
+    def weighted(values: Array) -> Array:
+        return builtin.term(values, nodes) @ weights
+
+    equal = bool(np.ptp(weights) == 0)
+    terms = terms * weights[: 1 if equal else nodes, None]
+    return Function(name, lambda s: weighted(levels[s]), weighted, equal, equal, "sum", terms)
+
+
+def _from_callable(name: str, call: Callable[..., Any], nodes: int, levels: Array) -> Function:
+    rng = generator("probe")
+    probe = rng.integers(len(levels), size=(nodes + 255, nodes))
+    raw = _batched(name, call, levels[probe])
+
+    def on_values(values: Array) -> Array:
+        out = raw(values)
+        if out.dtype.kind not in "iufb" or out.shape != (len(values),):
+            raise InputError(f"{name} must return one real number for an input, got {brief(out[0])}")
+        if not np.isfinite(out).all():
+            raise InputError(f"{name} returned NaN or infinity for {brief(values[~np.isfinite(out)][0].tolist())}")
+        return out.astype(np.float64)
+
+    if tabulable(nodes, len(levels)):
+        inputs, shape = levels[all_inputs(nodes, len(levels))], (len(levels),) * nodes
+        if raw(inputs[:1]).dtype.kind == "U":
+            names, codes = np.unique(raw(inputs), return_inverse=True)
+            return from_table(name, codes.reshape(shape).astype(np.float64), tuple(map(str, names)))
+        return from_table(name, on_values(inputs).reshape(shape), None, on_values)
+    seems = np.allclose(on_values(levels[probe]), on_values(levels[rng.permuted(probe, axis=1)]), rtol=1e-9)
+    return Function(name, lambda s: on_values(levels[s]), on_values, seems_symmetric=bool(seems))
+
+
+def _batched(name: str, call: Callable[..., Any], probe: Array) -> Callable[[Array], Array]:
+    """`call` over rows. It may take the K values as one array or as K arguments; it gets a whole batch if, on the
+    probe, that agrees with calling it row by row."""
+    try:
+        parameters = inspect.signature(call).parameters.values()
+        spread = sum(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters) > 1
+    except (TypeError, ValueError):
+        spread = False
+
+    def by_row(values: Array) -> Array:
+        try:
+            return np.array([call(*row) if spread else call(row) for row in values.copy()])
+        except Exception as error:
+            raise InputError(f"{name} failed: {type(error).__name__}: {error}") from error
+
+    def at_once(values: Array) -> Array:
+        return np.asarray(call(*values.T.copy()) if spread else call(values.copy()))
+
+    try:
+        whole = at_once(probe)
+    except Exception:  # written for one row
+        return by_row
+    if whole.shape != (len(probe),) or whole.dtype.kind not in "iufb":
+        return by_row
+    try:
+        rows = by_row(probe)
+    except InputError:  # written for batches only
+        return at_once
+    return at_once if rows.shape == whole.shape and np.allclose(rows, whole, rtol=1e-12) else by_row

@@ -1,0 +1,102 @@
+"""Sets of inputs, reduced to what the channel's addition can see: how often each symbol is sent."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from learned_comp._base._arrays import Array, group
+from learned_comp.problem._functions import all_inputs, tabulable
+
+if TYPE_CHECKING:
+    from learned_comp.problem._task import Task
+
+MAX_STATES = 70_000
+MAX_ENTRIES = 2**24  # of the count matrix
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """P inputs. With a table [T, q, axes] flattened to [T q, axes], the induced points are `counts @ table`."""
+
+    counts: Array  # [P, T q]
+    weights: Array  # [P], adding up to 1
+    values: Array  # [P], f
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def points(self, table: Array) -> Array:
+        return self.counts @ table.reshape(self.counts.shape[1], -1)
+
+
+def from_inputs(task: Task, inputs: Array, shared: bool, weights: Array | None = None) -> States:
+    """States for level indices [N, K]. Inputs that send the same symbols and have the same f are merged."""
+    weights = np.ones(len(inputs)) if weights is None else weights
+    inputs, weights = inputs[weights > 0], weights[weights > 0]
+    distinct, place = group(task.evaluate(inputs))
+    keys = np.ascontiguousarray(np.column_stack([np.sort(inputs, 1) if shared else inputs, place]), dtype=">u4")
+    rows = keys.view(f"V{4 * keys.shape[1]}")[:, 0]
+    _, first, merged = np.unique(rows, return_index=True, return_inverse=True)
+    q = len(task.levels)
+    width = q if shared else q * task.nodes
+    columns = inputs[first] + (0 if shared else q * np.arange(task.nodes)) + width * np.arange(len(first))[:, None]
+    counts = np.bincount(columns.ravel(), minlength=len(first) * width).reshape(-1, width).astype(np.float64)
+    return States(counts, np.bincount(merged, weights) / weights.sum(), distinct[place[first]])
+
+
+def histogram_count(nodes: int, levels: int) -> int:
+    return math.comb(nodes + levels - 1, nodes)
+
+
+def sorted_inputs(nodes: int, support: Array) -> Array:
+    """One input for each histogram over the level indices `support`: [C(K+q-1, K), K]."""
+    rows = itertools.chain.from_iterable(itertools.combinations_with_replacement(support.tolist(), nodes))
+    return np.fromiter(rows, dtype=np.int16).reshape(-1, nodes)
+
+
+def enumerate_states(task: Task, shared: bool) -> States | None:
+    """Every input of non-zero probability, or None past the size limits."""
+    q, nodes = len(task.levels), task.nodes
+    if shared and task._function.symmetric and task._identical:
+        return _histograms(task)
+    if not tabulable(nodes, q):
+        return None
+    if not (shared and task._function.symmetric) and q**nodes > MAX_STATES:
+        return None
+    if (histogram_count(nodes, q) * q if shared else q**nodes * q * nodes) > MAX_ENTRIES:
+        return None
+    inputs = all_inputs(nodes, q)
+    weights = np.broadcast_to(task.prior, (nodes, q))[np.arange(nodes), inputs].prod(1)
+    if task.readings is not None:
+        from learned_comp.problem._task import UNSEEN
+
+        rows = np.ravel_multi_index(tuple(task.readings.quantiser.indices(task.readings.train).T), (q,) * nodes)
+        weights = UNSEEN * weights + (1 - UNSEEN) * np.bincount(rows, minlength=len(inputs)) / len(rows)
+    return from_inputs(task, inputs, shared, weights)
+
+
+def _histograms(task: Task) -> States | None:
+    support = np.flatnonzero(task.prior[0])
+    size = histogram_count(task.nodes, len(support))
+    if size > MAX_STATES or size * max(task.nodes, len(task.levels)) > MAX_ENTRIES:
+        return None
+    states = from_inputs(task, sorted_inputs(task.nodes, support), shared=True)
+    counts = states.counts[:, support]
+    log_factorial = np.r_[0, np.cumsum(np.log(np.arange(1, task.nodes + 1)))]
+    log_weights = log_factorial[-1] - log_factorial[counts.astype(int)].sum(1) + counts @ np.log(task.prior[0, support])
+    weights = np.exp(log_weights).clip(1e-300)
+    return States(states.counts, weights / weights.sum(), states.values)
+
+
+def some_states(task: Task, shared: bool, limit: int, rng: np.random.Generator) -> States:
+    """All states if there are at most `limit`, else a sample of about that many."""
+    states = task._enumerated(shared)
+    if states is not None and len(states) <= limit:
+        return states
+    width = len(task.levels) * (1 if shared else task.nodes)
+    return from_inputs(task, task._sample(max(2, min(limit, MAX_ENTRIES // max(width, task.nodes))), rng), shared)

@@ -1,0 +1,1 @@
+"""Users' files as arrays and tables of cells. Nothing here knows of a task."""

@@ -1,0 +1,1 @@
+"""Comparisons, their figures and their page."""

@@ -1,0 +1,97 @@
+"""Score any set of codebooks on equal terms."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from learned_comp._base._errors import InputError
+from learned_comp.channels import Channel
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._user_tables import for_task
+from learned_comp.evaluation._evaluator import Entry, Evaluator
+from learned_comp.evaluation._scoring import fitted_to, with_separation
+from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._settings import Evaluation
+from learned_comp.problem._link import Link
+from learned_comp.problem._task import Task
+from learned_comp.report._results import Comparison
+
+_SEPARATION = ("margin", "channel_margin", "collisions", "noiseless_mse")
+
+
+def compare(
+    codebooks: Iterable[Codebook] | Mapping[str, Codebook],
+    channel: Channel,
+    evaluation: Evaluation | None = None,
+    *,
+    task: Task | None = None,
+    seed: int = 0,
+) -> Comparison:
+    """Every codebook on the same draws, under its own decoder and, on an ideal channel, the optimal one.
+
+    Args:
+        codebooks: Named by their method, or by the keys of a mapping.
+        task: The task to score on. By default the first codebook's.
+    """
+    named = list(codebooks.items()) if isinstance(codebooks, Mapping) else [(book.method, book) for book in codebooks]
+    if not named:
+        raise InputError("there are no codebooks to compare")
+    first = named[0][1]
+    experiment = Experiment(
+        task or first.task,
+        channel,
+        Link(min(first.uses, 64), first.power),
+        evaluation=evaluation or Evaluation(),
+        seed=seed,
+    )
+    entries: list[Entry] = []
+    for name, codebook in named:
+        entries.append(Entry(fresh_name(name, entries), fitted(codebook, experiment)))
+    return score(experiment, entries, [])
+
+
+def fresh_name(name: str, entries: list[Entry]) -> str:
+    """A name that no entry has, and that is safe as a folder's."""
+    base = re.sub(r"[/\\:\x00-\x1f]|^\.+", "_", name)[:80] or "custom"
+    taken = {entry.name.lower() for entry in entries} | {"figures", "results.json", "results.csv", "report.html"}
+    return next(new for new in (base, *(f"{base}_{i}" for i in range(2, len(taken) + 3))) if new.lower() not in taken)
+
+
+def fitted(codebook: Codebook, experiment: Experiment) -> Codebook:
+    """The codebook as it is used in this experiment, or an error if it cannot be."""
+    return fitted_to(for_task(codebook, experiment.task), experiment.channel)
+
+
+def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, str]]) -> Comparison:
+    channel, evaluator = experiment.channel, Evaluator(experiment)
+    pilots = channel.fading._pilot_share(experiment.task.outputs) if channel.fading else 0.0
+    rows, codebooks, facts = evaluator.rows(entries), {}, {}
+    for entry in entries:
+        codebook = with_separation(entry.codebook, channel)
+        if entry.points is None:
+            codebooks[entry.name] = replace(codebook, experiment=codebook.experiment or experiment.describe())
+        limited = replace(codebook, power=experiment.link.power).used_power
+        energy = (codebook.tables.real if codebook.intensity else np.abs(codebook.tables) ** 2).sum((0, 3))
+        notes = []
+        if codebook.uses != experiment.link.uses:
+            notes.append(f"{codebook.uses} channel uses instead of {experiment.link.uses}")
+        if limited > 1 + 1e-6:
+            notes.append(f"{limited:.4g} times the {experiment.link.power} power limit")
+        known: dict[str, Any] = {key: codebook.info[key] for key in _SEPARATION}
+        known |= {
+            "margin_sampled": codebook.info["sampled"],
+            "channel_uses": round(codebook.uses * (1 + pilots), 6) if pilots else codebook.uses,
+        }
+        known |= {
+            "energy": round(float((energy * experiment.task.prior).sum(1).mean()) + codebook.uses * pilots, 6),
+            "power": round(limited, 6),
+        }
+        if (papr := evaluator.papr_db(codebook)) is not None:
+            known["papr_db"] = papr
+        for point in entry.points or experiment._points:
+            facts[entry.name, point] = known | {"note": "; ".join(notes) or None}
+    rows = [row | facts[row["method"], row[channel._point_key]] for row in rows]
+    return Comparison(experiment.describe(), rows, skipped + evaluator.skipped, codebooks)

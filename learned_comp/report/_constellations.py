@@ -1,0 +1,108 @@
+"""What each design sends, what the channel's addition makes of it, and how its decoder cuts the plane."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from learned_comp._base._arrays import Array, generator, to_axes
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.problem._states import some_states
+from learned_comp.report._style import figure
+
+SIDE = 160  # of the image of decisions
+
+
+def constellations(codebooks: dict[str, Codebook]) -> Figure:
+    """A column for each design: its first stream and first use."""
+    task = next(iter(codebooks.values())).task._streams[0]
+    low, high = task._statistics.low, task._statistics.high
+    reach = 4 * np.sqrt(task._statistics.variance) if task.nodes > 8 and task._function.fold == "sum" else np.inf
+    colours = {
+        "cmap": "viridis",
+        "norm": Normalize(max(low, task._statistics.mean - reach), min(high, task._statistics.mean + reach)),
+    }
+    with figure(1.0 + 2.05 * len(codebooks), 6.2) as drawn:
+        grid = drawn.subplots(3, len(codebooks), squeeze=False)
+        for (sent, induced, regions), (name, codebook) in zip(grid.T, codebooks.items(), strict=True):
+            states = some_states(task, codebook._shared, 4096, generator("figure"))
+            table = to_axes(codebook.symbols[..., :1])
+            points, order = states.points(table), np.argsort(states.weights)
+            sent.set_title(name + (f", use 1 of {codebook.uses}" if codebook.uses > 1 else ""))
+            _sent(sent, table, task.levels, codebook.intensity)
+            height = states.values if codebook.intensity else points[:, 1]
+            sizes = 1.5 + 16 * np.sqrt(states.weights / states.weights.max()) * min(1, 20 / np.sqrt(len(states)))
+            induced.scatter(
+                points[order, 0],
+                height[order],
+                sizes[order],
+                states.values[order],
+                linewidths=0,
+                rasterized=len(states) > 1000,
+                **colours,
+            )
+            if codebook.intensity:
+                induced.set(xlabel="Summed intensity", ylabel="f")
+            else:
+                _square(induced, points)
+            _regions(regions, codebook, induced, colours)
+        for panel, title in zip(grid[:, 0], ("Sent", "Induced", "Decisions"), strict=True):
+            panel.set_ylabel(f"{title}\n{panel.get_ylabel()}")
+        drawn.colorbar(ScalarMappable(**colours), ax=grid[1:].ravel().tolist(), label="f", shrink=0.8, aspect=30)  # type: ignore[arg-type]
+    return drawn
+
+
+def _square(panel: Axes, points: Array) -> None:
+    centre, half = (points.min(0) + points.max(0)) / 2, 0.6 * np.ptp(points, axis=0).max() + 1e-3
+    panel.set(
+        xlim=(centre[0] - half, centre[0] + half), ylim=(centre[1] - half, centre[1] + half), aspect="equal", xlabel="I"
+    )
+
+
+def _sent(panel: Axes, table: Array, levels: Array, intensity: bool) -> None:
+    for own in table[:8]:
+        x, y = (levels, own[:, 0]) if intensity else own.T
+        panel.scatter(x, y, 14, "black" if len(table) == 1 else None, linewidths=0)
+    if intensity:
+        panel.set(xlabel="Level", ylabel="Intensity")
+        return
+    _square(panel, table.reshape(-1, 2))
+    labels: dict[int, list[str]] = {}  # symbols that crowd together share a label
+    gaps = np.linalg.norm(table[0, :, None] - table[0], axis=-1) < 0.06 * np.ptp(panel.get_xlim())
+    for i in range(len(levels) if len(levels) <= 16 else 0):
+        labels.setdefault(next((j for j in labels if gaps[i, j]), i), []).append(f"{levels[i]:.3g}")
+    for i, names in labels.items():
+        text = ",".join(names) if len(names) < 4 else f"{names[0]}…{names[-1]}"
+        panel.annotate(text, tuple(table[0, i]), (2, 3), textcoords="offset points", fontsize=7)
+
+
+def _regions(panel: Axes, codebook: Codebook, induced: Axes, colours: dict[str, Any]) -> None:
+    layout, (left, right), (bottom, top) = codebook._layout, induced.get_xlim(), induced.get_ylim()
+    if codebook.uses > 1 or layout.front_end == "separate":
+        panel.text(0.5, 0.5, "decisions need more\nthan two dimensions", ha="center", va="center", color="0.5")
+        panel.set_axis_off()
+        return
+    if codebook.intensity:
+        plane = np.unique(np.linspace(0, right * codebook._photons[0] + codebook._photons[1], 600).round())[:, None]
+    else:
+        plane = np.stack(np.meshgrid(np.linspace(left, right, SIDE), np.linspace(bottom, top, SIDE)), -1).reshape(-1, 2)
+    features = np.ones((len(plane), layout.width))
+    features[:, : layout.axes] = plane
+    if layout.front_end == "aggregate":  # a slice through the features, at unit gain and a typical residual
+        features[:, 2:4], features[:, layout.streams * layout.block] = plane, max(layout.nodes - 1, 0.1)
+    decided = codebook._program(features, codebook._point or 0.0)[:, 0]
+    if codebook.intensity:
+        panel.scatter(plane[:, 0], decided, 4, decided, linewidths=0, **colours)
+        panel.set(xlabel="Count", ylabel="f")
+    else:
+        panel.imshow(
+            decided.reshape(SIDE, SIDE),
+            origin="lower",
+            extent=(left, right, bottom, top),
+            interpolation="nearest",
+            **colours,
+        )
+        panel.set(xlabel="I")

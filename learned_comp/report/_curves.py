@@ -1,0 +1,108 @@
+"""Error and training curves."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.evaluation._finding import Row
+from learned_comp.report._results import Comparison
+from learned_comp.report._style import figure, look
+
+_TITLES = {"own": "Each method's own decoder", "optimal": "Optimal decoder", "trained": "Trained receiver"}
+
+
+def error_curves(result: Comparison) -> Figure:
+    """Bands are 95% intervals. A row that saw no error is a bound, drawn as a triangle off the line."""
+    decoders = [name for name in _TITLES if any(row["decoder"] == name for row in result.rows)] or ["own"]
+    key, methods = "value" if result.sweep else result._key, result._ranked()
+    places = _places([row[key] for row in result.rows])
+    losses = any("loss" in row for row in result.rows)
+    fewest = {repr(row[key]): min(r["channel_uses"] for r in result.rows if r[key] == row[key]) for row in result.rows}
+    with figure(2.2 + 3.1 * len(decoders), 3.5) as drawn:
+        panels, handles = drawn.subplots(1, len(decoders), sharey=True, squeeze=False)[0], {}
+        for panel, decoder in zip(panels, decoders, strict=True):
+            for method in methods:
+                wanted = "own" if decoder == "trained" and method.startswith("learned") else decoder
+                rows = [row for row in result.rows if row["method"] == method and row["decoder"] == wanted]
+                if rows:
+                    extra = {row["channel_uses"] / fewest[repr(row[key])] for row in rows} - {1}
+                    label = method + (
+                        f" ({min(extra):g}x uses)" if len(extra) == 1 else " (more uses)" if extra else ""
+                    )
+                    style = look(method, methods) | ({"linestyle": "--"} if extra else {})
+                    handles[label] = _curve(panel, [places[repr(row[key])] for row in rows], rows, style, losses)
+            panel.set(
+                title=_TITLES[decoder],
+                xlabel=result.sweep or {"snr_db": "SNR per node (dB)", "photons": "Photons"}[key],
+            )
+            _scale(panel, [row[key] for row in result.rows], places, key == "photons")
+            if not result.sweep:
+                panel.axvline(result._point, color="black", linewidth=0.6, linestyle=":")
+            panel.grid()
+        panels[0].set_ylabel("Task loss (dB)" if losses else "NMSE (dB)")
+        learned = [
+            row["nmse_db"] for row in result.rows if row["method"] == methods[0] and not (row["bound"] or losses)
+        ]
+        panels[0].set_ylim(bottom=max(panels[0].get_ylim()[0], max(min(learned, default=-200) - 12, -70)))
+        drawn.legend(handles.values(), handles.keys(), loc="outside right center")
+    return drawn
+
+
+def training_curve(codebook: Codebook) -> Figure | None:
+    record = codebook.info.get("history") or {}
+    history = np.array(record.get("validation", []))
+    if not len(history):
+        return None
+    with figure(5.0, 2.6) as drawn:
+        panel = drawn.subplots()
+        panel.axvspan(0, record["search_steps"], color="0.93")
+        if record["search"]:
+            steps, risks = np.array([*record["search"], [record["search_steps"], record["search"][-1][1]]]).T
+            panel.step(steps, 10 * np.log10(risks), where="post", color="0.3", label="best of the search")
+        panel.plot(history[:, 0], 10 * np.log10(history[:, 1]), label="validation", **look("learned", []))
+        low, high = panel.get_ylim()
+        panel.set(
+            xlabel="Training step",
+            ylabel="Risk (dB)",
+            xlim=(0, None),
+            ylim=(min(low, high - 0.5), max(high, low + 0.5)),
+        )
+        panel.legend()
+        panel.grid()
+    return drawn
+
+
+def _places(values: list[Any]) -> dict[str, float]:
+    """Where each value stands on the x axis: at itself if all are numbers, else in turn."""
+    if all(type(value) in (int, float) for value in values):
+        return {repr(value): value for value in values}
+    return {name: i for i, name in enumerate(dict.fromkeys(map(repr, values)))}
+
+
+def _scale(panel: Axes, values: list[Any], places: dict[str, float], logarithmic: bool) -> None:
+    if not all(type(value) in (int, float) for value in values):
+        panel.set_xticks(list(places.values()), list(dict.fromkeys(map(str, values))))
+    elif values and min(values) > 0 and (logarithmic or max(values) >= 16 * min(values)):
+        panel.set_xscale("log")
+        panel.xaxis.set_major_formatter(ScalarFormatter())
+        panel.xaxis.set_minor_formatter(NullFormatter())
+        ticks = sorted(set(values))[:: 1 + len(set(values)) // 9]
+        panel.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+
+
+def _curve(panel: Axes, places: list[float], rows: list[Row], style: dict[str, Any], losses: bool) -> Any:
+    order = np.argsort(places)
+    x, bound = np.array(places)[order], np.array([row["bound"] for row in rows])[order]
+    if losses:
+        y, low, high = (
+            10 * np.log10(np.array([[row["loss"], *row["loss_interval"]] for row in rows]).clip(1e-30))[order].T
+        )
+    else:
+        y, low, high = np.array([[row["nmse_db"], *row["interval_db"]] for row in rows], dtype=float)[order].T
+    panel.fill_between(x[~bound], low[~bound], high[~bound], color=style["color"], alpha=0.15, linewidth=0)
+    panel.plot(x[bound], y[bound], linestyle="none", marker=11, color=style["color"])
+    return panel.plot(x[~bound], y[~bound], **style)[0]

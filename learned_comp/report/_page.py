@@ -1,0 +1,74 @@
+"""One self-contained HTML page, with its figures also saved as PDF and PNG. Every piece of text is escaped."""
+
+import base64
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import yaml
+from matplotlib.figure import Figure
+
+from learned_comp._base._files import write_atomic
+from learned_comp.codebook._codebook_file import library_versions
+from learned_comp.report._style import render
+
+_CSS = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 76rem; margin: 2rem auto;
+  padding: 0 1rem }
+h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin-top: 2.2rem }
+.finding { font-size: 1.15rem; border-left: 4px solid #d01c1c; padding: .4rem 1rem; background: #faf6f5 }
+.note, figcaption, footer { color: #555; font-size: .88rem } figure { margin: 1rem 0 } img { max-width: 100% }
+.wide { overflow-x: auto } table { border-collapse: collapse; font-size: .88rem; font-variant-numeric: tabular-nums }
+th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
+th { white-space: normal; vertical-align: bottom }
+th:first-child, td:first-child { text-align: left }
+pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; font-size: .8rem }
+"""
+
+
+class Page:
+    def __init__(self, folder: Path, title: str, finding: str) -> None:
+        self.folder, self.title = folder, escape(title)
+        self.parts = [f"<h1>{self.title}</h1>", f'<p class="finding">{escape(finding)}</p>']
+
+    def heading(self, text: str) -> None:
+        self.parts.append(f"<h2>{escape(text)}</h2>")
+
+    def note(self, text: str) -> None:
+        self.parts.append(f'<p class="note">{escape(text)}</p>')
+
+    def items(self, lines: list[str]) -> None:
+        self.parts.append("<ul>" + "".join(f"<li>{escape(line)}</li>" for line in lines) + "</ul>")
+
+    def table(self, header: list[str], rows: list[list[str]]) -> None:
+        lines = [
+            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+            for tag, part in (("th", [header]), ("td", rows))
+            for row in part
+        ]
+        self.parts.append(
+            '<div class="wide"><table>' + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
+        )
+
+    def figure(self, name: str, drawn: Figure, caption: str) -> None:
+        image = render(drawn, "png")
+        write_atomic(self.folder / "figures" / f"{name}.png", image)
+        write_atomic(self.folder / "figures" / f"{name}.pdf", render(drawn, "pdf"))
+        source, width = base64.b64encode(image).decode(), round(drawn.get_figwidth() * 120)
+        tag = f'<img alt="{escape(name)}" width="{width}" src="data:image/png;base64,{source}">'
+        self.parts.append(f"<figure>{tag}<figcaption>{escape(caption)}</figcaption></figure>")
+
+    def write(self, experiment: dict[str, Any]) -> None:
+        self.heading("Experiment")
+        text = yaml.safe_dump(experiment, sort_keys=False, default_flow_style=None, allow_unicode=True)
+        self.parts.append(f"<pre>{escape(text)}</pre>")
+        versions = ", ".join(f"{name} {version}" for name, version in library_versions().items())
+        head = (
+            f'<meta charset="utf-8"><meta name="viewport" '
+            f'content="width=device-width"><title>{self.title}</title><style>{_CSS}</style>'
+        )
+        body = "\n".join([*self.parts, f"<footer>Simulated with {escape(versions)}.</footer>"])
+        write_atomic(
+            self.folder / "report.html",
+            f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n',
+        )

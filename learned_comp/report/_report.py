@@ -1,0 +1,76 @@
+"""report.html for a comparison or a sweep."""
+
+from pathlib import Path
+
+from learned_comp.report import _tables
+from learned_comp.report._constellations import constellations
+from learned_comp.report._curves import error_curves, training_curve
+from learned_comp.report._page import Page
+from learned_comp.report._results import Comparison
+
+SHOWN = 5  # designs side by side in one figure
+
+
+def write_report(result: Comparison, folder: Path) -> None:
+    task, channel = result.experiment["task"], result.experiment["channel"]
+    levels = task["levels"] if isinstance(task["levels"], int | float) else len(task["levels"])
+    function = ", ".join(task["function"]) if isinstance(task["function"], list) else Path(task["function"]).name
+    fading = channel["fading"] and f" with {channel['fading']['kind'].upper()} fading, csi: {channel['fading']['csi']}"
+    page = Page(
+        folder,
+        f"{function} of {task['nodes']} nodes and {levels:g} levels, {channel['noise']} noise{fading or ''}",
+        result.finding,
+    )
+    if result.rows:
+        kept = result.sweep and not result.rows[0]["redesigned"]
+        made = (
+            "Designs were made for the experiment below and kept." if kept else "Designs were made anew at each value."
+        )
+        held = (
+            made
+            if result.sweep
+            else (
+                "Each design is made for the dotted line and kept along its curve; only learned_retrained is made anew."
+            )
+        )
+        page.figure(
+            "errors",
+            error_curves(result),
+            f"{held} Bands are 95% intervals, and a triangle is an upper bound where no error was seen.",
+        )
+        page.heading("Results" if result.sweep else "At the design point")
+        page.table(*_tables.summary(result, full=True))
+        page.note(
+            _tables.caption(result)
+            + " Energy is per node and result; uses and energy include pilots. A margin marked ≤ was sampled."
+        )
+    if result.skipped:
+        page.heading("Not compared")
+        page.items(_tables.reasons(result))
+    names = [
+        name
+        for name in result._ranked()
+        if name in result.codebooks and result.codebooks[name].task._function.on_indices
+    ]
+    if names:
+        page.heading("Constellations")
+    for start in range(0, len(names), SHOWN):
+        drawn = constellations({name: result.codebooks[name] for name in names[start : start + SHOWN]})
+        text = (
+            "Sent symbols by level; their noiseless sums, coloured by f and "
+            "sized by probability; and each own decoder's decisions."
+        )
+        sliced = (
+            " A learned receiver under fading also reads the residual energy, held here at a typical value."
+            if fading
+            else ""
+        )
+        page.figure("constellations" + (f"-{start // SHOWN + 1}" if start else ""), drawn, text + sliced)
+    if "learned" in result.codebooks and (curve := training_curve(result.codebooks["learned"])):
+        page.heading("Training")
+        page.figure(
+            "training",
+            curve,
+            "The learned design's risk on validation draws, relative to a constant guess. The best state is kept.",
+        )
+    page.write(result.experiment)

@@ -1,0 +1,120 @@
+"""Results: one format for every method, and the files that a comparison writes."""
+
+from __future__ import annotations
+
+import csv
+import io
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from learned_comp._base._errors import InputError
+from learned_comp._base._files import PathLike, check_version, csv_cell, read_json, write_atomic, write_json
+from learned_comp._base._output import claim
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._codebook_file import library_versions
+from learned_comp.evaluation._finding import Row, finding, level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+VERSION = 1
+
+
+@dataclass(eq=False)
+class Comparison:
+    """The rows of results.json, what was skipped and why, and the codebooks by method."""
+
+    experiment: dict[str, Any]
+    rows: list[Row]
+    skipped: list[dict[str, str]] = field(default_factory=list)
+    codebooks: dict[str, Codebook] = field(default_factory=dict, repr=False)
+    sweep: str | None = None  # the experiment key that each row's `value` is of
+
+    @property
+    def finding(self) -> str:
+        """The learned design's gain or loss against the best baseline with no more channel uses."""
+        if self.sweep is None:
+            return finding(self._at_design_point(), self._key, self._point)
+        ends = dict.fromkeys(repr(self.rows[i]["value"]) for i in (0, -1)) if self.rows else {}
+        parts = [[row for row in self.rows if repr(row["value"]) == end] for end in ends]
+        return " ".join(
+            f"With {self.sweep} = {rows[0]['value']}: {finding(rows, self._key, rows[0][self._key])}" for rows in parts
+        )
+
+    def plot(self) -> Figure:
+        """The error curves, a panel for each decoder."""
+        from learned_comp.report._curves import error_curves
+
+        return error_curves(self)
+
+    def save(self, folder: PathLike, overwrite: bool = False) -> None:
+        """Write results.json, results.csv, report.html, figures/ and METHOD/codebook.json."""
+        from learned_comp.report._report import write_report
+
+        folder = Path(folder)
+        claim(folder, overwrite)
+        for name, codebook in self.codebooks.items():
+            codebook.save(folder / name, overwrite=True)
+        designs = {
+            name: {k: v for k, v in codebook.info.items() if k != "history"}
+            for name, codebook in self.codebooks.items()
+        }
+        document = {"version": VERSION, "finding": self.finding, "experiment": self.experiment, "sweep": self.sweep}
+        write_json(
+            folder / "results.json",
+            document | {"skipped": self.skipped, "rows": self.rows, "designs": designs, "versions": library_versions()},
+        )
+        write_atomic(folder / "results.csv", rows_as_csv(self.rows))
+        write_report(self, folder)
+
+    @classmethod
+    def load(cls, source: PathLike) -> Comparison:
+        """Read a results.json, or the folder that holds one, with the codebooks beside it."""
+        path = Path(source) / "results.json" if Path(source).is_dir() else Path(source)
+        document = read_json(path)
+        check_version(path, document, VERSION)
+        if document.get("kind"):
+            raise InputError(
+                f"{path} holds the results of {document['kind']}, not of a comparison; read it as plain JSON"
+            )
+        if missing := [key for key in ("experiment", "rows", "skipped") if key not in document]:
+            raise InputError(f"{path} lacks the key {missing[0]!r}")
+        folders = {found.parent.name: found for found in path.parent.glob("*/codebook.json")}
+        codebooks = {name: Codebook.load(folders[name]) for name in document.get("designs", {}) if name in folders}
+        return cls(document["experiment"], document["rows"], document["skipped"], codebooks, document.get("sweep"))
+
+    @property
+    def _key(self) -> str:
+        return "photons" if self.experiment["channel"]["noise"] == "poisson" else "snr_db"
+
+    @property
+    def _point(self) -> float:
+        return float(self.experiment["channel"][self._key])
+
+    def _at_design_point(self) -> list[Row]:
+        return [row for row in self.rows if row[self._key] == self._point]
+
+    def _ranked(self) -> list[str]:
+        """The methods: learned ones first, then by channel uses and by their best error."""
+        rows = self.rows if self.sweep else self._at_design_point()
+        order = sorted(rows, key=lambda row: (not row["method"].startswith("learned"), row["channel_uses"], level(row)))
+        return list(dict.fromkeys(row["method"] for row in order))
+
+
+def rows_as_csv(rows: list[Row]) -> str:
+    """An interval takes two columns, and a value not measured is an empty cell."""
+    flat = []
+    for row in rows:
+        cells: dict[str, Any] = {}
+        for key, value in row.items():
+            if "interval" in key:
+                cells |= dict(zip((f"{key}_low", f"{key}_high"), value, strict=True))
+            else:
+                cells[key] = csv_cell(str(value) if isinstance(value, list | dict) else value)
+        flat.append(cells)
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for cells in flat for key in cells)), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(flat)
+    return text.getvalue()

@@ -1,0 +1,83 @@
+"""A whole experiment: train, design every baseline, and score them together."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from learned_comp._base._errors import NotApplicable
+from learned_comp._base._output import is_helper_process
+from learned_comp.baselines._methods import check_distinct
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._user_tables import read_codebook
+from learned_comp.evaluation._evaluator import Entry
+from learned_comp.experiment._experiment import Experiment
+from learned_comp.report._compare import fitted, fresh_name, score
+from learned_comp.report._results import Comparison
+from learned_comp.train._fit import alone, learn
+
+Progress = Callable[[str], None]
+
+
+def run(experiment: Experiment) -> Comparison:
+    """What `learned-comp compare` does, without writing anything: call `save` on the result."""
+    return run_in(experiment, None, False, lambda text: None)
+
+
+def run_in(experiment: Experiment, out: Path | None, resume: bool, say: Progress) -> Comparison:
+    entries, skipped = designs(experiment, out, resume, say)
+    if experiment.evaluation.retrain and "learned" in experiment._methods:
+        entries[1:1] = _retrained(experiment, entries[0].codebook, say)
+    say("scoring")
+    return score(experiment, entries, skipped)
+
+
+def designs(
+    experiment: Experiment, out: Path | None, resume: bool, say: Progress
+) -> tuple[list[Entry], list[dict[str, str]]]:
+    """The learned design first, then the baselines and the user's own codebooks."""
+    files = experiment._keys.get("codebooks") or []
+    given = [
+        fitted(read_codebook(str(file), experiment.task), experiment)
+        for file in (files if isinstance(files, list) else [files])
+    ]
+    entries, skipped = [], []
+    if "learned" in experiment._methods:
+        say("training the learned design")
+        entries.append(Entry("learned", learn(experiment, out and out / "learned", resume)))
+    if is_helper_process() and experiment.trainer:
+        raise SystemExit(0)  # the rest is the first process's work
+    for name in (name for name in experiment._methods if name != "learned"):
+        try:
+            if experiment._keys.get("methods") is None:
+                check_distinct(name, experiment.channel)
+            codebook = experiment._design(name)
+        except NotApplicable as reason:
+            skipped.append({"method": name, "reason": str(reason)})
+            continue
+        say(f"designed {name}")
+        entries.append(Entry(name, codebook))
+    for codebook in given:
+        entries.append(Entry(fresh_name(codebook.method, [*entries, Entry("learned", codebook)]), codebook))
+    for entry in entries if not experiment.channel._ideal and experiment.train.steps != 0 else ():
+        if entry.name == "orthogonal":
+            skipped.append(
+                {"method": entry.name, "decoder": "trained", "reason": "its own decoder already sees each node alone"}
+            )
+        elif entry.name != "learned":
+            say(f"training a receiver for {entry.name}")
+            entry.trained = learn(alone(experiment), start=entry.codebook, receiver_only=True)
+    return entries, skipped
+
+
+def _retrained(experiment: Experiment, learned: Codebook, say: Progress) -> list[Entry]:
+    """A design for each point of the curve, each started from its neighbour's on the way out from the design point."""
+    centre = experiment.channel.point
+    found = {centre: learned}
+    settings = replace(experiment.train, effort=experiment.train.effort / 4, range=None, start=None)
+    for point in sorted(set(experiment._points) - {centre}, key=lambda point: abs(point - centre)):
+        say(f"retraining at {point:g}")
+        neighbour = found[min(found, key=lambda done: abs(done - point))]
+        found[point] = learn(
+            replace(alone(experiment), channel=experiment.channel.at(point), train=settings), start=neighbour
+        )
+    return [Entry("learned_retrained", codebook, points=[point]) for point, codebook in sorted(found.items())]

@@ -1,0 +1,71 @@
+"""A comparison as rows of text, for the terminal and the report."""
+
+from typing import Any
+
+from learned_comp.evaluation._finding import Row
+from learned_comp.report._results import Comparison
+
+Table = tuple[list[str], list[list[str]]]
+
+
+def number(value: Any, digits: str = ".3g") -> str:
+    return "–" if value is None else format(value, digits)
+
+
+def error(row: Row | None, interval: bool) -> str:
+    if row is None:
+        return "–"
+    value, (low, high), digits = (
+        (row["loss"], row["loss_interval"], ".3g") if "loss" in row else (row["nmse_db"], row["interval_db"], ".2f")
+    )
+    if row["bound"]:
+        return f"< {value:{digits}}"
+    if row["samples"] is None:
+        return f"{value:{digits}}"
+    if interval:
+        return f"{value:{digits}} [{low:{digits}}, {high:{digits}}]"
+    return f"{value:{digits}} ±{max(high - value, value - low):{'.1g' if 'loss' in row else '.2f'}}"
+
+
+def summary(result: Comparison, full: bool) -> Table:
+    """A line for each method at the design point, or at each value of a sweep. `full` is for a page."""
+    rows = result.rows if result.sweep else result._at_design_point()
+    decoders = [name for name in ("own", "optimal", "trained") if any(row["decoder"] == name for row in rows)]
+    extras = {"margin": "margin", "uses": "channel_uses", "energy": "energy"}
+    if full:
+        extras |= {
+            "channel margin": "channel_margin",
+            "collisions": "collisions",
+            "noiseless MSE": "noiseless_mse",
+            "PAPR (dB)": "papr_db",
+        }
+    extras |= {"quantisation (dB)": "quantisation_db", "total (dB)": "total_db"}
+    extras = {title: key for title, key in extras.items() if any(row.get(key) is not None for row in rows)}
+    lines = []
+    for value in dict.fromkeys(str(row.get("value")) for row in rows):
+        for method in result._ranked():
+            own = {row["decoder"]: row for row in rows if row["method"] == method and str(row.get("value")) == value}
+            if not own:
+                continue
+            first = next(iter(own.values()))
+            cells = [value] * bool(result.sweep) + [method] + [error(own.get(name), full) for name in decoders]
+            for key in extras.values():
+                mark = "≤ " if "margin" in key and first["margin_sampled"] and first.get(key) else ""
+                cells.append(
+                    mark
+                    + number(first.get(key), "d" if key == "collisions" else ".2f" if key.endswith("_db") else ".3g")
+                )
+            lines.append(cells + [first["note"] or ""] * full)
+    return [result.sweep or ""] * bool(result.sweep) + ["method", *decoders, *extras] + ["differs by"] * full, lines
+
+
+def caption(result: Comparison) -> str:
+    measure = "Task loss" if any("loss" in row for row in result.rows) else "NMSE in dB"
+    return f"{measure} by decoder. Simulated values carry a 95% interval; the others are exact."
+
+
+def reasons(result: Comparison) -> list[str]:
+    return [
+        f"{entry['method']}{', ' + entry['decoder'] + ' decoder' if 'decoder' in entry else ''}: {entry['reason']}"
+        for entry in result.skipped
+    ]

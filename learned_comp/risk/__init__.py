@@ -1,0 +1,1 @@
+"""Exact and sampled risk, and the design criterion."""

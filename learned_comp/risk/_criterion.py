@@ -1,0 +1,168 @@
+"""The design criterion: D(point, point') >= margin * L(f, f') for every pair of inputs with different f."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_comp._base._arrays import Array, generator, to_axes
+from learned_comp.channels.noise._law import Law
+from learned_comp.codebook._table_decoder import best_decisions, same_point
+from learned_comp.problem._states import States, from_inputs
+from learned_comp.problem._task import Task
+
+ALL_PAIRS = 7000  # the most states whose pairs are all examined
+
+
+def distance(points: Tensor, others: Tensor, law: Law | None) -> Tensor:
+    """D over the last axis: the law's Bhattacharyya distance, or the squared Euclidean one for None."""
+    return _axis_distance(points, others, law).sum(-1)
+
+
+def _axis_distance(x: Tensor, other: Tensor, law: Law | None) -> Tensor:
+    return (x - other).square() if law is None else law._distance(x, other)
+
+
+def pair_losses(task: Task | None, values: Array, others: Array) -> Array:
+    """L for unordered pairs: the larger of the two ways to confuse them. (f - f')² for None."""
+    if task is None:
+        return np.square(values - others)
+    if isinstance(task.loss, str):
+        return task._cost(values, others)
+    return np.maximum(task._cost(values, others), task._cost(others, values))
+
+
+class Criterion:
+    """The pairs among a set of states. `task` supplies L and `law` supplies D; None means squared differences."""
+
+    def __init__(self, states: States, task: Task | None, law: Law | None) -> None:
+        self.states, self.task, self.law = states, task, law
+        self.counts = torch.tensor(states.counts)
+        self._kept: dict[int, Tensor] = {}
+
+    def points(self, table: Tensor) -> Tensor:
+        return self.counts.to(table) @ table.reshape(self.counts.shape[1], -1)
+
+    def losses(self, pairs: Tensor) -> Tensor:
+        first, second = self.states.values[pairs.cpu().numpy().T]
+        return torch.tensor(pair_losses(self.task, first, second), device=pairs.device)
+
+    @torch.no_grad()
+    def worst(self, table: Tensor, count: int, slack: float = 0.0) -> tuple[Tensor, Tensor]:
+        """Up to `count` pairs [n, 2] of least (D + slack) / L, and those ratios, ascending."""
+        points = self.points(table.detach().cpu().double())
+        size, found, ratios = len(points), [], []
+        block = max(1, min(2**17 // size, size // 3))
+        cut = torch.inf
+        for start in range(0, size, block):
+            rows, columns = points[start : start + block], points[start:]
+            if self.law is None and points.shape[1] > 2:
+                gaps = torch.cdist(rows, columns, compute_mode="donot_use_mm_for_euclid_dist").square()
+            else:
+                first, *others = (
+                    _axis_distance(a[:, None], b, self.law) for a, b in zip(rows.T, columns.T, strict=True)
+                )
+                gaps = sum(others, first)
+            ratio = ((gaps + (slack + 1e-300)) / self._block_losses(start, block)).ravel().numpy()
+            near = np.flatnonzero(ratio < cut)
+            if len(near) > count:
+                near = near[np.argpartition(ratio[near], count)[:count]]
+                cut = float(ratio[near].max())
+            found.append(np.stack(np.divmod(near, len(columns)), 1) + start)
+            ratios.append(ratio[near])
+        order = np.argsort(np.concatenate(ratios), kind="stable")[:count]
+        return torch.tensor(np.concatenate(found)[order]), torch.tensor(np.concatenate(ratios)[order])
+
+    def margin(self, table: Tensor) -> float:
+        ratios = self.worst(table, 1)[1]
+        return float(ratios[0]) if len(ratios) else np.inf
+
+    def distances(self, table: Tensor, pairs: Tensor) -> Tensor:
+        points = self.points(table)
+        return distance(points[pairs[:, 0]], points[pairs[:, 1]], self.law)
+
+    def penalty(self, table: Tensor, slack: float, sharpness: float = 4.0, pairs: Tensor | None = None) -> Tensor:
+        """A soft maximum of log(L / (D + slack)) over the worst pairs: minus the log margin, as both limits sharpen.
+
+        The slack keeps the value and the gradient finite where points coincide.
+        """
+        pairs = (self.worst(table, 256, slack)[0] if pairs is None else pairs).to(table.device)
+        if not len(pairs):
+            return table.sum() * 0
+        logs = self.losses(pairs).log().to(table) - (self.distances(table, pairs) + slack).log()
+        return torch.logsumexp(sharpness * logs, 0) / sharpness
+
+    def _block_losses(self, start: int, block: int) -> Tensor:
+        """L for a block of rows against the states from `start` on, with 0 for pairs that are counted elsewhere."""
+        if start in self._kept:
+            return self._kept[start]
+        values = self.states.values
+        losses = torch.tensor(pair_losses(self.task, values[start : start + block, None], values[start:])).triu_(1)
+        if len(values) <= 2500:
+            self._kept[start] = losses
+        return losses
+
+
+def separable(task: Task, states: States) -> States:
+    """Inputs that send the same symbols collide under any table; merge them, with their best decision as f."""
+    labels = same_point(states.counts)
+    values = best_decisions(task, labels, states.weights, states.values)
+    return States(states.counts[np.unique(labels, return_index=True)[1]], np.bincount(labels, states.weights), values)
+
+
+def hard_states(task: Task, shared: bool, limit: int, seed: int = 0) -> tuple[States, bool]:
+    """All states if there are at most `limit`, and True. Otherwise clusters of inputs that differ in a node or two,
+    where close pairs are most likely, drawn from the prior and from priors piled on a few levels."""
+    states = task._enumerated(shared)
+    if states is not None and len(states) <= limit:
+        return states, True
+    rng, q, cluster = generator(seed, "hard pairs"), len(task.levels), 16
+    limit = max(2 * cluster, min(limit, 2**23 // (task.nodes * (1 if shared else q))))
+    centres = task._sample(limit // cluster, rng)
+    for row in centres[1::2]:
+        row[:] = rng.choice(rng.choice(row, 2), task.nodes)
+    inputs = np.repeat(centres, cluster, 0)
+    for fresh in task._sample(2 * len(inputs), rng).reshape(2, -1, task.nodes):
+        chosen = np.arange(len(inputs)), np.repeat(rng.integers(task.nodes, size=len(centres)), cluster)
+        inputs[chosen] = fresh[chosen]
+    return from_inputs(task, inputs, shared), False
+
+
+@dataclass(frozen=True)
+class Separation:
+    """How well a codebook keeps outputs apart. With `sampled`, margins are upper and collisions lower estimates."""
+
+    margin: float | None  # min |point - point'|² / (f - f')²
+    channel_margin: float | None  # min D / L, with the channel's distance and the task's loss
+    collisions: int  # pairs of distinguishable inputs with one point and different f
+    noiseless_mse: float | None  # of the table decoder, in f's units squared; None where inputs were sampled
+    sampled: bool
+
+
+def separation(task: Task, tables: Array, law: Law | None, intensity: bool) -> Separation:
+    """For symbols [L, T, q, uses]: the worst stream's margins, all collisions, and the mean error."""
+    margins, own, collisions, errors, complete = [], [], 0, [], True
+    for stream, symbols in zip(task._streams, tables, strict=True):
+        table, shared = to_axes(symbols, intensity), len(symbols) == 1
+        few, whole = hard_states(stream, shared, ALL_PAIRS)
+        if not whole:
+            few = hard_states(stream, shared, 2500)[0]
+        every = stream._enumerated(shared)
+        states = few if every is None else every
+        labels = same_point(states.points(table))
+        sizes = np.bincount(labels), np.unique(np.stack([labels, states.values]), axis=1, return_counts=True)[1]
+        clashes = int(sizes[0] @ sizes[0] - sizes[1] @ sizes[1]) // 2
+        if every is not None:
+            decided = best_decisions(stream, labels, states.weights, states.values)[labels]
+            errors.append(states.weights @ np.square(decided - states.values))
+        collisions, complete = collisions + clashes, complete and (whole or clashes > 0)
+        margins.append(0.0 if clashes else Criterion(few, None, None).margin(torch.tensor(table)))
+        if law is not None:
+            own.append(0.0 if clashes else Criterion(few, stream, law).margin(torch.tensor(table)))
+
+    def least(found: list[float]) -> float | None:
+        return min(found) if found and np.isfinite(min(found)) else None
+
+    error = float(np.mean(errors)) if len(errors) == task.outputs else None
+    return Separation(least(margins), least(own), collisions, error, not complete)

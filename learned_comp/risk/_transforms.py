@@ -1,0 +1,128 @@
+"""The joint law of f and the received value at any K, from characteristic functions.
+
+With φ the transform of one node's symbol and φ_t the same weighted by its term of f, m₀ comes from φᴷ, and m₁ from
+K φᴷ⁻¹ φ_t for a sum, φ_tᴷ for a product, and differences of (φ over the levels up to t)ᴷ for a maximum or minimum.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_comp._base._arrays import Array
+from learned_comp.channels.noise._law import Law
+from learned_comp.problem._statistics import extreme_law
+from learned_comp.problem._task import Task
+from learned_comp.risk._quadrature import Moments
+
+RESOLVED = 1e-13  # an inverse FFT holds nothing but rounding below this share of its peak
+BAND = 1e7  # the spread of probabilities that one inverse FFT is trusted with
+
+
+def applies(task: Task, shared: bool) -> bool:
+    return bool(shared and task._function.fold and task._function.symmetric and task._identical)
+
+
+def windows(task: Task, table: Array, law: Law, resolution: float, tail: float) -> list[tuple[float, float, int]]:
+    """For each axis of a table [q, axes], a grid that misses a share of about `tail` of f's variance."""
+    spread, used = task._statistics, task.prior[0] > 0
+    budget = -math.log(tail) + max(0.0, 2 * math.log(spread.high - spread.low) - math.log(spread.variance) - 5)
+    if task._function.fold == "sum":
+        budget = -math.log(tail) + 3  # its tails are light: the range says nothing of where the variance lies
+    log_prior = np.log(task.prior[0, used])
+
+    def reach(x: Array) -> float:
+        """Chernoff's bound on the sum of K draws."""
+        slopes = np.geomspace(1e-3, 1e3, 48) / max(np.ptp(x), 1e-9)
+        cumulant = np.logaddexp.reduce(log_prior + slopes[:, None] * x, 1)
+        return float(min(((task.nodes * cumulant + budget) / slopes).min(), task.nodes * x.max()))
+
+    return [law._window(-reach(-x), reach(x), resolution) for x in table[used].T]
+
+
+def moments(task: Task, table: Tensor, law: Law, grid: list[tuple[float, float, int]]) -> Moments:
+    spectra = [law._spectrum(x, *window) for x, window in zip(table.T, grid, strict=True)]
+    shape = [size for *_, size in grid]
+    half = shape[-1] // 2 + 1
+    right, noise = spectra[-1][0][:, :half], spectra[-1][1][None, :half]
+    left = right.new_ones(len(right), 1)
+    if len(spectra) == 2:
+        left, noise = spectra[0][0], spectra[0][1][:, None] * noise
+
+    def transform(weights: Array) -> Tensor:
+        return (left.T * table.new_tensor(weights)) @ right
+
+    def density(spectrum: Tensor) -> Tensor:
+        values = torch.fft.irfft2(spectrum * noise, s=[1, *shape][-2:]).reshape(shape[0], -1)
+        size = values.detach().abs()
+        return values * (size > RESOLVED * size.max())
+
+    prior, nodes, spread = task.prior[0], task.nodes, task._statistics
+    scale = math.sqrt(spread.variance)
+    assert task._function.terms is not None
+    terms = task._function.terms[0]
+    if task._function.fold == "sum":
+        with torch.no_grad():  # φᴷ vanishes except near the dual lattice, so work only there
+            size = torch.view_as_real(transform(prior)).square().sum(-1)
+            kept = (size >= 1e-36 ** (1 / max(nodes - 1, 1))).nonzero(as_tuple=True)
+        whole, weighted = transform(prior)[kept], transform(prior * (terms - prior @ terms) * nodes / scale)[kept]
+        others = power(whole, nodes - 1)
+        mass, first = (
+            density(whole.new_zeros(size.shape).index_put(kept, others * part)) for part in (whole, weighted)
+        )
+    elif task._function.fold == "product":
+        mass = density(power(transform(prior), nodes))
+        first = density(power(transform(prior * terms / scale ** (1 / nodes)), nodes)) - spread.mean / scale * mass
+    else:
+        mass, first = _extreme(task, transform, density)
+    mass = mass.clamp_min(0)
+    low, high = (spread.low - spread.mean) / scale, (spread.high - spread.mean) / scale
+    with torch.no_grad():  # rounding must not put E[g | y] outside g's range
+        excess = first - first.clamp(low * mass, high * mass)
+    first = first - excess
+    return Moments([start + step * np.arange(size) for start, step, size in grid], mass, first)
+
+
+def power(x: Tensor, exponent: int) -> Tensor:
+    """xⁿ by squaring: faster than a complex pow, and its gradient is finite at 0."""
+    if exponent < 2:
+        return x if exponent else torch.ones_like(x)
+    root = power(x, exponent // 2)
+    return root * root * x if exponent % 2 else root * root
+
+
+def _extreme(
+    task: Task, transform: Callable[[Array], Tensor], density: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    order, chances = extreme_law(task)
+    order, chances = order[chances > 0], chances[chances > 0]
+    rank = np.argsort(np.argsort(task.levels if task._function.fold == "max" else -task.levels))
+    prior, nodes, spread = task.prior[0], task.nodes, task._statistics
+    g = (task.levels[order] - spread.mean) / math.sqrt(spread.variance)
+    whole = power(transform(prior), nodes)
+    first = whole * float(g[-1])
+    for t in np.flatnonzero(np.cumsum(chances)[:-1] * np.square(g[:-1] - g[-1]) > 1e-9):
+        first = first + power(transform(prior * (rank <= rank[order[t]])), nodes) * float(g[t] - g[t + 1])
+    if chances[:-1].sum() > 1 / BAND:
+        return density(whole), density(first)
+
+    # With many nodes f is almost surely the top level, and the inputs that matter lie under the FFT's rounding.
+    # Split the mass by the number n of nodes at that level, and invert each band of n at its own scale.
+    share = prior[order[-1]]
+    top = transform((np.arange(len(prior)) == order[-1]).astype(np.float64))
+    rest = transform(prior * (rank < rank[order[-1]]) / (1 - share))
+
+    def log_chance(n: int) -> float:
+        ways = math.lgamma(nodes + 1) - math.lgamma(n + 1) - math.lgamma(nodes - n + 1)
+        return ways + n * math.log(share) + (nodes - n) * math.log1p(-share)
+
+    bands, n = [], 0
+    while log_chance(n) < -math.log(BAND):
+        start, band, tops = n, torch.zeros_like(top), power(top, n)
+        while log_chance(n) < min(log_chance(start) + math.log(BAND), -math.log(BAND)):
+            band, tops, n = band * rest + tops * math.exp(log_chance(n)), tops * top, n + 1
+        bands.append(band * power(rest, nodes - n + 1))
+    mass = density(whole - sum(bands)) + sum(density(band) for band in bands)
+    return mass, density(first - whole * float(g[-1])) + float(g[-1]) * mass

@@ -1,0 +1,115 @@
+"""What a search minimises under each objective."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_comp._base._arrays import Array
+from learned_comp.channels.noise._law import Law
+from learned_comp.problem._link import Link
+from learned_comp.problem._task import Task
+from learned_comp.risk._criterion import Criterion, hard_states, separable
+from learned_comp.search._max_min import MaxMin
+
+BUDGET = 1.8e11  # about 18 s of one core: the work of a search on a few hundred states
+
+
+class Scorer(Protocol):
+    """A normalised risk of tables, such as `Risk`."""
+
+    work: float
+    size: float  # how many default budgets its problem deserves
+
+    def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor: ...
+
+
+def slack(law: Law | None, channel: Law) -> float:
+    """The distance below which the channel cannot tell two points apart anyway: 1 in Bhattacharyya units."""
+    if law is not None:
+        return 1.0
+    gaps = torch.logspace(-7, 6, 400, dtype=torch.float64)
+    return float(gaps[(channel._distance(gaps + 1, torch.ones(1)) - 1).abs().argmin()] ** 2)
+
+
+class RiskGoal:
+    """log risk. With a criterion, its worst-pair term shapes the start of each run: alone it avoids collisions, but it
+    is a poor last step for average error.
+
+    `risks` has an entry for each number of tables in use; `explorer`, if given, is a cheaper stand-in for rough work.
+    """
+
+    def __init__(
+        self,
+        risks: dict[int, Scorer],
+        criterion: Criterion | None = None,
+        weight: float = 0.0,
+        slack: float = 1.0,
+        explorer: Scorer | None = None,
+    ) -> None:
+        self.risks, self.criterion, self.weight, self.slack, self.explorer = risks, criterion, weight, slack, explorer
+        self.tables = min(risks)
+        self.budget = BUDGET * max(risk.size for risk in risks.values())
+        self._pair_work = 0.0
+
+    @property
+    def work(self) -> float:
+        return self._pair_work + sum(risk.work for risk in self.risks.values()) + getattr(self.explorer, "work", 0.0)
+
+    def shaping(self, table: Tensor, shift_db: float) -> Tensor:
+        loss = self._rough_risk(table)(table, 1.0, shift_db).log()
+        if self.criterion is None:
+            return loss
+        self._pair_work += 1e7 + 120 * len(self.criterion.states) ** 2
+        return loss + self.weight * self.criterion.penalty(table, self.slack)
+
+    def rough(self, table: Tensor) -> Tensor:
+        return self._rough_risk(table)(table, 1.0).log()
+
+    def fine(self, table: Tensor) -> Tensor:
+        return self.risks[len(table)](table, 2.0).log()
+
+    @torch.no_grad()
+    def finish(self, table: Array, thorough: bool) -> tuple[float, Array]:
+        return float(self.risks[len(table)](torch.tensor(table), 2.3).log()), table
+
+    def _rough_risk(self, table: Tensor) -> Scorer:
+        return self.explorer if self.explorer and len(table) == 1 else self.risks[len(table)]
+
+
+class MarginGoal:
+    """Minus the log margin: soft for gradient steps, then exact by convex-concave steps."""
+
+    def __init__(self, task: Task, link: Link, law: Law | None, intensity: bool, seed: int) -> None:
+        self.tables = link._tables(task)
+        states, _ = hard_states(task, self.tables == 1, 2000, seed)
+        whole = task._enumerated(self.tables == 1)
+        self.criterion = Criterion(separable(task, states), task, law)
+        exact = self.criterion if whole is None or len(whole) > 7000 else Criterion(separable(task, whole), task, law)
+        self.solver = MaxMin(exact, task.prior, link.power, intensity)
+        self.budget = BUDGET * float(np.clip(len(states) / 330, 0.2, 4))
+        self._pair_work = 0.0
+
+    @property
+    def work(self) -> float:
+        return self._pair_work + self.solver.work
+
+    def shaping(self, table: Tensor, shift_db: float) -> Tensor:
+        return self._soft(table, 0.03 * 10 ** (-shift_db / 10), 2.0)
+
+    def rough(self, table: Tensor) -> Tensor:
+        return self._soft(table, 1e-3, 4.0)
+
+    def fine(self, table: Tensor) -> Tensor:
+        return self._soft(table, 1e-12, 100.0)
+
+    def finish(self, table: Array, thorough: bool) -> tuple[float, Array]:
+        size = table.size  # a solver step grows with its cube
+        table, margin = self.solver.refine(table, (200 if thorough else 25) if size <= 256 else 0)
+        return -math.log(max(margin, 1e-300)), table
+
+    def _soft(self, table: Tensor, slack: float, sharpness: float) -> Tensor:
+        self._pair_work += 1.2e7 + 100 * len(self.criterion.states) ** 2
+        return self.criterion.penalty(table, slack, sharpness)

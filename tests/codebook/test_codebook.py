@@ -1,0 +1,155 @@
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from learned_comp import Autoencoder, Codebook, Comparison, Experiment, InputError, Task
+from learned_comp.codebook._codebook_file import DESIGNS
+
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "v1"
+MINIMAL = {"format": "learned-comp-codebook", "version": 1, "function": "sum", "nodes": 2, "levels": [0, 1]}
+MINIMAL["symbols"] = [[[[-1.0, 0.0]], [[1.0, 0.0]]]]
+NOISY = np.random.default_rng(0).normal(size=(500, 2)).view(complex) * 2
+
+
+def written(folder, document):
+    (folder / "codebook.json").write_text(json.dumps(document))
+    return folder
+
+
+@pytest.mark.parametrize(("function", "expected"), [("sum", [0, 1, 2]), ("product", [0, 0, 1])])
+def test_two_nodes_of_bpsk(tmp_path, function, expected):
+    codebook = Codebook.load(written(tmp_path, MINIMAL | {"function": function}))
+    sums = codebook.encode([[0, 0], [0, 1], [1, 1]]).sum(1)
+    assert sums[:, 0].tolist() == [-2, 0, 2]
+    assert codebook.decode(sums).tolist() == codebook.decode([-2, 0, 2]).tolist() == expected
+
+
+def test_a_saved_design_comes_back_bit_for_bit(tmp_path, learned):
+    again = Codebook.load(learned.save(tmp_path))
+    assert np.array_equal(again.symbols, learned.symbols) and again.experiment == learned.experiment
+    assert np.array_equal(again.decode(NOISY), learned.decode(NOISY))
+    with pytest.raises(InputError, match="exists"):
+        learned.save(tmp_path)
+
+
+def test_decoding_never_imports_torch(tmp_path, learned, python):
+    learned.save(tmp_path)
+    script = """
+import sys, learned_comp
+book = learned_comp.Codebook.load(".")
+sums = book.encode([[0, 4, 1]]).sum(1)
+print(round(book.decode(sums)[0]), round(book.decision_table(64).decode(sums)[0]), "torch" in sys.modules)
+"""
+    assert python(script, tmp_path).split() == ["4", "4", "False"]
+
+
+def test_loading_never_imports_the_code_that_a_file_names(tmp_path, monkeypatch):
+    (tmp_path / "trap.py").write_text("open('sprung', 'w')\ndef f(s): return sum(s)")
+    monkeypatch.chdir(tmp_path)
+    codebook = Codebook.load(written(tmp_path, MINIMAL | {"function": "trap:f"}))
+    assert codebook.encode([0, 1]).ravel().tolist() == [-1, 1]
+    with pytest.raises(InputError, match="never imports"):
+        codebook.decode([0.0])
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_the_decision_table_is_the_decoder_at_its_cells(learned):
+    table = learned.decision_table(100)
+    centres = table._centres() @ [1, 1j]
+    np.testing.assert_allclose(table.decode(centres + 0.4 * table.step @ [1, -1j]), learned.decode(centres), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 2}, "format version 2"),
+        ({"format": "other"}, "not a codebook"),
+        ({"levels": [0, 1, 2]}, "2 symbols, but there are 3 levels"),
+        ({"symbols": [[[[0, float("nan")]], [[1, 0]]]]}, "NaN"),
+        ({"symbols": MINIMAL["symbols"] * 3}, "3 tables"),
+        ({"arrays": {"file": "../secret", "sha256": ""}}, "beside it"),
+        ({"decoder": {"width": 2, "smooth": False, "steps": [["exp", [7]]]}}, "step 0"),
+    ],
+)
+def test_damaged_files_name_the_cause(tmp_path, change, message):
+    with pytest.raises(InputError, match=message):
+        Codebook.load(written(tmp_path, MINIMAL | change))
+
+
+def test_truncated_files_are_refused(tmp_path, learned):
+    learned.save(tmp_path)
+    for pattern in ("*.safetensors", "*.json"):
+        path = next(tmp_path.glob(pattern))
+        path.write_bytes(path.read_bytes()[:-20])
+        with pytest.raises(InputError, match="truncated"):
+            Codebook.load(tmp_path)
+
+
+JUNK = st.recursive(
+    st.none() | st.booleans() | st.integers(-2, 3) | st.floats() | st.text(max_size=3),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
+    max_leaves=6,
+)
+
+
+@given(st.data(), JUNK)
+def test_any_value_under_any_key_loads_or_is_refused(tmp_path_factory, data, value):
+    folder = shutil.copytree(VERSION_1, tmp_path_factory.mktemp("junk"), dirs_exist_ok=True) / "learned"
+    document = json.loads((folder / "codebook.json").read_text())
+    try:
+        codebook = Codebook.load(written(folder, document | {data.draw(st.sampled_from(sorted(document))): value}))
+    except InputError as error:
+        assert "\n" not in str(error)
+    else:
+        assert np.isfinite(codebook.tables).all()
+
+
+def test_a_full_disk_leaves_the_earlier_codebook_whole(tmp_path, learned, monkeypatch):
+    Codebook.load(VERSION_1 / "learned").save(tmp_path)
+    before, calls = Codebook.load(tmp_path).decode(NOISY), []
+
+    def full(descriptor):  # the weights fit, and the JSON file does not
+        calls.append(descriptor)
+        if len(calls) == 2:
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError):
+        learned.save(tmp_path, overwrite=True)
+    assert np.array_equal(Codebook.load(tmp_path).decode(NOISY), before) and not list(tmp_path.glob(".*"))
+
+
+def test_version_1_files_always_load():
+    """Never regenerate these fixtures: a later format adds its own beside them."""
+    expected = json.loads((VERSION_1 / "decisions.json").read_text())
+    received = np.array(expected["received"]) @ [1, 1j]
+    np.testing.assert_allclose(Codebook.load(VERSION_1 / "learned").decode(received), expected["decided"], atol=1e-9)
+    module = Autoencoder.load_from_checkpoint(VERSION_1 / "learned" / "checkpoints" / "last.ckpt")
+    np.testing.assert_allclose(module.codebook().decode(received), expected["decided"], atol=1e-4)
+    assert Experiment.load(VERSION_1 / "experiment.yaml").task.nodes == 3
+    results = Comparison.load(VERSION_1)
+    assert {row["method"] for row in results.rows} == set(results.codebooks) == {"learned", "sumcomp"}
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in DESIGNS.glob("*")))
+def test_packaged_designs_load_by_name_with_their_experiment(name):
+    codebook, experiment = Codebook.load(name), Experiment.load(DESIGNS / name / "experiment.yaml")
+    assert codebook.used_power <= 1 + 1e-9
+    assert all(
+        codebook.experiment[key] == experiment.describe()[key] for key in ("task", "channel", "link", "train", "seed")
+    )
+
+
+def test_bad_indices_and_samples_are_refused():
+    codebook = Codebook(Task("sum", 2, 2), np.array([[[-1], [1]]]))
+    for indices in ([0, 2], [0, -1], [0.5, 1], [0, 1, 1]):
+        with pytest.raises(InputError, match="level indices"):
+            codebook.encode(indices)
+    with pytest.raises(InputError, match="finite"):
+        codebook.decode([float("nan")])
