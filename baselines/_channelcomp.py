@@ -11,16 +11,17 @@ import torch
 from learned_comp._base._arrays import Array, from_axes, generator, to_axes
 from learned_comp._base._errors import NotApplicable
 from learned_comp.baselines import _packing
-from learned_comp.baselines._design import Design, Setting, assemble
+from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.baselines._options import ChannelCompOptions
 from learned_comp.baselines._pyramid import fitting_order, pyramid_size, pyramid_states
 from learned_comp.baselines._relaxation import Relaxation, SolverFailure
-from learned_comp.channels import Channel, Gaussian
+from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._table_decoder import merge
 from learned_comp.codebook._tracing import Traced, nearest, take
 from learned_comp.problem._link import Link
 from learned_comp.problem._states import States
+from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
 from learned_comp.risk._criterion import ALL_PAIRS, Criterion, separable
 from learned_comp.search._max_min import MaxMin
@@ -51,7 +52,7 @@ def channelcomp(
     """
     options = ChannelCompOptions(order, add_back)
     name = "channelcomp_noise_aware" if noise_aware else "channelcomp"
-    return assemble(name, lambda setting: _build(setting, options, noise_aware), task, channel, link, seed)
+    return assemble(name, lambda problem: _build(problem, options, noise_aware), task, channel, link, seed)
 
 
 def veccomp(
@@ -63,16 +64,16 @@ def veccomp(
     return replace(channelcomp(task, channel, link, order=order, add_back=add_back, seed=seed), method="veccomp")
 
 
-def _states(setting: Setting, options: ChannelCompOptions) -> tuple[States, States | None]:
+def _states(problem: Problem, options: ChannelCompOptions) -> tuple[States, States | None]:
     """The states to design on, and all states where they can be listed. Refuses a design too large to build."""
-    task, shared, q = setting.task, setting.tables == 1, len(setting.task.levels)
-    if setting.tables * q > MAX_SYMBOLS:
+    task, shared, q = problem.task, problem.tables == 1, len(problem.task.levels)
+    if problem.tables * q > MAX_SYMBOLS:
         raise NotApplicable(
-            f"its semidefinite program would have {setting.tables * q} symbols; the limit is {MAX_SYMBOLS}"
+            f"its semidefinite program would have {problem.tables * q} symbols; the limit is {MAX_SYMBOLS}"
         )
-    histograms = shared and task._function.symmetric
+    histograms = shared and task.function.symmetric
     size = pyramid_size(task, min(options.order, task.nodes)) if histograms else q**task.nodes
-    every = task._enumerated(shared)
+    every = task.states(shared)
     if (size if histograms or every is None else len(every)) > ALL_PAIRS or (every is None and options.order == 1):
         count = f"{size:,}" if size < 1e15 else f"about 10^{len(hex(size)) * 1.204 - 3:.0f}"
         fix = f"pyramid sampling with channelcomp.order: {max(2, fitting_order(task, ALL_PAIRS))} would fit"
@@ -83,16 +84,16 @@ def _states(setting: Setting, options: ChannelCompOptions) -> tuple[States, Stat
     return every if options.order == 1 and every is not None else pyramid_states(task, options.order, shared), every
 
 
-def _build(setting: Setting, options: ChannelCompOptions, noise_aware: bool) -> Design:
-    task, link, intensity = setting.task, setting.link, setting.law.intensity
-    kept, every = _states(setting, options)
+def _build(problem: Problem, options: ChannelCompOptions, noise_aware: bool) -> Design:
+    task, link, intensity = problem.task, problem.link, problem.law.intensity
+    kept, every = _states(problem, options)
     states = separable(task, kept)
     if np.ptp(states.values) == 0:
         raise NotApplicable(
             "the inputs it can tell apart all have the same f; lower channelcomp.order or unshare the table"
         )
-    law = setting.law if noise_aware and not isinstance(setting.law, Gaussian) else None
-    shape = (setting.tables, len(task.levels), link.uses * (1 if intensity else 2))
+    law = problem.law if noise_aware and not problem.law.gaussian else None
+    shape = (problem.tables, len(task.levels), link.uses * (1 if intensity else 2))
     equal = np.unique(states.values, return_counts=True)[1]
     info: dict[str, Any] = {"order": options.order, "pairs": int(len(states) ** 2 - equal @ equal) // 2}
     if len(states) < len(kept):
@@ -111,24 +112,24 @@ def _build(setting: Setting, options: ChannelCompOptions, noise_aware: bool) -> 
     info["bound"] = bound
 
     solver = MaxMin(Criterion(states, task, law), task.prior, link.power, intensity)
-    rng = generator(setting.seed, "channelcomp")
+    rng = generator(problem.seed, "channelcomp")
     starts = _roundings(factors, shape, intensity, rng)
     if intensity:  # the relaxation is loose for intensities, so every other start is a line, either way up
         lines = (_lifted(task, shape, i, rng) for i in itertools.count())
         starts = itertools.chain.from_iterable(zip(lines, starts, strict=False))
-    if setting.tables > 1 and task._function.symmetric:  # one table for all is a per-node design too
-        common = _build(Setting(task, setting.law, replace(link, shared=True), setting.seed), options, noise_aware)
+    if problem.tables > 1 and task.function.symmetric:  # one table for all is a per-node design too
+        common = _build(Problem(task, problem.law, replace(link, shared=True), problem.seed), options, noise_aware)
         starts = itertools.chain([np.broadcast_to(to_axes(common.symbols, intensity), shape)], starts)
     table = _refine(solver, starts, bound if law is None else None, rng)
     if options.add_back and every is not None:
         solver = MaxMin(Criterion(separable(task, every), task, law), task.prior, link.power, intensity)
-        jitter = generator(setting.seed, "add back").normal(size=shape) * 0.02  # colliding points have no gradient
+        jitter = generator(problem.seed, "add back").normal(size=shape) * 0.02  # colliding points have no gradient
         table = solver.refine(table + jitter, 40)[0]
     info["design_margin"] = solver.criterion.margin(torch.tensor(table))
     points, values, _ = merge(task, every or kept, table)
 
     def decode(y: Traced) -> Traced:
-        return take(values, nearest(setting.law._amplitude(y), points))
+        return take(values, nearest(problem.law.amplitude(y), points))
 
     return Design(from_axes(table, intensity), decode, info=info)
 
@@ -159,7 +160,7 @@ def _refine(solver: MaxMin, starts: Iterator[Array], bound: float | None, rng: n
     return solver.refine(best, 100 if len(states) < 2000 else 15, 1e-6)[0]
 
 
-def _lifted(task: Task, shape: tuple[int, int, int], number: int, rng: np.random.Generator) -> Array:
+def _lifted(task: Stream, shape: tuple[int, int, int], number: int, rng: np.random.Generator) -> Array:
     """f's main effects first, then bent lines, as intensities from zero."""
     values = (main_effects(task, shape[0]) if number < 2 else line(task, shape[0], rng)) * (-1) ** number
     values = (values - values.min(1, keepdims=True)) / np.ptp(values)

@@ -2,22 +2,26 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from learned_comp._base._arrays import Array, derive_seed, generator, to_axes
+from learned_comp._base._threads import one_thread
 from learned_comp.channels import Channel, Gaussian
+from learned_comp.channels._channel import check_fits, layout_of
 from learned_comp.channels._combining import Layout, equalised, received_sum
 from learned_comp.channels._equivalent import equivalent
+from learned_comp.channels.fading._beamformers import random_beamformers
+from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._contents import Receiver
 from learned_comp.codebook._tracing import Traced, join, trace
-from learned_comp.nn._encoder import random_beamformers
-from learned_comp.problem._link import Link, at_full_power
+from learned_comp.problem._link import Link, at_full_power, is_shared
+from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
-from learned_comp.search._minimise import one_thread
 
 
 @dataclass
@@ -30,12 +34,12 @@ class Design:
     info: dict[str, Any] = field(default_factory=dict)
 
 
-class Setting:
-    """One stream on the ideal channel that stands for the real one."""
+class Problem:
+    """One stream on the ideal channel that stands for the real one. `link.shared` is settled."""
 
-    def __init__(self, task: Task, law: Channel, link: Link, seed: int) -> None:
-        self.task, self.law, self.link, self.seed, self.tables = task, law, link, seed, link._tables(task)
-        self.inputs = task._sample(max(512, min(2**14, 2**20 // task.nodes)), generator(seed, "tuning"))
+    def __init__(self, task: Stream, law: Law, link: Link, seed: int) -> None:
+        self.task, self.law, self.link, self.seed, self.tables = task, law, link, seed, 1 if link.shared else task.nodes
+        self.inputs = task.sample(max(512, min(2**14, 2**20 // task.nodes)), generator(seed, "tuning"))
         self.values = task.evaluate(self.inputs)
 
     def centre(self, symbols: Array) -> Array:
@@ -61,23 +65,23 @@ class Setting:
     def receive(self, symbols: Array) -> Array:
         """The trial inputs' noisy sums [N, axes]. They are independent of every evaluation's draws."""
         sums = to_axes(symbols[np.arange(self.task.nodes) % len(symbols), self.inputs].sum(1), self.law.intensity)
-        standard = self.law._standard(sums.shape, derive_seed(self.seed, "tuning noise")).double()
-        return self.law._perturb(torch.tensor(sums), standard).numpy()
+        standard = self.law.standard(sums.shape, derive_seed(self.seed, "tuning noise")).double()
+        return self.law.perturb(torch.tensor(sums), standard).numpy()
 
     def error(self, design: Design) -> float:
         y = self.receive(design.symbols)
         decided = trace(lambda x, point: design.decode(x), y.shape[1])(y)[:, 0]
-        return float(self.task._cost(self.values, decided).mean())
+        return float(self.task.cost(self.values, decided).mean())
 
     def average(self, y: Traced, uses: int) -> Traced:
         """The mean over repeated uses, in the symbols' units."""
         repeats = np.tile(np.eye(1 if self.law.intensity else 2), (uses, 1)) / uses
-        return self.law._amplitude(y @ repeats if uses > 1 else y)
+        return self.law.amplitude(y @ repeats if uses > 1 else y)
 
 
 def assemble(
     method: str,
-    build: Callable[[Setting], Design],
+    build: Callable[[Problem], Design],
     task: Task,
     channel: Channel | None,
     link: Link | None,
@@ -89,13 +93,14 @@ def assemble(
     With `apart`, a decoder reads each node's symbols side by side instead of their sum.
     """
     channel, link = channel or Gaussian(), link or Link()
-    channel._check(task, link.uses)
+    check_fits(channel, task, link.uses)
+    link = replace(link, shared=is_shared(link, task))
     law = equivalent(channel, task, link.power)
     with one_thread():
-        built = {stream: build(Setting(stream, law, link, seed)) for stream in dict.fromkeys(task._streams)}
-    designs, share = [built[stream] for stream in task._streams], math.sqrt(task.outputs)
+        built = {stream: build(Problem(stream, law, link, seed)) for stream in dict.fromkeys(task.streams)}
+    designs, share = [built[stream] for stream in task.streams], math.sqrt(task.outputs)
     tables = np.stack([design.symbols for design in designs]) / share
-    front_end = channel._layout(task, 1).front_end if apart else "direct"
+    front_end = layout_of(channel, task, 1).front_end if apart else "direct"
     layout = Layout(front_end, task.outputs, task.nodes, tables.shape[-1], channel.intensity)
 
     def read(x: Traced, stream: int) -> Traced:
@@ -108,6 +113,7 @@ def assemble(
     def decode(x: Traced, point: Traced) -> Traced:
         return join([d.decode(read(x, i) * share if share > 1 else read(x, i)) for i, d in enumerate(designs)])
 
+    program = trace(decode, layout.width, all(design.smooth for design in designs))
     antennas = channel.fading.tx_antennas if channel.fading else 1
     return Codebook(
         task,
@@ -117,8 +123,5 @@ def assemble(
         intensity=channel.intensity,
         beamformers=random_beamformers(task.nodes, antennas, task.outputs, seed) if antennas > 1 else None,
         info=designs[0].info if len(built) == 1 else {"streams": [design.info for design in designs]},
-        _decoder=trace(decode, layout.width, all(design.smooth for design in designs)),
-        _front_end=front_end,
-        _point=channel.point,
-        _photons=channel._counting,
+        receiver=Receiver(program, front_end, point=channel.point, counting=channel.numerics.counting),
     )

@@ -11,8 +11,8 @@ from learned_comp._base._arrays import Array, generator
 from learned_comp._base._errors import NotApplicable
 from learned_comp.codebook._table_decoder import best_decisions
 from learned_comp.codebook._tracing import Traced, take
-from learned_comp.problem._states import MAX_STATES, some_states
-from learned_comp.problem._task import Task
+from learned_comp.problem._states import MAX_STATES
+from learned_comp.problem._stream import Stream, some_states
 
 MAX_LABEL, MAX_CELLS = 2**16, 2**22
 
@@ -38,9 +38,9 @@ def whole_multiples(terms: Array) -> tuple[Array, float] | None:
     return np.round(shifted / shifted.max() * top).astype(np.int64), float(shifted.max() / top)
 
 
-def candidates(task: Task, tables: int, preprocess: bool = True, extended: bool = False) -> Iterator[Labels]:
+def candidates(task: Stream, tables: int, preprocess: bool = True, extended: bool = False) -> Iterator[Labels]:
     """The labellings worth trying. `extended` adds coarser and companded ones that the published method lacks."""
-    fold, terms, q = task._function.fold, task._function.terms, len(task.levels)
+    reduction, terms, q = task.function.reduction, task.function.terms, len(task.levels)
     ranks = np.argsort(np.argsort(task.levels))[None]
     sizes = sorted({max(q // 2, 1), q - 1, 2 * q - 1, 4 * q - 1, 8 * q - 1})
 
@@ -49,7 +49,7 @@ def candidates(task: Task, tables: int, preprocess: bool = True, extended: bool 
         for top in tops:
             yield Labels(f"{name}, 0 to {top}", np.round(phi / phi.max() * top).astype(np.int64))
 
-    if fold == "sum" and terms is not None and len(terms) <= tables and preprocess:
+    if reduction == "sum" and terms is not None and len(terms) <= tables and preprocess:
         exact = whole_multiples(terms)
         if exact is not None:
             yield Labels("terms", exact[0], (exact[1], float(terms.min(1).mean() * task.nodes)))
@@ -57,24 +57,22 @@ def candidates(task: Task, tables: int, preprocess: bool = True, extended: bool 
             yield from rounded("rounded terms", terms, sizes)
         return
     yield Labels("ranks", ranks)
-    if preprocess and fold == "product" and terms is not None and terms.min() >= 0:
+    if preprocess and reduction == "product" and terms is not None and terms.min() >= 0:
         smallest = terms[terms > 0].min()
         for floor in (smallest,) if terms.min() > 0 else (smallest / 3, smallest / 30):
             logs = np.log(terms.clip(floor))
             if np.ptp(logs) > 0:
                 yield from rounded("logarithms", logs, sizes)
-    if preprocess and (extended or task._function.name == "majority") and (q - 2) * math.log2(task.nodes + 1) <= 10:
+    if preprocess and (extended or task.function.name == "majority") and (q - 2) * math.log2(task.nodes + 1) <= 10:
         yield Labels("counts", (task.nodes + 1) ** ranks // (task.nodes + 1))  # the sum spells the histogram
-    if preprocess and extended and fold in ("max", "min"):
+    if preprocess and extended and reduction in ("max", "min"):
         for base in (1.5, 2.0, 3.0):
-            yield from rounded(f"powers of {base}", base ** -(q - 1.0 - ranks if fold == "max" else ranks), sizes)
+            yield from rounded(f"powers of {base}", base ** -(q - 1.0 - ranks if reduction == "max" else ranks), sizes)
 
 
-def post_processor(task: Task, codes: Array) -> Callable[[Traced], Traced]:
+def post_processor(task: Stream, codes: Array) -> Callable[[Traced], Traced]:
     """ψ for whole-number codes [T, q]: the best decision given their sum, and the nearest seen sum's elsewhere."""
-    states = some_states(
-        task, len(codes) == 1, MAX_STATES if task._enumerated(len(codes) == 1) else 2**14, generator("psi")
-    )
+    states = some_states(task, len(codes) == 1, MAX_STATES if task.states(len(codes) == 1) else 2**14, generator("psi"))
     seen, labels = np.unique(np.round(states.points(codes.astype(np.float64))[:, 0]), return_inverse=True)
     if seen[-1] - seen[0] > MAX_CELLS:
         raise NotApplicable(
@@ -85,9 +83,9 @@ def post_processor(task: Task, codes: Array) -> Callable[[Traced], Traced]:
     return lambda total: take(table, total - seen[0])
 
 
-def reader(task: Task, labels: Labels) -> Callable[[Traced], Traced]:
+def reader(task: Stream, labels: Labels) -> Callable[[Traced], Traced]:
     """f from the sum of the labels."""
     if labels.line is None:
         return post_processor(task, labels.values)
-    (unit, base), spread = labels.line, task._statistics
+    (unit, base), spread = labels.line, task.statistics
     return lambda total: (total * unit + base).clamp(spread.low, spread.high)

@@ -10,9 +10,9 @@ from scipy.signal import convolve
 
 from learned_comp._base._arrays import Array
 from learned_comp._base._errors import InputError
-from learned_comp.channels import Channel
+from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._tracing import Traced, join, take
-from learned_comp.problem._task import Task
+from learned_comp.problem._stream import Stream
 
 BASES = {  # rows: where a = 1 and b = 1 lie in the I/Q plane
     "pam": np.eye(2),
@@ -65,7 +65,7 @@ def check_labelling(points: Array, labels: Array) -> None:
     raise InputError("this labelling is not additive: no (q1, q2) gives each point's label as a q1 + b q2")
 
 
-def detector(task: Task, points: Array, basis: Array, offset: Array, law: Channel | None) -> Callable[[Traced], Traced]:
+def detector(task: Stream, points: Array, basis: Array, offset: Array, law: Law | None) -> Callable[[Traced], Traced]:
     """The summed (a, b) [N, 2] from amplitudes [N, 1 or 2], which are (a, b) @ basis + offset plus noise.
 
     With a law it is the MAP point under that noise; without, the nearest point, clipped to the possible range.
@@ -93,7 +93,7 @@ def detector(task: Task, points: Array, basis: Array, offset: Array, law: Channe
     return nearest
 
 
-def _summed(task: Task, points: Array) -> tuple[Array, Array]:
+def _summed(task: Stream, points: Array) -> tuple[Array, Array]:
     """The likely sums [P, 2] and their probabilities, taking the nodes as independent."""
     law, origin = np.ones((1, 1)), np.zeros(2)
     for node in range(task.nodes):
@@ -105,8 +105,8 @@ def _summed(task: Task, points: Array) -> tuple[Array, Array]:
     return np.argwhere(likely) + origin, law[likely]
 
 
-def _most_probable(y: Traced, sums: Array, chances: Array, amplitudes: Array, law: Channel) -> Traced:
+def _most_probable(y: Traced, sums: Array, chances: Array, amplitudes: Array, law: Law) -> Traced:
     places = torch.tensor(amplitudes.clip(0) if law.intensity else amplitudes)
-    y = y * law._counting[0] + law._counting[1]
-    best = sum((law._log_likelihood(y[:, a : a + 1], x) for a, x in enumerate(places.T)), np.log(chances)).argmax()
+    y = y * law.counting.gain + law.counting.dark
+    best = sum((law.log_likelihood(y[:, a : a + 1], x) for a, x in enumerate(places.T)), np.log(chances)).argmax()
     return join([take(sums[:, 0], best), take(sums[:, 1], best)])

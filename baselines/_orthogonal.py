@@ -11,16 +11,17 @@ import numpy as np
 from learned_comp._base._arrays import Array, from_axes
 from learned_comp._base._errors import NotApplicable
 from learned_comp.baselines import _lattice
-from learned_comp.baselines._design import Design, Setting, assemble
+from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._tracing import Traced, nearest, take
 from learned_comp.problem._functions import all_inputs, tabulable
 from learned_comp.problem._link import Link
+from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
 
 MAX_USES = 256
-_FOLDS: dict[str, Callable[[Any, Any], Any]] = {
+_REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "sum": operator.add, "product": operator.mul, "max": Traced.maximum, "min": Traced.minimum,
 }  # fmt: skip
 
@@ -38,11 +39,11 @@ def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = N
         )
         raise NotApplicable(f"with csi: {channel.fading.csi}, {better}")
 
-    def build(setting: Setting) -> Design:
+    def build(problem: Problem) -> Design:
         if channel is not None and channel.fading is not None and channel.fading.csi == "aggregate":
             # Alone on the air, a node meets no interference and has the whole array's gain.
-            setting.law = setting.law.at(min(channel.point + 10 * np.log10(channel.fading.rx_antennas), 120))
-        return _best(setting)
+            problem.law = problem.law.at(min(channel.point + 10 * np.log10(channel.fading.rx_antennas), 120))
+        return _best(problem)
 
     return assemble("orthogonal", build, task, channel, link, seed, apart=True)
 
@@ -52,26 +53,26 @@ def separate(task: Task, channel: Channel, link: Link | None = None, *, seed: in
     if channel.fading is None or channel.fading.csi != "receiver":
         raise NotApplicable("separating the nodes needs fading with csi: receiver")
 
-    def build(setting: Setting) -> Design:
-        setting.law = setting.law._shifted(10 * np.log10(task.nodes))  # one node's noise, not the sum's
-        best = _best(setting)
-        return replace(best, symbols=best.symbols[:1, :, : setting.link.uses])
+    def build(problem: Problem) -> Design:
+        problem.law = problem.law.shifted(10 * np.log10(task.nodes))  # one node's noise, not the sum's
+        best = _best(problem)
+        return replace(best, symbols=best.symbols[:1, :, : problem.link.uses])
 
     return assemble("separate", build, task, channel, link, seed, apart=True)
 
 
-def _best(setting: Setting) -> Design:
-    compute = _computer(setting.task)
-    grids = ("pam",) if setting.law.intensity else ("qam", "pam")
-    return min((_design(setting, grid, compute) for grid in grids), key=setting.error)
+def _best(problem: Problem) -> Design:
+    compute = _computer(problem.task)
+    grids = ("pam",) if problem.law.intensity else ("qam", "pam")
+    return min((_design(problem, grid, compute) for grid in grids), key=problem.error)
 
 
-def _computer(task: Task) -> Callable[[list[Traced]], Traced]:
+def _computer(task: Stream) -> Callable[[list[Traced]], Traced]:
     """f from each node's level index."""
-    fold, terms, q = task._function.fold, task._function.terms, len(task.levels)
-    if fold is not None and terms is not None:
+    reduction, terms, q = task.function.reduction, task.function.terms, len(task.levels)
+    if reduction is not None and terms is not None:
         return lambda found: functools.reduce(
-            _FOLDS[fold], (take(terms[k % len(terms)], i) for k, i in enumerate(found))
+            _REDUCTIONS[reduction], (take(terms[k % len(terms)], i) for k, i in enumerate(found))
         )
     if not tabulable(task.nodes, q):
         raise NotApplicable(f"its decoder would list {q}^{task.nodes} inputs")
@@ -79,17 +80,17 @@ def _computer(task: Task) -> Callable[[list[Traced]], Traced]:
     return lambda found: take(table, functools.reduce(lambda index, digit: index * q + digit, found))
 
 
-def _design(setting: Setting, grid: str, compute: Callable[[list[Traced]], Traced]) -> Design:
-    task, uses, axes = setting.task, setting.link.uses, 1 if setting.law.intensity else 2
+def _design(problem: Problem, grid: str, compute: Callable[[list[Traced]], Traced]) -> Design:
+    task, uses, axes = problem.task, problem.link.uses, 1 if problem.law.intensity else 2
     ranks = np.argsort(np.argsort(task.levels))[None]
     points = _lattice.coordinates(ranks, grid, (1, _lattice.square_side(ranks))).astype(np.float64)
     if grid == "qam":  # rows run back and forth, so that neighbouring levels stay neighbours
         points[..., 0] = np.where(points[..., 1] % 2, points[..., 0].max() - points[..., 0], points[..., 0])
-    own: Array = setting.place(from_axes(points))[0][0]  # [q, 1]
+    own: Array = problem.place(from_axes(points))[0][0]  # [q, 1]
     symbols = np.repeat(np.eye(task.nodes), uses, 1)[:, None] * own
 
     def decode(y: Traced) -> Traced:
-        slots = (setting.average(y[:, k * uses * axes : (k + 1) * uses * axes], uses) for k in range(task.nodes))
+        slots = (problem.average(y[:, k * uses * axes : (k + 1) * uses * axes], uses) for k in range(task.nodes))
         return compute([nearest(slot, np.column_stack([own.real, own.imag])[:, :axes]) for slot in slots])
 
     return Design(symbols, decode, info={"grid": grid})

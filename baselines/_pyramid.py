@@ -4,23 +4,23 @@ import numpy as np
 
 from learned_comp._base._errors import NotApplicable
 from learned_comp.problem._states import States, from_inputs, histogram_count, sorted_inputs
-from learned_comp.problem._task import Task
+from learned_comp.problem._stream import Stream
 
 
-def pyramid_size(task: Task, order: int) -> int:
+def pyramid_size(task: Stream, order: int) -> int:
     """Where p does not divide K, the remaining nodes share one more level."""
     q = int(np.count_nonzero(task.prior.any(0)))
     return histogram_count(task.nodes // order, q) * (q if task.nodes % order else 1)
 
 
-def fitting_order(task: Task, limit: int) -> int:
+def fitting_order(task: Stream, limit: int) -> int:
     """The lowest order with at most `limit` histograms."""
     return next((order for order in range(1, task.nodes) if pyramid_size(task, order) <= limit), task.nodes)
 
 
-def pyramid_states(task: Task, order: int, shared: bool) -> States:
+def pyramid_states(task: Stream, order: int, shared: bool) -> States:
     """The kept histograms, equally weighted."""
-    if not (shared and task._function.symmetric):
+    if not (shared and task.function.symmetric):
         raise NotApplicable("pyramid sampling needs a symmetric function and a shared table")
     if order > task.nodes:
         raise NotApplicable(f"channelcomp.order is {order}, but task.nodes is {task.nodes}")

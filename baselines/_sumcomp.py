@@ -11,7 +11,7 @@ import torch
 from learned_comp._base._arrays import Array, from_axes, to_axes
 from learned_comp._base._errors import InputError, NotApplicable
 from learned_comp.baselines import _labels, _lattice
-from learned_comp.baselines._design import Design, Setting, assemble
+from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.baselines._labels import Labels
 from learned_comp.baselines._options import SumCompOptions
 from learned_comp.channels import Channel
@@ -57,13 +57,13 @@ def sumcomp(
     """
     options = SumCompOptions(grid, None if coefficients is None else tuple(coefficients), decoder, tune, preprocess)
 
-    def build(setting: Setting) -> Design:
-        found = _labels.candidates(setting.task, setting.tables, preprocess)
-        layouts = [arrange(labels, "pam" if setting.law.intensity else grid, options.coefficients) for labels in found]
+    def build(problem: Problem) -> Design:
+        found = _labels.candidates(problem.task, problem.tables, preprocess)
+        layouts = [arrange(labels, "pam" if problem.law.intensity else grid, options.coefficients) for labels in found]
         if points is not None:
             layouts = [_own_points(layouts[0], np.array(points))]
-        best = min(layouts, key=lambda layout: setting.error(_design(setting, layout, decoder)))
-        return _design(setting, _tuned(setting, [best])[0] if tune else best, decoder)
+        best = min(layouts, key=lambda layout: problem.error(_design(problem, layout, decoder)))
+        return _design(problem, _tuned(problem, [best])[0] if tune else best, decoder)
 
     return assemble("sumcomp", build, task, channel, link, seed)
 
@@ -71,14 +71,14 @@ def sumcomp(
 def sumcomp_tuned(task: Task, channel: Channel | None = None, link: Link | None = None, *, seed: int = 0) -> Codebook:
     """The best of many labellings, grids and (q1, q2), with tuned spacings and the MAP decoder."""
 
-    def build(setting: Setting) -> Design:
+    def build(problem: Problem) -> Design:
         layouts = []
-        for labels in _labels.candidates(setting.task, setting.tables, extended=True):
+        for labels in _labels.candidates(problem.task, problem.tables, extended=True):
             side = math.sqrt(labels.values.max() + 1)
             widths = sorted({max(2, round(side * factor)) for factor in (0.6, 0.8, 1.0, 1.25, 1.5)})
             pairs = [(q1, q2) for q2 in widths for q1 in (1, 2, 3) if q1 < q2 and math.gcd(q1, q2) == 1]
             layouts.append(arrange(labels, "pam", None))
-            if setting.law.intensity:  # counts are cleanest in the dark, so try either end as zero
+            if problem.law.intensity:  # counts are cleanest in the dark, so try either end as zero
                 layouts.append(replace(layouts[-1], basis=-np.eye(2)))
                 continue
             layouts += [arrange(labels, "hexagonal" if pair[0] > 1 else "qam", pair) for pair in pairs]
@@ -87,11 +87,11 @@ def sumcomp_tuned(task: Task, channel: Channel | None = None, link: Link | None 
                 replace(arrange(labels, "qam", (1, n)), basis=np.array([[1, 0.4 * side + 0.4], [n, 0]])) for n in widths
             ]
         designs = [
-            _design(setting, layout, decoder) for layout in _tuned(setting, layouts) for decoder in ("map", "rounding")
+            _design(problem, layout, decoder) for layout in _tuned(problem, layouts) for decoder in ("map", "rounding")
         ]
         # Tuning serves the optimal decoder. Pass over a lattice so flat or skewed that its own decoder fails on it.
-        errors = np.array([setting.error(design) for design in designs]).reshape(-1, 2)
-        rare = 10 * float(setting.task._cost(setting.values, setting.values[::-1]).mean()) / len(setting.values)
+        errors = np.array([problem.error(design) for design in designs]).reshape(-1, 2)
+        rare = 10 * float(problem.task.cost(problem.values, problem.values[::-1]).mean()) / len(problem.values)
         first = int(np.argmax(errors.min(1) <= 1.5 * errors.min() + rare))
         return designs[2 * first + int(errors[first].argmin())]
 
@@ -112,23 +112,23 @@ def _own_points(layout: Arrangement, points: Array) -> Arrangement:
     return replace(layout, labels=replace(layout.labels, line=None), points=points[None])
 
 
-def _tuned(setting: Setting, layouts: list[Arrangement]) -> list[Arrangement]:
+def _tuned(problem: Problem, layouts: list[Arrangement]) -> list[Arrangement]:
     """Rank the layouts by the optimal decoder's risk, fit the basis of the best few, and return those, best first."""
-    law = setting.law._shifted(10 * math.log10(setting.link.uses))  # repetition adds the uses' energy
-    task, risks = stand_in(setting.task, 24), {}
+    law = problem.law.shifted(10 * math.log10(problem.link.uses))  # repetition adds the uses' energy
+    task, risks = stand_in(problem.task, 24), {}
 
     def loss(layout: Arrangement, basis: torch.Tensor) -> torch.Tensor:
         shared = len(layout.points) == 1
         if shared not in risks:
-            risks[shared] = Risk(task, law, shared, setting.seed)
+            risks[shared] = Risk(task, law, shared, problem.seed)
         raw = torch.tensor(layout.points).double() @ basis
-        placed, factor, _ = setting.place(from_axes(raw.detach().numpy()))
+        placed, factor, _ = problem.place(from_axes(raw.detach().numpy()))
         if law.intensity:
             return risks[shared](torch.tensor(to_axes(placed, True)), 1.0).log()
         table = raw * factor + torch.tensor(to_axes(placed)) - raw.detach() * factor
         centred = table - (table - table.detach()).mean(1, keepdim=True)
         energy = centred.square().sum(-1)
-        power = energy.max() if setting.link.power == "peak" else (energy * torch.tensor(task.prior)).sum(-1).max()
+        power = energy.max() if problem.link.power == "peak" else (energy * torch.tensor(task.prior)).sum(-1).max()
         return risks[shared](centred / power.sqrt(), 1.0).log()
 
     def score(layout: Arrangement) -> float:
@@ -143,11 +143,11 @@ def _tuned(setting: Setting, layouts: list[Arrangement]) -> list[Arrangement]:
     return sorted([*map(fitted, leaders), layouts[0]], key=score)
 
 
-def _design(setting: Setting, layout: Arrangement, decoder: str) -> Design:
-    task, uses, law = setting.task, setting.link.uses, setting.law
-    symbols, factor, offset = setting.place(np.repeat(from_axes(layout.points @ layout.basis), uses, -1))
+def _design(problem: Problem, layout: Arrangement, decoder: str) -> Design:
+    task, uses, law = problem.task, problem.link.uses, problem.law
+    symbols, factor, offset = problem.place(np.repeat(from_axes(layout.points @ layout.basis), uses, -1))
     axes = 1 if law.intensity else 2
-    averaged = law._shifted(10 * math.log10(uses)) if decoder == "map" else None
+    averaged = law.shifted(10 * math.log10(uses)) if decoder == "map" else None
     detect = _lattice.detector(task, layout.points, factor * layout.basis[:, :axes], offset[:axes], averaged)
     if layout.labels.line is not None:
         carried, read = (
@@ -161,7 +161,7 @@ def _design(setting: Setting, layout: Arrangement, decoder: str) -> Design:
         read = _labels.post_processor(task, layout.points @ carried)
 
     def decode(y: Traced) -> Traced:
-        return read(detect(setting.average(y, uses)) @ carried[:, None])
+        return read(detect(problem.average(y, uses)) @ carried[:, None])
 
     info: dict[str, Any] = {"grid": layout.grid, "labels": layout.labels.name, "decoder": decoder}
     if layout.grid != "pam":

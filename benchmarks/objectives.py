@@ -10,6 +10,8 @@ from typing import Any
 
 import harness
 
+from learned_comp.experiment._experiment import analytic_design
+
 BEST_KNOWN = {"product": 1.499e-6, "max": 0.02066, "median": 0.07194, "sum": 0.19048}
 OBJECTIVES = ("margin", "combined", "risk")
 DISTANCES = [("margin", "euclidean"), ("margin", "channel")]
@@ -20,7 +22,7 @@ def job(function: str, preset: str) -> dict[str, Any]:
 
     experiment = Experiment.load(preset, {"task.function": function})
     task, channel, start = experiment.task, experiment.channel, time.perf_counter()
-    books = {"channelcomp": experiment._design("channelcomp")}
+    books = {"channelcomp": analytic_design(experiment, "channelcomp")}
     seconds = time.perf_counter() - start
     for objective, distance in [(name, "channel") for name in OBJECTIVES] if preset == "gaussian" else DISTANCES:
         settings = Training(objective=objective, distance=distance)

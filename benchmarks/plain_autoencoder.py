@@ -19,7 +19,7 @@ FUNCTIONS = {
 def train(task: Task, channel: Channel, steps: int = 10_000) -> tuple[float, float]:
     """The final NMSE in dB on 2^20 fresh samples, and the seconds of training."""
     torch.manual_seed(0)
-    q, axes, spread = len(task.levels), 1 if channel.intensity else 2, task._statistics
+    q, axes, spread = len(task.levels), 1 if channel.intensity else 2, task.streams[0].statistics
     raw = nn.Parameter(torch.randn(q, axes))
     decoder = nn.Sequential(nn.Linear(axes, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
 

@@ -9,6 +9,8 @@ from typing import Any
 
 import harness
 
+from learned_comp.experiment._experiment import analytic_design
+
 
 def job(kind: str, function: str) -> dict[str, Any]:
     import learned_comp as lc
@@ -18,7 +20,7 @@ def job(kind: str, function: str) -> dict[str, Any]:
     books = {"learned": lc.fit(task, channel, trainer=quiet)}
     seconds = harness.elapsed()
     for method in ("analog",) if kind == "mimo" else ():
-        books[method] = experiment._design(method)
+        books[method] = analytic_design(experiment, method)
         books[f"{method} trained"] = lc.fit(task, channel, start=books[method], receiver_only=True, trainer=quiet)
     cells = [harness.cell(row) for row in harness.scores(books, channel, 200_000).values()]
     return {

@@ -16,6 +16,8 @@ from typing import Any
 import harness
 import numpy as np
 
+from learned_comp.experiment._experiment import analytic_design
+
 CHANNELS = {
     "gaussian10": {"snr_db": 10},
     "gaussian15": {"snr_db": 15},
@@ -64,7 +66,7 @@ def job(name: str, nodes: int, levels: int, noise: dict[str, Any], best: float) 
     for method in METHODS:
         with contextlib.suppress(InputError):
             check_distinct(method, experiment.channel)
-            books.append(experiment._design(method))
+            books.append(analytic_design(experiment, method))
     reached = next((at for at, error in timeline if error <= plain), math.inf)
     rows = harness.scores(books, experiment.channel)
     return {

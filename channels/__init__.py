@@ -8,5 +8,3 @@ from learned_comp.channels.noise._poisson import Poisson
 from learned_comp.channels.noise._student import Cauchy, StudentT
 
 __all__ = ["Cauchy", "Channel", "Fading", "Gaussian", "Impairments", "Laplace", "Poisson", "StudentT"]
-
-_LAWS: dict[str, type[Channel]] = {law.noise: law for law in (Gaussian, Laplace, StudentT, Cauchy, Poisson)}

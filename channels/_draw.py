@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from learned_comp._base._arrays import derive_seed, generator
-from learned_comp.channels._channel import Channel
 from learned_comp.channels.noise._gaussian import Gaussian
+from learned_comp.channels.noise._law import Law
 
 
 @dataclass
@@ -19,17 +19,17 @@ class Draw:
     frames: int
     seed: int
     device: torch.device
-    links: dict[str, Tensor] = field(default_factory=dict)  # what the medium drew
+    links: dict[str, Tensor] = field(default_factory=dict)  # what the propagation drew
     _made: dict[Any, Tensor] = field(default_factory=dict)
 
-    def standard(self, purpose: str, shape: tuple[int, ...], law: Channel | None = None) -> Tensor:
+    def standard(self, purpose: str, shape: tuple[int, ...], law: Law | None = None) -> Tensor:
         """Standard variates of `law`; normal ones by default."""
         if (purpose, shape) not in self._made:
             seed = derive_seed(self.seed, purpose)
-            self._made[purpose, shape] = (law or Gaussian())._standard(shape, seed, self.device)
+            self._made[purpose, shape] = (law or Gaussian().numerics).standard(shape, seed, self.device)
         return self._made[purpose, shape]
 
-    def noise(self, purpose: str, shape: tuple[int, ...], n0: float, law: Channel | None = None) -> Tensor:
+    def noise(self, purpose: str, shape: tuple[int, ...], n0: float, law: Law | None = None) -> Tensor:
         """Complex noise whose I and Q are √(N0 / 2) times standard variates."""
         return torch.view_as_complex(self.standard(purpose, (*shape, 2), law)) * math.sqrt(n0 / 2)
 

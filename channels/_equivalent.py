@@ -4,16 +4,16 @@ The equivalent channel only guides designs. Every reported error comes from the 
 """
 
 import math
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from learned_comp._base._arrays import Array, generator
-from learned_comp.channels._channel import Channel
-from learned_comp.channels._settings import Fading, Impairments
-from learned_comp.channels.noise._additive import Additive
+from learned_comp.channels._channel import Channel, is_ideal
+from learned_comp.channels._settings import Fading
+from learned_comp.channels.noise._additive import SNR_LIMITS, Additive
 from learned_comp.channels.noise._gaussian import Gaussian
+from learned_comp.channels.noise._law import Law
 from learned_comp.problem._task import Task
 
 
@@ -59,13 +59,13 @@ def receiver_noise(channel: Additive, nodes: int) -> float:
     """N0 relative to the nodes' mean large-scale gain, with the bursts' share."""
     gain = 1.0 if channel.fading is None else float(np.mean(path_amplitudes(channel.fading, nodes) ** 2))
     errors = channel.impairments
-    return channel._n0 * (1 + min(errors.burst_probability * 10 ** (errors.burst_db / 10), 3)) / gain
+    return channel.numerics.n0 * (1 + min(errors.burst_probability * 10 ** (errors.burst_db / 10), 3)) / gain
 
 
-def equivalent(channel: Channel, task: Task, power: str = "average") -> Channel:
-    """The ideal channel on which one stream's sum, sent at full power, is about as noisy."""
-    if channel._ideal or not isinstance(channel, Additive):
-        return replace(channel, impairments=Impairments())
+def equivalent(channel: Channel, task: Task, power: str = "average") -> Law:
+    """The noise on which one stream's sum, sent at full power, is about as noisy."""
+    if is_ideal(channel) or not isinstance(channel, Additive):
+        return channel.numerics
     nodes, streams, fading = task.nodes, task.outputs, channel.fading
     n0, spoilt = receiver_noise(channel, nodes) * streams, nodes * distortion(channel)
     if fading is None:
@@ -77,6 +77,4 @@ def equivalent(channel: Channel, task: Task, power: str = "average") -> Channel:
     else:
         noise = nodes * (nodes * streams + n0) / fading.rx_antennas
     plain = channel if fading is None or fading.csi == "transmitter" else Gaussian()
-    return replace(
-        plain, fading=None, impairments=Impairments(), snr_db=min(max(-10 * math.log10(noise + spoilt), -100), 120)
-    )
+    return plain.numerics.at(float(np.clip(-10 * math.log10(noise + spoilt), *SNR_LIMITS)))

@@ -84,26 +84,10 @@ class Fading:
         elif self.time_domain or self.speed or self.model != "tdl-a":
             raise InputError("model, speed and time_domain describe OFDM; set channel.fading.kind: ofdm")
 
-    @property
-    def _used_subcarriers(self) -> int:
-        return self.subcarriers - sum(self.guards)
-
-    @property
-    def _data_symbols(self) -> int:
-        return self.symbols - len(self.pilot_symbols) * (self.csi == "pilots")
-
-    def _pilot_share(self, streams: int) -> float:
-        """Pilot uses for each use that carries data."""
-        if self.csi != "pilots":
-            return 0.0
-        if self.kind == "ofdm":
-            return len(self.pilot_symbols) / self._data_symbols
-        return self.pilots * streams / (self.coherence - self.pilots * streams)
-
     def _check_grid(self) -> None:
         for guard in self.guards:
             check_count("channel.fading.guards", guard, 0, self.subcarriers)
-        if len(self.guards) != 2 or self._used_subcarriers < 1:
+        if len(self.guards) != 2 or used_subcarriers(self) < 1:
             raise InputError(
                 f"channel.fading.guards must be two counts that leave some of {self.subcarriers} subcarriers"
             )
@@ -118,37 +102,6 @@ class Fading:
                 f"channel.fading.pilot_symbols {list(self.pilot_symbols)} "
                 f"do not fit a frame of {self.symbols} symbols; "
                 f"choose distinct ones from 0 to {self.symbols - 1} and leave one for data"
-            )
-
-    def _check(self, nodes: int, streams: int, uses: int) -> None:
-        if streams > min(self.rx_antennas, self.tx_antennas):
-            raise InputError(
-                f"task.outputs asks for {streams} streams, but there are {self.tx_antennas} transmit and "
-                f"{self.rx_antennas} receive antennas; set channel.fading.tx_antennas "
-                f"and rx_antennas to {streams} or more"
-            )
-        if self.path_loss_db is not None and len(self.path_loss_db) != nodes:
-            raise InputError(
-                f"channel.fading.path_loss_db has {len(self.path_loss_db)} values, but task.nodes is {nodes}"
-            )
-        if self.kind == "mimo" and self.csi == "pilots" and self.pilots * streams + uses > self.coherence:
-            needed = self.pilots * streams + uses
-            raise InputError(
-                f"the pilots do not fit; raise channel.fading.coherence from {self.coherence} to {needed} or more"
-            )
-        if self.kind == "ofdm" and self.csi == "pilots" and self._used_subcarriers % streams:
-            raise InputError(
-                f"pilots for {streams} streams do not fit {self._used_subcarriers} subcarriers; "
-                f"change channel.fading.guards so that they leave a multiple of {streams}"
-            )
-        if self.kind == "ofdm" and self._used_subcarriers * self._data_symbols < uses:
-            raise InputError(f"a frame has fewer than link.uses = {uses} data elements; raise channel.fading.symbols")
-        elements = self.subcarriers * self.symbols if self.kind == "ofdm" else 1
-        size = nodes * self.rx_antennas * self.tx_antennas * elements
-        if size > 2**25 or (self.csi == "receiver" and nodes * streams > 256):
-            raise InputError(
-                "one channel draw is too large: nodes x antennas x grid may be 2^25, and with csi: receiver "
-                "nodes x outputs may be 256; lower one of them"
             )
 
 
@@ -194,13 +147,62 @@ class Impairments:
             if self.adc_range is None:
                 raise InputError("channel.impairments.adc_bits needs channel.impairments.adc_range")
 
-    @property
-    def _need_samples(self) -> bool:
-        """Whether OFDM must be simulated sample by sample."""
-        return bool(
-            self.timing or self.frequency or self.burst_probability or self.adc_range or self.clip_db is not None
+
+def used_subcarriers(fading: Fading) -> int:
+    return fading.subcarriers - sum(fading.guards)
+
+
+def data_symbols(fading: Fading) -> int:
+    return fading.symbols - len(fading.pilot_symbols) * (fading.csi == "pilots")
+
+
+def pilot_share(fading: Fading, streams: int) -> float:
+    """Pilot uses for each use that carries data."""
+    if fading.csi != "pilots":
+        return 0.0
+    if fading.kind == "ofdm":
+        return len(fading.pilot_symbols) / data_symbols(fading)
+    return fading.pilots * streams / (fading.coherence - fading.pilots * streams)
+
+
+def check_sizes(fading: Fading, nodes: int, streams: int, uses: int) -> None:
+    if streams > min(fading.rx_antennas, fading.tx_antennas):
+        raise InputError(
+            f"task.outputs asks for {streams} streams, but there are {fading.tx_antennas} transmit and "
+            f"{fading.rx_antennas} receive antennas; set channel.fading.tx_antennas "
+            f"and rx_antennas to {streams} or more"
+        )
+    if fading.path_loss_db is not None and len(fading.path_loss_db) != nodes:
+        raise InputError(
+            f"channel.fading.path_loss_db has {len(fading.path_loss_db)} values, but task.nodes is {nodes}"
+        )
+    if fading.kind == "mimo" and fading.csi == "pilots" and fading.pilots * streams + uses > fading.coherence:
+        needed = fading.pilots * streams + uses
+        raise InputError(
+            f"the pilots do not fit; raise channel.fading.coherence from {fading.coherence} to {needed} or more"
+        )
+    if fading.kind == "ofdm" and fading.csi == "pilots" and used_subcarriers(fading) % streams:
+        raise InputError(
+            f"pilots for {streams} streams do not fit {used_subcarriers(fading)} subcarriers; "
+            f"change channel.fading.guards so that they leave a multiple of {streams}"
+        )
+    if fading.kind == "ofdm" and used_subcarriers(fading) * data_symbols(fading) < uses:
+        raise InputError(f"a frame has fewer than link.uses = {uses} data elements; raise channel.fading.symbols")
+    elements = fading.subcarriers * fading.symbols if fading.kind == "ofdm" else 1
+    size = nodes * fading.rx_antennas * fading.tx_antennas * elements
+    if size > 2**25 or (fading.csi == "receiver" and nodes * streams > 256):
+        raise InputError(
+            "one channel draw is too large: nodes x antennas x grid may be 2^25, and with csi: receiver "
+            "nodes x outputs may be 256; lower one of them"
         )
 
-    @property
-    def _any(self) -> bool:
-        return bool(self._need_samples or self.phase_deg or self.gain_db or self.dropout or self.dropout_known)
+
+def needs_samples(errors: Impairments) -> bool:
+    """Whether OFDM must be simulated sample by sample."""
+    return bool(
+        errors.timing or errors.frequency or errors.burst_probability or errors.adc_range or errors.clip_db is not None
+    )
+
+
+def is_perfect(errors: Impairments) -> bool:
+    return not (needs_samples(errors) or errors.phase_deg or errors.gain_db or errors.dropout or errors.dropout_known)

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from learned_comp._base._arrays import derive_seed
 from learned_comp.channels import _combining, _hardware
-from learned_comp.channels._channel import Channel
+from learned_comp.channels._channel import Channel, check_fits, layout_of
 from learned_comp.channels._draw import Draw
 from learned_comp.channels._equivalent import inversion_gain, path_amplitudes
+from learned_comp.channels._settings import needs_samples
 from learned_comp.channels._sionna import phy
 from learned_comp.channels.fading._mimo import Mimo
 from learned_comp.channels.fading._ofdm import Ofdm
@@ -32,35 +33,35 @@ class Simulator:
     """Not a torch module, on purpose: it holds Sionna blocks, and is rebuilt for each device."""
 
     def __init__(self, channel: Channel, task: Task, uses: int, power: str = "average", device: Any = "cpu") -> None:
-        channel._check(task, uses)
+        check_fits(channel, task, uses)
         self.channel, self.task, self.power, self.device = channel, task, power, torch.device(device)
-        self.layout = channel._layout(task, uses)
-        self.medium: Mimo | Ofdm | None = None
+        self.layout = layout_of(channel, task, uses)
+        self.propagation: Mimo | Ofdm | None = None
         fading, sizes = channel.fading, (task.nodes, task.outputs, uses)
         if fading is not None and fading.kind == "mimo":
-            self.medium = Mimo(fading, *sizes, self.device)
+            self.propagation = Mimo(fading, *sizes, self.device)
         elif fading is not None:
-            self.medium = Ofdm(fading, channel.impairments, *sizes, self.device)
+            self.propagation = Ofdm(fading, channel.impairments, *sizes, self.device)
 
     @property
     def group(self) -> int:
         """Consecutive results that share one realisation, and so are not independent."""
-        return self.medium.group if self.medium else 1
+        return self.propagation.group if self.propagation else 1
 
     @property
     def chunk(self) -> int:
         """Results to simulate at once within a modest memory."""
         fading, size = self.channel.fading, self.task.nodes * self.layout.uses * self.task.outputs
         if fading is not None:
-            sampled = fading.kind == "ofdm" and (fading.time_domain or self.channel.impairments._need_samples)
+            sampled = fading.kind == "ofdm" and (fading.time_domain or needs_samples(self.channel.impairments))
             size *= fading.rx_antennas * fading.tx_antennas * (16 if sampled else 4 if fading.kind == "ofdm" else 1)
         return max(1, min(2**14, 2**22 // size) // self.group) * self.group
 
     def draw(self, count: int, seed: int) -> Draw:
         """Enough realisations for `count` results."""
         draw = Draw(-(-count // self.group), seed, self.device)
-        if self.medium is not None:
-            self.medium.realise(draw)
+        if self.propagation is not None:
+            self.propagation.realise(draw)
         return draw
 
     def __call__(
@@ -72,14 +73,14 @@ class Simulator:
         gains = _hardware.node_gains(channel.impairments, draw, self.task.nodes)
         score = None
         if isinstance(channel, Poisson):
-            rate = channel._rate((x[..., 0].real * gains.real[:, None]).sum(2)).clamp_min(1e-12)
+            rate = channel.numerics.rate((x[..., 0].real * gains.real[:, None]).sum(2)).clamp_min(1e-12)
             counts = np.random.default_rng(derive_seed(draw.seed, "counts")).poisson(rate.detach().cpu().numpy())
             features = rate.new_tensor(counts)
             score = (features * rate.log() - rate).sum(1)
-        elif isinstance(channel, Additive) and self.medium is None:
+        elif isinstance(channel, Additive) and self.propagation is None:
             y = (_hardware.amplify(channel.impairments, x, 1) * gains[:, None, :, None]).sum(2)
-            y = y + draw.noise("data noise", tuple(y.shape), channel._n0, channel)
-            features = _combining.direct(torch, _hardware.receive(channel.impairments, y, draw, channel._n0))
+            y = y + draw.noise("data noise", tuple(y.shape), channel.numerics.n0, channel.numerics)
+            features = _combining.direct(torch, _hardware.receive(channel.impairments, y, draw, channel.numerics.n0))
         else:
             assert isinstance(channel, Additive)
             features = self._faded(channel, tables, x.to(torch.complex64), self.beams(beams), gains, draw)
@@ -116,20 +117,22 @@ class Simulator:
         return (h.mH @ torch.linalg.inv(gram) * x[..., None, :]).sum(-1) * sending * gain
 
     def _faded(self, channel: Additive, tables: Tensor, x: Tensor, beams: Tensor, gains: Tensor, draw: Draw) -> Tensor:
-        fading, medium, task = channel.fading, self.medium, self.task
-        assert fading is not None and medium is not None
+        fading, propagation, task = channel.fading, self.propagation, self.task
+        assert fading is not None and propagation is not None
         paths = x.real.new_tensor(path_amplitudes(fading, task.nodes))
         level = float(paths.square().mean().sqrt())  # the receiver's automatic gain
-        response = medium.response(draw)
+        response = propagation.response(draw)
         signal = self.invert(response, x) if fading.csi == "transmitter" else (beams * x[..., None, :]).sum(-1)
-        y, estimate = medium.send(signal, beams, gains * paths, draw, channel)
+        y, estimate = propagation.send(signal, beams, gains * paths, draw, channel)
         y, beams = y / level, beams * (paths / level)[:, None, None]
         if fading.csi == "transmitter":
             return _combining.direct(
                 torch, y[..., : task.outputs] / math.sqrt(inversion_gain(fading, task.outputs, self.power))
             )
         if fading.csi == "receiver":
-            return self._separate(y, torch.einsum("nurka,kal->nurkl", response, beams), tables, channel._n0 / level**2)
+            return self._separate(
+                y, torch.einsum("nurka,kal->nurkl", response, beams), tables, channel.numerics.n0 / level**2
+            )
         if estimate is None:
             # A node whose table is all zero in a use is not scheduled there, and is no part of the summed channel.
             scheduled = (tables.detach() != 0).any(2).any(0).T.expand(-1, task.nodes)  # [U, K]

@@ -4,19 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import lightning
-import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp.problem._task import Task
+from learned_comp._base._arrays import generator
+from learned_comp.problem._task import Task, draw_inputs
 
 EPOCH = 100  # steps between validations and checkpoints
-
-
-def draw_inputs(task: Task, count: int, rng: np.random.Generator) -> Array:
-    """Level indices [count, L, K]."""
-    return task._sample(count * task.outputs, rng).reshape(count, task.outputs, task.nodes)
 
 
 class Batches:

@@ -18,6 +18,7 @@ from lightning.pytorch.loggers import CSVLogger
 from learned_comp._base._errors import Diverged, InputError
 from learned_comp._base._files import PathLike
 from learned_comp._base._output import claim
+from learned_comp._base._threads import one_blas_thread
 from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.evaluation._scoring import with_separation
@@ -25,7 +26,6 @@ from learned_comp.experiment._experiment import Experiment
 from learned_comp.experiment._settings import Training
 from learned_comp.problem._link import Link
 from learned_comp.problem._task import Task
-from learned_comp.search._minimise import one_blas_thread
 from learned_comp.train._checkpoint import SafeCheckpoints
 from learned_comp.train._data import EPOCH
 from learned_comp.train._module import Autoencoder
@@ -79,7 +79,7 @@ def learn(
         if last is not None and last.exists():  # a mismatch is best found before any process is launched
             module.load_state_dict(SafeCheckpoints().load_checkpoint(last)["state_dict"])
         try:
-            if module._done < module.total_steps:
+            if module.steps_done < module.total_steps:
                 trainer.fit(module, ckpt_path=last if last is not None and last.exists() else None)
         except Diverged as error:
             failure = error

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from learned_comp._base._arrays import derive_seed, generator
 from learned_comp.channels._simulator import Received, Simulator
-from learned_comp.train._data import draw_inputs
+from learned_comp.problem._task import draw_inputs
 from learned_comp.train._network import Network
 from learned_comp.train._search_stage import criterion_for
 
@@ -19,7 +19,7 @@ class GradientStage:
         self.steps = (200 if network.exact else 1500) if settings.steps is None else settings.steps
         self.peak_rate = (1e-4 if network.exact else 3e-3) if settings.learning_rate is None else settings.learning_rate
         self.moves_encoder = network.fixed is None and not network.gridded and settings.objective != "margin"
-        streams = self.experiment.task._streams if self.moves_encoder and settings.objective == "combined" else ()
+        streams = self.experiment.task.streams if self.moves_encoder and settings.objective == "combined" else ()
         self.criteria = {
             stream: criterion_for(self.experiment, stream, network.shared) for stream in dict.fromkeys(streams)
         }
@@ -32,7 +32,7 @@ class GradientStage:
     def loss(self, inputs: Tensor, step: int, rank: int, reference: float) -> tuple[Tensor, Tensor]:
         """The loss to descend for level indices [N, L, K], and the batch's risk. `reference` is a typical risk."""
         tables, received, point = self._send(inputs, "training", rank, step)
-        streams, given = self.experiment.task._streams, inputs.cpu().numpy()
+        streams, given = self.experiment.task.streams, inputs.cpu().numpy()
         each = [
             decoder.losses(decoder(received.features.float(), point, tables), stream.evaluate(given[:, i]))
             for i, (stream, decoder) in enumerate(zip(streams, self.network.each, strict=True))
@@ -55,7 +55,7 @@ class GradientStage:
     def prepare(self) -> None:
         """Start an inexact decoder's last layer at its least-squares value. Every process draws the same batch."""
         task, network = self.experiment.task, self.network
-        if network.exact or not task._squared or self.experiment.train.range is not None:
+        if network.exact or not task.streams[0].squared or self.experiment.train.range is not None:
             return
         device, batches = network.encoder.embedding.device, []
         size = min(self._on(device).chunk, 2048)

@@ -82,6 +82,10 @@ class Autoencoder(lightning.LightningModule):
         """The steps of a whole run."""
         return self._search_steps + self._gradient.steps
 
+    @property
+    def steps_done(self) -> int:
+        return self._done
+
     def codebook(self) -> Codebook:
         """The best design so far, with its decoder."""
         present = self._weights()

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,20 +10,22 @@ from torch import Tensor
 
 from learned_comp._base._arrays import Array, to_axes
 from learned_comp._base._errors import InputError, NotApplicable
-from learned_comp.channels import Channel, Gaussian
+from learned_comp.channels._channel import layout_of
 from learned_comp.channels._equivalent import equivalent
+from learned_comp.channels.fading._blind import combiner_of
+from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.experiment._experiment import Experiment
-from learned_comp.problem._link import at_full_power
+from learned_comp.experiment._experiment import Experiment, analytic_design
+from learned_comp.problem._link import at_full_power, table_count
 from learned_comp.problem._power import PowerLimit
+from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
 from learned_comp.risk._criterion import Criterion, hard_states
 from learned_comp.risk._faded_risk import FadedRisk
 from learned_comp.risk._risk import Risk, stand_in
 from learned_comp.search._goals import MarginGoal, RiskGoal, Scorer, slack
-from learned_comp.search._search import Found, Goal, Search
+from learned_comp.search._search import Goal, LocalMinimum, Search
 from learned_comp.search._starts import main_effects
-from learned_comp.train._network import combiner
 
 STEPS = 400
 # When each analytic design joins the search. The slow ones come late, so that a good table is found early.
@@ -47,7 +48,7 @@ class Averaged:
         return logs.mean().exp()
 
 
-def criterion_for(experiment: Experiment, task: Task, shared: bool) -> tuple[Criterion, float]:
+def criterion_for(experiment: Experiment, task: Stream, shared: bool) -> tuple[Criterion, float]:
     """The worst-pair term of a stream, and its slack."""
     channel = equivalent(experiment.channel, experiment.task, experiment.link.power)
     law = channel if experiment.train.distance == "channel" else None
@@ -55,11 +56,11 @@ def criterion_for(experiment: Experiment, task: Task, shared: bool) -> tuple[Cri
 
 
 def check_start(experiment: Experiment, start: Codebook) -> None:
-    task, tables = experiment.task, experiment.link._tables(experiment.task)
+    task, tables = experiment.task, table_count(experiment.link, experiment.task)
     if len(start.task.levels) != len(task.levels) or start.uses > experiment.link.uses:
         found, wanted = (len(start.task.levels), start.uses), (len(task.levels), experiment.link.uses)
         raise InputError(f"train.start has (levels, uses) = {found}, but the experiment has {wanted}")
-    if not start._shared and start.tables.shape[1] != tables:
+    if not start.shared and start.tables.shape[1] != tables:
         raise InputError(
             f"train.start has {start.tables.shape[1]} tables, but the experiment has {tables}; see link.shared"
         )
@@ -70,8 +71,8 @@ class SearchStage:
         self.experiment, self.start = experiment, start
         task, link, channel = experiment.task, experiment.link, experiment.channel
         self.law = equivalent(channel, task, link.power)
-        shape = (link._tables(task), len(task.levels), link.uses * (1 if channel.intensity else 2))
-        limit, distinct = PowerLimit(task.prior, link.power, channel.intensity), dict.fromkeys(task._streams)
+        shape = (table_count(link, task), len(task.levels), link.uses * (1 if channel.intensity else 2))
+        limit, distinct = PowerLimit(task.prior, link.power, channel.intensity), dict.fromkeys(task.streams)
         effort = experiment.train.effort / math.sqrt(len(distinct))
         self.searches = {
             stream: Search(stream, self._goal(stream), limit, shape, STEPS, effort, (experiment.seed, i))
@@ -81,11 +82,11 @@ class SearchStage:
     def advance(self, step: int, rank: int) -> None:
         given = self._given(step) if rank == 0 or step == 0 else []
         for stream, search in self.searches.items():
-            index = self.experiment.task._streams.index(stream)
+            index = self.experiment.task.streams.index(stream)
             search.advance(step, rank, [(codebook.method, self._table(codebook, index)) for codebook in given])
 
     def tables(self) -> list[Array]:
-        return [self.searches[stream].best() for stream in self.experiment.task._streams]
+        return [self.searches[stream].best() for stream in self.experiment.task.streams]
 
     def score(self) -> float:
         return float(np.mean([search.pool[0].score for search in self.searches.values()]))
@@ -104,7 +105,11 @@ class SearchStage:
         for search, parts in zip(self.searches.values(), zip(*states, strict=True), strict=True):
             search.pool, search.spent = [], max(part["spent"] for part in parts)
             search.admit(
-                [Found(score, table.cpu().numpy(), origin) for part in parts for score, table, origin in part["pool"]]
+                [
+                    LocalMinimum(score, table.cpu().numpy(), origin)
+                    for part in parts
+                    for score, table, origin in part["pool"]
+                ]
             )
 
     def _given(self, step: int) -> list[Codebook]:
@@ -116,11 +121,13 @@ class SearchStage:
             names = ["analog"]
         if experiment.train.effort <= {0: -1, 100: 0, 130: 0.05}.get(step, 0.49):  # a brief search skips the slow ones
             return []
-        aware = experiment.train.distance == "channel" and not isinstance(self.law, Gaussian)
+        aware = experiment.train.distance == "channel" and not self.law.gaussian
         found = []
         for name in names:
             with contextlib.suppress(NotApplicable):
-                found.append(experiment._design("channelcomp_noise_aware" if aware and name == "channelcomp" else name))
+                found.append(
+                    analytic_design(experiment, "channelcomp_noise_aware" if aware and name == "channelcomp" else name)
+                )
         return [codebook for codebook in found if codebook.uses == experiment.link.uses]
 
     def _table(self, codebook: Codebook, stream: int) -> Array:
@@ -131,31 +138,36 @@ class SearchStage:
             symbols = symbols.real - symbols.real.min(1, keepdims=True)
         return to_axes(at_full_power(symbols, self.experiment.task.prior, link.power, intensity), intensity)
 
-    def _goal(self, task: Task) -> Goal:
+    def _goal(self, task: Stream) -> Goal:
         experiment, link = self.experiment, self.experiment.link
-        settings, link = experiment.train, replace(link, shared=link._shares(experiment.task))
+        settings, tables = experiment.train, table_count(link, experiment.task)
         if settings.objective == "margin":
-            own = settings.distance == "channel" and not isinstance(self.law, Gaussian)
-            return MarginGoal(task, link, self.law if own else None, self.law.intensity, experiment.seed)
-        layout = experiment.channel._layout(experiment.task, link.uses)
-        separated = layout.front_end == "separate" and combiner(experiment).antennas >= task.nodes * layout.streams
-        sizes = {1, link._tables(task)} if task._function.symmetric else {link._tables(task)}
+            own = settings.distance == "channel" and not self.law.gaussian
+            return MarginGoal(task, tables, link.power, self.law if own else None, self.law.intensity, experiment.seed)
+        layout = layout_of(experiment.channel, experiment.task, link.uses)
+        separated = (
+            layout.front_end == "separate"
+            and combiner_of(experiment.channel, experiment.task.nodes).antennas >= task.nodes * layout.streams
+        )
+        sizes = {1, tables} if task.function.symmetric else {tables}
         risks = {size: self._over_range(self._risk(task, size == 1, separated)) for size in sizes}
         explorer = None
-        if task._function.fold == "sum" and isinstance(risks.get(1), Risk) and stand_in(task, 24) is not task:
+        if task.function.reduction == "sum" and isinstance(risks.get(1), Risk) and stand_in(task, 24) is not task:
             explorer = Risk(stand_in(task, 24), self.law, True, experiment.seed)
         if settings.objective == "risk":
             return RiskGoal(risks, explorer=explorer)
         criterion, gap = criterion_for(experiment, task, min(sizes) == 1)
         return RiskGoal(risks, criterion, settings.criterion_weight, gap, explorer)
 
-    def _risk(self, task: Task, shared: bool, separated: bool) -> Scorer:
+    def _risk(self, task: Stream, shared: bool, separated: bool) -> Scorer:
         experiment = self.experiment
-        layout = experiment.channel._layout(experiment.task, experiment.link.uses)
+        layout = layout_of(experiment.channel, experiment.task, experiment.link.uses)
         if separated:
-            return _OneNode(task, self.law._shifted(10 * math.log10(task.nodes)), experiment.seed)
+            return _OneNode(task, self.law.shifted(10 * math.log10(task.nodes)), experiment.seed)
         if layout.front_end != "direct":
-            return FadedRisk(task, layout, combiner(experiment), shared, experiment.seed)
+            return FadedRisk(
+                task, layout, combiner_of(experiment.channel, experiment.task.nodes), shared, experiment.seed
+            )
         return Risk(task, self.law, shared, experiment.seed)
 
     def _over_range(self, risk: Scorer) -> Scorer:
@@ -169,10 +181,10 @@ class SearchStage:
 class _OneNode:
     """Where the antennas separate the nodes, a table only has to carry one node's effect on f."""
 
-    def __init__(self, task: Task, law: Channel, seed: int) -> None:
+    def __init__(self, task: Stream, law: Law, seed: int) -> None:
         effects = main_effects(task, 1)[0]
         effects = effects + 0.1 * np.argsort(np.argsort(effects)) / len(effects)  # no two levels may merge
-        self.risk = Risk(Task("sum", 1, effects, task.prior.mean(0)), law, True, seed)
+        self.risk = Risk(Task("sum", 1, effects, task.prior.mean(0)).streams[0], law, True, seed)
         self.size, self.work = 0.2, 0.0
 
     def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor:

@@ -4,13 +4,14 @@ import numpy as np
 import torch
 
 from learned_comp._base._arrays import derive_seed, generator, to_axes
+from learned_comp.channels._channel import is_ideal
 from learned_comp.channels._draw import Draw
 from learned_comp.channels._simulator import Simulator
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.evaluation._scoring import decide, exact_own, transmit
 from learned_comp.experiment._experiment import Experiment
+from learned_comp.problem._task import draw_inputs
 from learned_comp.risk._risk import exact_moments
-from learned_comp.train._data import draw_inputs
 
 SAMPLES = 2**14
 
@@ -30,21 +31,21 @@ class Validation:
 
     @torch.no_grad()
     def _at(self, codebook: Codebook, point: float) -> float:
-        task, channel = self.experiment.task, self.experiment.channel
-        if channel._ideal and task._squared:
-            found = exact_moments(task, to_axes(codebook.symbols, channel.intensity), channel.at(point), 1.7, 5e5)
-            exact = None if found is None else exact_own(codebook, task, found, channel.at(point), 1.5e9)
+        task, channel = self.experiment.task.streams[0], self.experiment.channel.at(point)
+        if is_ideal(channel) and task.squared:
+            found = exact_moments(task, to_axes(codebook.symbols, channel.intensity), channel.numerics, 1.7, 5e5)
+            exact = None if found is None else exact_own(codebook, task, found, channel, 1.5e9)
             if exact is not None:
                 return exact
         if not self._batches:
             self._draw()
         true = np.concatenate([values for _, values, _ in self._batches])
         features = [transmit(self.simulator, codebook, inputs, draw, point) for inputs, _, draw in self._batches]
-        decided = decide(codebook, channel.at(point), np.concatenate(features))
+        decided = decide(codebook, channel, np.concatenate(features))
         risks = []
-        for stream, values, guesses in zip(task._streams, true.T, decided.T, strict=True):
-            constant = stream._statistics.variance if task._squared else stream._cost(values, np.median(values)).mean()
-            risks.append(stream._cost(values, guesses).mean() / max(constant, 1e-300))
+        for stream, values, guesses in zip(self.experiment.task.streams, true.T, decided.T, strict=True):
+            constant = stream.statistics.variance if task.squared else stream.cost(values, np.median(values)).mean()
+            risks.append(stream.cost(values, guesses).mean() / max(constant, 1e-300))
         return float(np.mean(risks))
 
     def _draw(self) -> None:

@@ -55,8 +55,8 @@ class Mimo:
         def through(sent: Tensor, purpose: str) -> Tensor:
             sent = _hardware.amplify(channel.impairments, sent, self.fading.tx_antennas) * gains[:, None, :, None]
             y = self._apply(sent.flatten(2), self.response(draw).flatten(3))
-            y = y + draw.noise(f"{purpose} noise", tuple(y.shape), channel._n0, channel)
-            return _hardware.receive(channel.impairments, y, draw, channel._n0, purpose)
+            y = y + draw.noise(f"{purpose} noise", tuple(y.shape), channel.numerics.n0, channel.numerics)
+            return _hardware.receive(channel.impairments, y, draw, channel.numerics.n0, purpose)
 
         if self.fading.csi != "pilots":
             return through(signal, "data"), None

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from learned_comp.channels._draw import Draw
-from learned_comp.channels._settings import Fading, Impairments
+from learned_comp.channels._settings import Fading, Impairments, needs_samples, used_subcarriers
 from learned_comp.channels._sionna import device_name, phy, seeded
 from learned_comp.channels.fading._profiles import Profile
 from learned_comp.channels.fading._waveform import Waveform
@@ -23,10 +23,10 @@ class Ofdm:
     ) -> None:
         self.fading, self.streams, self.uses = fading, streams, uses
         name, piloted = device_name(device), fading.csi == "pilots"
-        sampled = fading.time_domain or errors._need_samples
+        sampled = fading.time_domain or needs_samples(errors)
         # Without pilots, motion or a waveform every symbol of a frame is alike, and one gives more independent links.
         alike = not (piloted or sampled or fading.speed)
-        symbols = -(-uses // fading._used_subcarriers) if alike else fading.symbols
+        symbols = -(-uses // used_subcarriers(fading)) if alike else fading.symbols
         with seeded(0, name):  # the pilot sequence
             self.grid = phy.ofdm.ResourceGrid(
                 symbols,
@@ -84,15 +84,18 @@ class Ofdm:
         """As `Mimo.send`, with `gains` [F or 1, K or 1] and the estimate [N, U, R, L]."""
         grid = self.place(signal, beams)
         noise = draw.noise(
-            "data noise", (draw.frames, 1, self.fading.rx_antennas, *grid.shape[3:]), channel._n0, channel
+            "data noise",
+            (draw.frames, 1, self.fading.rx_antennas, *grid.shape[3:]),
+            channel.numerics.n0,
+            channel.numerics,
         )
         if self._waveform is not None:
-            y = self._waveform.send(grid, gains, noise, draw, channel._n0)
+            y = self._waveform.send(grid, gains, noise, draw, channel.numerics.n0)
         else:
             y = self._apply(grid * gains[..., None, None, None], draw.links["grid"]) + noise
         if self._pilots is None:
             return self._results(y[:, 0]), None
-        (linear, nearest), n0 = self._estimators, y.real.new_tensor(channel._n0)
+        (linear, nearest), n0 = self._estimators, y.real.new_tensor(channel.numerics.n0)
         estimate = linear(y.detach(), n0)[0]  # [F, 1, R, 1, L, S, used subcarriers]
         if y.requires_grad:  # Sionna's linear interpolator can give NaN gradients, so borrow its neighbour's
             rough = nearest(y, n0)[0]

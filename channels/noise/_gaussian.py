@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from learned_comp.channels.noise._additive import Additive
+from learned_comp.channels.noise._additive import Additive, Variate
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -20,15 +20,22 @@ class Gaussian(Additive):
     """
 
     noise = "gaussian"
-    _tail = 8.0
 
-    def _log_density(self, u: Any) -> Any:
+    def _variate(self) -> Variate:
+        return Normal()
+
+
+class Normal(Variate):
+    tail = 8.0
+    gaussian = True
+
+    def log_density(self, u: Any) -> Any:
         return -0.5 * (u * u)
 
-    def _gap_distance(self, u: Tensor) -> Tensor:
+    def gap_distance(self, u: Tensor) -> Tensor:
         return u.square() / 8
 
-    def _standard(self, shape: tuple[int, ...], seed: int, device: Any = "cpu") -> Tensor:
+    def sample(self, shape: tuple[int, ...], seed: int, device: Any) -> Tensor:
         from learned_comp.channels._sionna import standard_normal
 
         return standard_normal(shape, seed, device)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from learned_comp.channels.noise._additive import Additive
+from learned_comp.channels.noise._additive import Additive, Variate
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -19,17 +19,23 @@ class Laplace(Additive):
     """I and Q are independent, each of variance N0 / 2. With v = |gap| / √N0 the distance is v - log(1 + v)."""
 
     noise = "laplace"
-    _tail = 16.0
-    _sharpness = 1.5  # the density has a kink
 
-    def _log_density(self, u: Any) -> Any:
+    def _variate(self) -> Variate:
+        return _Laplace()
+
+
+class _Laplace(Variate):
+    tail = 16.0
+    sharpness = 1.5  # the density has a kink
+
+    def log_density(self, u: Any) -> Any:
         return -math.sqrt(2) * u.abs()
 
-    def _gap_distance(self, u: Tensor) -> Tensor:
+    def gap_distance(self, u: Tensor) -> Tensor:
         v = u.abs() / math.sqrt(2)
         return (v - v.log1p()).where(v > 1e-4, v.square() * (0.5 - v / 3))
 
-    def _standard(self, shape: tuple[int, ...], seed: int, device: Any = "cpu") -> Tensor:
+    def sample(self, shape: tuple[int, ...], seed: int, device: Any) -> Tensor:
         import torch
 
         draws = np.random.default_rng(seed).laplace(scale=math.sqrt(0.5), size=shape)

@@ -10,8 +10,9 @@ import numpy as np
 
 from learned_comp._base._arrays import Array
 from learned_comp._base._errors import InputError, check_number
-from learned_comp.channels._channel import Channel, fft_size
+from learned_comp.channels._channel import Channel
 from learned_comp.channels._settings import Impairments
+from learned_comp.channels.noise._law import Counting, Law, fft_size
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -31,7 +32,6 @@ class Poisson(Channel):
 
     noise = "poisson"
     intensity = True
-    _point_key = "photons"
 
     def __post_init__(self) -> None:
         if self.fading is not None:
@@ -46,39 +46,59 @@ class Poisson(Channel):
         return replace(self, photons=point)
 
     @property
-    def _counting(self) -> tuple[float, float]:
-        return float(self.photons), float(self.background)
+    def numerics(self) -> PoissonLaw:
+        return PoissonLaw(self.photons, self.background)
 
-    def _shifted(self, db: float) -> Self:
+
+@dataclass(frozen=True)
+class PoissonLaw(Law):
+    photons: float
+    background: float
+
+    intensity = True
+    point_key = "photons"
+
+    @property
+    def point(self) -> float:
+        return float(self.photons)
+
+    @property
+    def counting(self) -> Counting:
+        return Counting(float(self.photons), float(self.background))
+
+    def at(self, point: float) -> Self:
+        return replace(self, photons=point)
+
+    def shifted(self, db: float) -> Self:
         return self.at(min(max(self.photons * 10 ** (db / 10), PHOTON_LIMITS[0]), PHOTON_LIMITS[1])) if db else self
 
-    def _rate(self, x: Any, point: Any = None) -> Any:
+    def rate(self, x: Any, point: Any = None) -> Any:
         """Never quite zero, so that its logarithm and its root have finite gradients."""
         return x * (self.photons if point is None else point) + max(self.background, 1e-9)
 
-    def _log_likelihood(self, y: Any, x: Any, point: Any = None) -> Any:
-        rate = self._rate(x, point)
+    def log_likelihood(self, y: Any, x: Any, point: Any = None) -> Any:
+        rate = self.rate(x, point)
         return y * rate.log() - rate
 
-    def _amplitude(self, y: Any, point: Any = None) -> Any:
+    def amplitude(self, y: Any, point: Any = None) -> Any:
         return (y - self.background) / (self.photons if point is None else point)
 
-    def _distance(self, x: Tensor, other: Tensor) -> Tensor:
-        return (self._rate(x).sqrt() - self._rate(other).sqrt()).square() / 2
+    def distance(self, x: Tensor, other: Tensor) -> Tensor:
+        return (self.rate(x).sqrt() - self.rate(other).sqrt()).square() / 2
 
-    def _standard(self, shape: tuple[int, ...], seed: int, device: Any = "cpu") -> Tensor:
+    def standard(self, shape: tuple[int, ...], seed: int, device: Any = "cpu") -> Tensor:
         import torch
 
         return torch.tensor(np.random.default_rng(seed).standard_normal(shape), dtype=torch.float32, device=device)
 
-    def _perturb(self, x: Tensor, standard: Tensor) -> Tensor:
-        return (self._rate(x).sqrt() + standard / 2).clamp_min(0).square()
+    def perturb(self, x: Tensor, standard: Tensor) -> Tensor:
+        return (self.rate(x).sqrt() + standard / 2).clamp_min(0).square()
 
     def _counts(self, low: float, high: float) -> tuple[int, int]:
-        least, most = self._rate(max(low, 0)), self._rate(high)
+        least, most = self.rate(max(low, 0)), self.rate(high)
         return max(0, math.floor(least - 8 * math.sqrt(least))), math.ceil(most + 8 * math.sqrt(most) + 16)
 
-    def _axis(self, low: float, high: float, resolution: float) -> tuple[Array, Array] | None:
+    def axis(self, low: float, high: float, resolution: float) -> tuple[Array, Array] | None:
         from scipy.special import gammaln
 
         first, last = self._counts(low, high)
@@ -96,11 +116,11 @@ class Poisson(Channel):
         nodes = nodes[(nodes >= first - 2 * math.sqrt(first) - 2) & (nodes <= last + 2 * math.sqrt(last))]
         return nodes, np.log(np.gradient(nodes)) - gammaln(nodes + 1)
 
-    def _window(self, low: float, high: float, resolution: float) -> tuple[float, float, int]:
+    def window(self, low: float, high: float, resolution: float) -> tuple[float, float, int]:
         first, last = self._counts(low, high)
         return float(first), 1.0, fft_size(last - first + 1)
 
-    def _spectrum(self, x: Tensor, start: float, step: float, size: int) -> tuple[Tensor, Tensor]:
+    def spectrum(self, x: Tensor, start: float, step: float, size: int) -> tuple[Tensor, Tensor]:
         import torch
 
         omega = 2 * math.pi * torch.fft.fftfreq(size, dtype=x.dtype)

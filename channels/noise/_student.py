@@ -10,7 +10,7 @@ import numpy as np
 
 from learned_comp._base._arrays import Array
 from learned_comp._base._errors import check_number
-from learned_comp.channels.noise._additive import Additive
+from learned_comp.channels.noise._additive import Additive, Variate
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -25,29 +25,13 @@ class StudentT(Additive):
     dof: float = 3.0
 
     noise = "student_t"
-    _tail = 7.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("channel.dof", self.dof, 1, 100)
 
-    @property
-    def _heavy(self) -> bool:
-        return True
-
-    def _log_density(self, u: Any) -> Any:
-        return -(self.dof + 1) / 2 * (u * u + self.dof).log()
-
-    def _gap_distance(self, u: Tensor) -> Tensor:
-        table, place = u.new_tensor(_distance_table(self.dof)), u.abs().log1p() / _STEP
-        index = place.detach().long().clamp_max(_ENTRIES - 2)
-        return u.square().log1p() * table[index].lerp(table[index + 1], (place - index).clamp_max(1))
-
-    def _standard(self, shape: tuple[int, ...], seed: int, device: Any = "cpu") -> Tensor:
-        import torch
-
-        draws = np.random.default_rng(seed).standard_t(self.dof, size=shape)
-        return torch.tensor(draws, dtype=torch.float32, device=device)
+    def _variate(self) -> Variate:
+        return _Student(self.dof)
 
 
 @dataclass(frozen=True)
@@ -58,8 +42,27 @@ class Cauchy(StudentT):
 
     noise = "cauchy"
 
-    def _describe(self) -> dict[str, Any]:
-        return {key: value for key, value in super()._describe().items() if key != "dof"}
+
+class _Student(Variate):
+    tail = 7.0
+    heavy = True
+
+    def __init__(self, dof: float) -> None:
+        self.dof = dof
+
+    def log_density(self, u: Any) -> Any:
+        return -(self.dof + 1) / 2 * (u * u + self.dof).log()
+
+    def gap_distance(self, u: Tensor) -> Tensor:
+        table, place = u.new_tensor(_distance_table(self.dof)), u.abs().log1p() / _STEP
+        index = place.detach().long().clamp_max(_ENTRIES - 2)
+        return u.square().log1p() * table[index].lerp(table[index + 1], (place - index).clamp_max(1))
+
+    def sample(self, shape: tuple[int, ...], seed: int, device: Any) -> Tensor:
+        import torch
+
+        draws = np.random.default_rng(seed).standard_t(self.dof, size=shape)
+        return torch.tensor(draws, dtype=torch.float32, device=device)
 
 
 @lru_cache(maxsize=16)

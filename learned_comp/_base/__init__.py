@@ -1,1 +1,1 @@
-"""Errors, arrays and atomic files."""
+"""Errors, arrays, atomic files, imports and threads."""

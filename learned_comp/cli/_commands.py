@@ -15,7 +15,7 @@ from learned_comp.baselines._methods import METHODS
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._user_tables import read_codebook
 from learned_comp.experiment import _yaml
-from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._experiment import Experiment, analytic_design
 from learned_comp.report import _tables
 from learned_comp.report._results import Comparison
 
@@ -79,7 +79,7 @@ def design(experiment: Experiment, out: Path, flags: Any) -> None:
 
         return _describe(learn(experiment, out), out)
     codebook = replace(
-        with_separation(experiment._design(method), experiment.channel), experiment=experiment.describe()
+        with_separation(analytic_design(experiment, method), experiment.channel), experiment=experiment.describe()
     )
     codebook.save(out, overwrite=True)
     _describe(codebook, out)

@@ -2,9 +2,8 @@
 
 import hashlib
 import re
-from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import safetensors.numpy
@@ -12,8 +11,10 @@ import safetensors.numpy
 from learned_comp._base._arrays import Array, numbers
 from learned_comp._base._errors import InputError, brief, check_choice, check_number, unknown
 from learned_comp._base._files import PathLike, check_version, read_bytes, read_json, write_atomic, write_json
+from learned_comp._base._imports import library_versions
 from learned_comp.channels._combining import FRONT_ENDS
-from learned_comp.codebook._codebook import Codebook
+from learned_comp.channels.noise._law import Counting
+from learned_comp.codebook._contents import Contents, Receiver
 from learned_comp.codebook._program import Program
 from learned_comp.problem._builtins import BUILTINS
 from learned_comp.problem._functions import Function, from_table
@@ -22,17 +23,8 @@ from learned_comp.problem._task import Task
 
 FORMAT, VERSION = "learned-comp-codebook", 1
 DESIGNS = Path(__file__).parent / "designs"
+Loaded = TypeVar("Loaded", bound=Contents)
 _WEIGHTS = re.compile(r"decoder-[0-9a-f]{12}\.safetensors")
-
-
-def library_versions() -> dict[str, str]:
-    found = {}
-    for name in ("learned-comp", "torch", "sionna-no-rt", "lightning", "numpy", "scipy", "cvxpy", "clarabel"):
-        try:
-            found[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            continue
-    return found
 
 
 def describe_task(task: Task) -> dict[str, Any]:
@@ -48,11 +40,11 @@ def describe_task(task: Task) -> dict[str, Any]:
     }
 
 
-def save(codebook: Codebook, folder: Path, overwrite: bool) -> Path:
+def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
     path, task = folder / "codebook.json", codebook.task
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; pass overwrite=True to replace it")
-    document = {"format": FORMAT, "version": VERSION, **describe_task(task), "symbols": _pairs(codebook.symbols)}
+    document = {"format": FORMAT, "version": VERSION, **describe_task(task), "symbols": _pairs(codebook.tables[0])}
     document |= {"method": codebook.method, "power": codebook.power, "intensity": codebook.intensity}
     if task.outputs > 1:
         document["stream_symbols"] = _pairs(codebook.tables)
@@ -60,17 +52,17 @@ def save(codebook: Codebook, folder: Path, overwrite: bool) -> Path:
         document["beamformers"] = _pairs(codebook.beamformers)
     if codebook.quantiser is not None:
         document["quantiser"] = {"edges": codebook.quantiser.edges.tolist()}
-    if any(stream.classes for stream in task._streams):
-        document["classes"] = [stream.classes for stream in task._streams]
+    if any(stream.function.classes for stream in task.streams):
+        document["classes"] = [stream.function.classes for stream in task.streams]
     document["receiver"] = {
-        "front_end": codebook._front_end,
-        "counted": codebook._counted,
-        "point": codebook._point,
-        "photons": list(codebook._photons),
+        "front_end": codebook.receiver.front_end,
+        "counted": codebook.receiver.counted,
+        "point": codebook.receiver.point,
+        "photons": list(codebook.receiver.counting),
     }
-    arrays = {f"function.{i}": s._function.table for i, s in enumerate(task._streams) if s._function.table is not None}
-    if codebook._decoder is not None:
-        document["decoder"], weights = codebook._decoder.to_document()
+    arrays = {f"function.{i}": s.function.table for i, s in enumerate(task.streams) if s.function.table is not None}
+    if codebook.receiver.program is not None:
+        document["decoder"], weights = codebook.receiver.program.to_document()
         arrays |= weights
     if arrays:
         # The name comes from the content, so an earlier codebook stays whole until the JSON file is replaced.
@@ -87,7 +79,7 @@ def save(codebook: Codebook, folder: Path, overwrite: bool) -> Path:
     return path
 
 
-def load(source: PathLike) -> Codebook:
+def load(source: PathLike, kind: type[Loaded]) -> Loaded:
     path = Path(source)
     if not path.exists() and len(path.parts) == 1 and not path.suffix:
         names = sorted(design.name for design in DESIGNS.glob("*"))
@@ -100,7 +92,7 @@ def load(source: PathLike) -> Codebook:
         raise InputError(f"{path} is not a codebook: its format is {brief(document.get('format'))}, not {FORMAT!r}")
     check_version(path, document, VERSION)
     try:
-        return _build(document, _read_arrays(path, document.get("arrays")))
+        return _build(kind, document, _read_arrays(path, document.get("arrays")))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except KeyError as error:
@@ -154,15 +146,15 @@ def _function(name: Any, table: Array | None, classes: list[str] | None) -> str 
     return name
 
 
-def _build(document: dict[str, Any], arrays: dict[str, Array]) -> Codebook:
+def _build(kind: type[Loaded], document: dict[str, Any], arrays: dict[str, Array]) -> Loaded:
     outputs, names = document.get("outputs", 1), document["function"]
     names = names if isinstance(names, list) else [names]
     classes = document.get("classes") or [None] * len(names)
     functions = [_function(name, arrays.get(f"function.{i}"), classes[i]) for i, name in enumerate(names)]
     given = {key: document[key] for key in ("prior", "loss", "weights") if document.get(key) is not None}
     task = Task(functions, document["nodes"], document["levels"], outputs=outputs, **given)
-    for stream in task._streams:
-        if stream._function.table is not None and stream._function.table.shape != (len(task.levels),) * task.nodes:
+    for stream in task.streams:
+        if stream.function.table is not None and stream.function.table.shape != (len(task.levels),) * task.nodes:
             raise InputError("the stored truth table does not match nodes and levels")
     receiver = {"front_end": "direct", "counted": False, "point": None, "photons": (1, 0)} | document.get(
         "receiver", {}
@@ -177,7 +169,7 @@ def _build(document: dict[str, Any], arrays: dict[str, Array]) -> Codebook:
         quantiser = Quantiser(task.levels, numbers("quantiser.edges", document["quantiser"]["edges"]))
         if quantiser.edges.shape != (len(task.levels) - 1,) or (np.diff(quantiser.edges) < 0).any():
             raise InputError(f"quantiser.edges must be {len(task.levels) - 1} ascending numbers")
-    return Codebook(
+    return kind(
         task,
         _complex(document, "stream_symbols", 4) if outputs > 1 else _complex(document, "symbols", 3),
         method=str(document.get("method", "custom")),
@@ -187,9 +179,11 @@ def _build(document: dict[str, Any], arrays: dict[str, Array]) -> Codebook:
         quantiser=quantiser,
         info=dict(document.get("info") or {}),
         experiment=dict(document["experiment"]) if document.get("experiment") else None,
-        _decoder=Program.from_document(document["decoder"], arrays) if document.get("decoder") else None,
-        _front_end=receiver["front_end"],
-        _counted=bool(receiver["counted"]),
-        _point=receiver["point"],
-        _photons=(photons, background),
+        receiver=Receiver(
+            Program.from_document(document["decoder"], arrays) if document.get("decoder") else None,
+            receiver["front_end"],
+            bool(receiver["counted"]),
+            receiver["point"],
+            Counting(photons, background),
+        ),
     )

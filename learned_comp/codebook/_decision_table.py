@@ -1,17 +1,13 @@
 """Decoding by look-up: a codebook's decoder, sampled on a grid of received values."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from learned_comp._base._arrays import Array, to_axes
 from learned_comp._base._errors import InputError, check_count
-
-if TYPE_CHECKING:
-    from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._decoder import Decoder
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,24 +42,22 @@ class DecisionTable:
             out[start : start + 2**15] = self.values.ravel()[index]
         return out.reshape(axes[0].shape)
 
-    def _centres(self) -> Array:
-        return centres(self.low, self.step, self.values.shape)
 
-
-def centres(low: Array, step: Array, shape: tuple[int, ...]) -> Array:
+def cell_centres(low: Array, step: Array, shape: tuple[int, ...]) -> Array:
     """[cells, axes], the last axis varying fastest."""
     return low + step * (np.indices(shape).reshape(len(shape), -1).T + 0.5)
 
 
-def obstacle(codebook: Codebook) -> str | None:
-    """Why a codebook has no decision table, if it has none."""
-    width = codebook._layout.width
-    return None if codebook._plain and width <= 2 else f"its decoder reads {width} real values, and a table holds 2"
+def obstacle(decoder: Decoder) -> str | None:
+    """Why a decoder has no decision table, if it has none."""
+    width = decoder.layout.width
+    return None if decoder.plain and width <= 2 else f"its decoder reads {width} real values, and a table holds 2"
 
 
-def extent(codebook: Codebook) -> tuple[Array, Array]:
+def extent(decoder: Decoder) -> tuple[Array, Array]:
     """The lowest and highest received value [axes] that a table should cover."""
-    task, table = codebook.task, to_axes(codebook.symbols, codebook.intensity)
+    codebook = decoder.contents
+    task, table = codebook.task, to_axes(codebook.tables[0], codebook.intensity)
     table, prior = np.broadcast_to(table, (task.nodes, *table.shape[1:])), task.prior[:, :, None]
     means = (table * prior).sum(1, keepdims=True)
     centre, reach = (
@@ -74,19 +68,19 @@ def extent(codebook: Codebook) -> tuple[Array, Array]:
         reach = np.inf  # correlated nodes reach the extremes together
     low, high = np.maximum(table.min(1).sum(0), centre - reach), np.minimum(table.max(1).sum(0), centre + reach)
     if codebook.intensity:
-        low, high = (end * codebook._photons[0] + codebook._photons[1] for end in (low, high))
+        low, high = (end * codebook.receiver.counting.gain + codebook.receiver.counting.dark for end in (low, high))
         return np.floor(low - 6 * np.sqrt(low)).clip(0), np.ceil(high + 6 * np.sqrt(high) + 6)
-    margin = 0.5 if codebook._point is None else 4 * 10 ** (-codebook._point / 20) / np.sqrt(2)
+    margin = 0.5 if codebook.receiver.point is None else 4 * 10 ** (-codebook.receiver.point / 20) / np.sqrt(2)
     return low - margin, high + margin
 
 
-def tabulate(codebook: Codebook, cells: int) -> DecisionTable:
+def tabulate(decoder: Decoder, cells: int) -> DecisionTable:
     check_count("cells", cells, 2, 4096)
-    if reason := obstacle(codebook):
+    if reason := obstacle(decoder):
         raise InputError(f"this codebook has no decision table: {reason}")
-    low, high = extent(codebook)
+    low, high = extent(decoder)
     step, shape = (high - low) / cells, (cells,) * len(low)
-    if codebook.intensity:  # a cell for every count, where they fit
+    if decoder.layout.intensity:  # a cell for every count, where they fit
         step = np.ceil((high - low + 1) / cells ** (2 / len(low)))
         low, shape = low - 0.5, tuple(int(size) for size in np.ceil((high - low + 1) / step))
-    return DecisionTable(low, step, codebook._program(centres(low, step, shape), codebook._point or 0.0).reshape(shape))
+    return DecisionTable(low, step, decoder(cell_centres(low, step, shape)).reshape(shape))

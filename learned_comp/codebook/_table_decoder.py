@@ -6,9 +6,11 @@ import numpy as np
 
 from learned_comp._base._arrays import Array, generator, to_axes
 from learned_comp.channels._combining import Layout, received_sum
+from learned_comp.channels.noise._law import Counting
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._tracing import join, nearest, take, trace
-from learned_comp.problem._states import MAX_STATES, States, some_states
+from learned_comp.problem._states import MAX_STATES, States
+from learned_comp.problem._stream import Stream, some_states
 from learned_comp.problem._task import Task
 
 COINCIDE = 1e-9  # points closer than this are one point
@@ -25,22 +27,22 @@ def same_point(points: Array) -> Array:
     return labels
 
 
-def best_decisions(task: Task, labels: Array, weights: Array, values: Array) -> Array:
+def best_decisions(task: Stream, labels: Array, weights: Array, values: Array) -> Array:
     """For each label, the decision of least expected loss among the inputs that carry it: their mean, if squared."""
     size = labels.max() + 1
     anchor = np.zeros(size)
     anchor[labels] = values  # so that a label with one value returns it exactly
-    if task._squared or task._values is None:
+    if task.squared or task.values is None:
         return anchor + np.bincount(labels, weights * (values - anchor[labels])) / np.bincount(labels, weights).clip(
             1e-300
         )
     for label in np.unique(labels[values != anchor[labels]]):
         chosen = labels == label
-        anchor[label] = task._values[(weights[chosen] @ task._cost(values[chosen, None], task._values)).argmin()]
+        anchor[label] = task.values[(weights[chosen] @ task.cost(values[chosen, None], task.values)).argmin()]
     return anchor
 
 
-def merge(task: Task, states: States, table: Array) -> tuple[Array, Array, Array]:
+def merge(task: Stream, states: States, table: Array) -> tuple[Array, Array, Array]:
     """The distinct induced points [P, axes] of a table [T, q, axes], with the decision and probability of each."""
     points = states.points(table)
     labels = same_point(points)
@@ -52,18 +54,20 @@ def merge(task: Task, states: States, table: Array) -> tuple[Array, Array, Array
     )
 
 
-def table_decoder(task: Task, tables: Array, layout: Layout, photons: tuple[float, float] = (1.0, 0.0)) -> Program:
+def table_decoder(task: Task, tables: Array, layout: Layout, counting: Counting) -> Program:
     """Where the inputs are too many to list, the table holds a fixed sample of them."""
     shared = tables.shape[1] == 1
 
     def decode(x: Any, point: Any) -> Any:
         decisions = []
-        for i, stream in enumerate(task._streams):
-            limit = SAMPLED_POINTS if stream._enumerated(shared) is None else MAX_STATES
+        for i, stream in enumerate(task.streams):
+            limit = SAMPLED_POINTS if stream.states(shared) is None else MAX_STATES
             states = some_states(stream, shared, limit, generator("table decoder"))
             points, values, _ = merge(stream, states, to_axes(tables[i], layout.intensity))
             y = received_sum(x, layout, i)
-            decisions.append(take(values, nearest((y - photons[1]) / photons[0] if layout.intensity else y, points)))
+            decisions.append(
+                take(values, nearest((y - counting.dark) / counting.gain if layout.intensity else y, points))
+            )
         return join(decisions)
 
     return trace(decode, layout.width)

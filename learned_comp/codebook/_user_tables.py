@@ -54,8 +54,8 @@ def for_task(codebook: Codebook, task: Task) -> Codebook:
     ):
         if stored != wanted:
             raise InputError(f"the codebook has {key}: {brief(stored)}, but the experiment has {brief(wanted)}")
-    for stored, wanted in zip(own._streams, task._streams, strict=True):
-        first, second = stored._function, wanted._function
+    for stored, wanted in zip(own.streams, task.streams, strict=True):
+        first, second = stored.function, wanted.function
         listed = first.table is not None and second.table is not None
         if not (np.array_equal(first.table, second.table) if listed else first.name == second.name):  # type: ignore[arg-type]
             raise InputError(

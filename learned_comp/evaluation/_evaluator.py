@@ -10,16 +10,17 @@ import numpy as np
 import torch
 
 from learned_comp._base._arrays import Array, derive_seed, generator
+from learned_comp._base._threads import one_blas_thread
+from learned_comp.channels._channel import is_ideal, layout_of
 from learned_comp.channels._simulator import Simulator
 from learned_comp.channels.fading._ofdm import Ofdm
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._program import Program
 from learned_comp.evaluation._intervals import Tally
 from learned_comp.evaluation._scoring import decide, exact_own, finest_moments, optimal_decoder, transmit
-from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._experiment import Experiment, points_of
+from learned_comp.problem._task import draw_inputs
 from learned_comp.risk._quadrature import FLOOR
-from learned_comp.search._minimise import one_blas_thread
-from learned_comp.train._data import draw_inputs
 
 LEAST_SAMPLES, LEAST_UNITS = 16_000, 40  # before a narrow interval is believed
 ROW_WORK = 1e9  # operations; a very wide decoder gets fewer samples, and says so
@@ -56,7 +57,7 @@ class Evaluator:
     def __init__(self, experiment: Experiment) -> None:
         self.experiment, self.task, self.channel = experiment, experiment.task, experiment.channel
         self.skipped: list[dict[str, str]] = []
-        self.variance = np.array([stream._statistics.variance for stream in self.task._streams])
+        self.variance = np.array([stream.statistics.variance for stream in self.task.streams])
         self._simulators: dict[tuple[int, str], Simulator] = {}
         self.quantisation: float | None = None
         readings = self.task.readings
@@ -74,7 +75,7 @@ class Evaluator:
         rows, jobs = [], []
         with one_blas_thread():
             for entry in entries:
-                for point in entry.points or self.experiment._points:
+                for point in entry.points or points_of(self.experiment):
                     for row, job in self._plan(entry, point):
                         rows.append(row)
                         jobs += [job] if job else []
@@ -89,45 +90,46 @@ class Evaluator:
 
     def papr_db(self, codebook: Codebook) -> float | None:
         simulator = self.simulator(codebook)
-        if not isinstance(simulator.medium, Ofdm):
+        if not isinstance(simulator.propagation, Ofdm):
             return None
         count = max(1, min(2**15, 2**22 // (self.task.nodes * codebook.uses)) // simulator.group) * simulator.group
         inputs = torch.tensor(draw_inputs(self.task, count, generator(self.experiment.seed, "papr")))
         beams = simulator.beams(None if codebook.beamformers is None else torch.tensor(codebook.beamformers))
         x = simulator.symbols(torch.tensor(codebook.tables), inputs).to(beams)
-        return round(simulator.medium.papr_db((beams * x[..., None, :]).sum(-1), beams), 2)
+        return round(simulator.propagation.papr_db((beams * x[..., None, :]).sum(-1), beams), 2)
 
     def _plan(self, entry: Entry, point: float) -> Iterator[tuple[dict[str, Any], _Job | None]]:
-        codebook, task, law = entry.codebook, self.task, self.channel.at(point)
-        layout = self.channel._layout(task, codebook.uses)
-        exact = law._ideal and task._squared and task.readings is None
+        codebook, task, channel = entry.codebook, self.task.streams[0], self.channel.at(point)
+        law = channel.numerics
+        layout = layout_of(channel, self.task, codebook.uses)
+        exact = is_ideal(channel) and task.squared and task.readings is None
         found = finest_moments(task, codebook, law) if exact else None
         for decoder, receiver in (
             ("own", codebook),
-            ("optimal", codebook if law._ideal else None),
+            ("optimal", codebook if is_ideal(channel) else None),
             ("trained", entry.trained),
         ):
             if receiver is None:
                 continue
-            row = {"method": entry.name, "decoder": decoder, law._point_key: point}
-            if decoder == "own" and receiver._front_end not in ("direct", layout.front_end):
+            row = {"method": entry.name, "decoder": decoder, law.point_key: point}
+            if decoder == "own" and receiver.receiver.front_end not in ("direct", layout.front_end):
                 self._skip(
                     entry.name,
                     decoder,
-                    f"its decoder reads the {receiver._front_end} front end, which this channel lacks",
+                    f"its decoder reads the {receiver.receiver.front_end} front end, which this channel lacks",
                 )
                 continue
             value = None
             if found is not None and decoder == "optimal":
                 value = float(found.nmse())
             elif found is not None:
-                value = exact_own(codebook, task, found, law, 8 * self._work(point))
+                value = exact_own(codebook, task, found, channel, 8 * self._work(point))
             if value is not None:
                 bound, level = value <= 10 * FLOOR, decibels(max(value, 10 * FLOOR))
                 row |= {"nmse_db": level, "interval_db": [None if bound else level, level], "samples": None}
                 yield row | {"bound": bound, "stop": "exact"}, None
             elif decoder != "optimal":
-                yield row, _Job(row, codebook, point, receiver._program, partial(decide, receiver, law))
+                yield row, _Job(row, codebook, point, receiver.decoder.program, partial(decide, receiver, channel))
             elif (program := optimal_decoder(task, codebook, law)) is not None:
                 yield row, _Job(row, codebook, point, program, program)
             else:
@@ -158,8 +160,8 @@ class Evaluator:
                 decided = job.decide(sent[2])
                 errors = np.square(decided - true) / self.variance
                 job.tallies["nmse"].add(np.where(errors > FLOOR, errors, 0).mean(1), simulator.group)
-                if not self.task._squared:
-                    costs = [s._cost(t, d) for s, t, d in zip(self.task._streams, true.T, decided.T, strict=True)]
+                if not self.task.streams[0].squared:
+                    costs = [s.cost(t, d) for s, t, d in zip(self.task.streams, true.T, decided.T, strict=True)]
                     job.tallies["loss"].add(np.where(errors > FLOOR, np.stack(costs, 1), 0).mean(1), simulator.group)
                 if real is not None:
                     job.tallies["total"].add((np.square(decided - real) / self.variance).mean(1), simulator.group)
@@ -176,7 +178,7 @@ class Evaluator:
         return inputs, self.task.evaluate(inputs).reshape(count, -1), real
 
     def _unquantised(self, rows: Array) -> Array | None:
-        calls = [call for stream in self.task._streams if (call := stream._function.on_values)]
+        calls = [call for stream in self.task.streams if (call := stream.function.on_values)]
         return (
             np.stack([call(rows[:, i]) for i, call in enumerate(calls)], 1) if len(calls) == self.task.outputs else None
         )
@@ -184,7 +186,7 @@ class Evaluator:
     def _finish(self, job: _Job) -> bool:
         """Fill in the row if its simulation may stop, with the reason."""
         settings, tally = self.experiment.evaluation, job.tallies["nmse"]
-        spans = np.array([stream._statistics.high - stream._statistics.low for stream in self.task._streams])
+        spans = np.array([stream.statistics.high - stream.statistics.low for stream in self.task.streams])
         low, high = tally.interval(float((spans**2 / self.variance).mean()))
         enough = tally.samples >= LEAST_SAMPLES and tally.units >= LEAST_UNITS
         cost = sum(job.program.widths) + 4 * self.task.nodes * job.sender.uses
@@ -202,7 +204,7 @@ class Evaluator:
             "interval_db": [decibels(low) if seen else None, decibels(high)],
         }
         job.row |= {"samples": tally.samples, "bound": not seen, "stop": stop}
-        if not self.task._squared:
+        if not self.task.streams[0].squared:
             loss, kind = job.tallies["loss"], self.task.loss
             worst = {"absolute": spans.max(), "zero_one": 1.0}[kind] if isinstance(kind, str) else kind.max()
             ends = loss.interval(float(worst))

@@ -9,14 +9,18 @@ import torch
 
 from learned_comp._base._arrays import Array, to_axes
 from learned_comp._base._errors import InputError
-from learned_comp.channels import Channel, Gaussian, Impairments, Laplace
+from learned_comp.channels import Channel
+from learned_comp.channels._channel import layout_of
+from learned_comp.channels._combining import Layout
 from learned_comp.channels._draw import Draw
 from learned_comp.channels._simulator import Simulator
+from learned_comp.channels.noise._additive import AdditiveLaw
+from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._tracing import take, trace
 from learned_comp.nn._grid_head import GridHead
-from learned_comp.problem._task import Task
+from learned_comp.problem._stream import Stream
 from learned_comp.risk import _transforms
 from learned_comp.risk._criterion import separation
 from learned_comp.risk._quadrature import Moments
@@ -25,9 +29,10 @@ from learned_comp.risk._risk import exact_moments
 
 def fitted_to(codebook: Codebook, channel: Channel) -> Codebook:
     """The codebook as it is used on this channel, or an error if it cannot be."""
-    counting = channel.intensity, channel._counting
-    if codebook._decoder is None and (codebook.intensity, codebook._photons) != counting:  # a bare table adapts
-        codebook = replace(codebook, intensity=channel.intensity, _photons=channel._counting)
+    receiver, counting = codebook.receiver, channel.numerics.counting
+    if receiver.program is None and (codebook.intensity, receiver.counting) != (channel.intensity, counting):
+        # A bare table adapts.
+        codebook = replace(codebook, intensity=channel.intensity, receiver=replace(receiver, counting=counting))
     if codebook.intensity != channel.intensity:
         kinds = ("complex symbols", "intensities")
         raise InputError(
@@ -50,68 +55,66 @@ def transmit(simulator: Simulator, codebook: Codebook, inputs: Array, draw: Draw
 
 def decide(codebook: Codebook, channel: Channel, features: Array) -> Array:
     """The own decoder's decisions [N, L] on the channel's features."""
-    adapted = codebook._adapt(features, channel._layout(codebook.task, codebook.uses))
-    return codebook._decide(adapted, channel.point, channel._counting[1])
+    adapted = codebook.decoder.adapt(features, layout_of(channel, codebook.task, codebook.uses))
+    return codebook.decoder.decide(adapted, channel.point, channel.numerics.counting.dark)
 
 
-def finest_moments(task: Task, codebook: Codebook, law: Channel) -> Moments | None:
+def finest_moments(task: Stream, codebook: Codebook, law: Law) -> Moments | None:
     """On a grid fine enough to report from, or None."""
     table = to_axes(codebook.symbols, law.intensity)
-    for resolution in (6.0, 4.0) if isinstance(law, Laplace) or law.intensity else (4.0, 2.6):
+    for resolution in (6.0, 4.0) if not law.smooth else (4.0, 2.6):
         found = exact_moments(task, table, law, resolution)
         if found is not None:
             return found
     return None
 
 
-def exact_own(codebook: Codebook, task: Task, found: Moments, law: Channel, work: float) -> float | None:
+def exact_own(codebook: Codebook, task: Stream, found: Moments, channel: Channel, work: float) -> float | None:
     """The own decoder's NMSE by quadrature; None if its jumps fall between the nodes, or past `work` operations."""
-    program = codebook._program
+    program = codebook.decoder.program
     counts = codebook.intensity and all(np.ptp(np.diff(axis)) == 0 for axis in found.axes)
-    if not (program.smooth or counts) or not codebook._plain:
+    if not (program.smooth or counts) or not codebook.decoder.plain:
         return None
-    mass, spread = found.mass.numpy().ravel(), task._statistics
+    mass, spread = found.mass.numpy().ravel(), task.statistics
     reached = mass > 1e-18 * spread.variance / (spread.high - spread.low) ** 2
     if reached.sum() * sum(program.widths) > work:
         return None
     decided = np.zeros(len(mass))
-    decided[reached] = (decide(codebook, law, found.received()[reached])[:, 0] - spread.mean) / math.sqrt(
+    decided[reached] = (decide(codebook, channel, found.received()[reached])[:, 0] - spread.mean) / math.sqrt(
         spread.variance
     )
     return float(found.nmse(torch.tensor(decided).reshape(found.mass.shape)))
 
 
-def optimal_decoder(task: Task, codebook: Codebook, law: Channel) -> Program | None:
+def optimal_decoder(task: Stream, codebook: Codebook, law: Law) -> Program | None:
     """The Bayes decision for this codebook, channel and loss, or None where the inputs are out of reach."""
-    table, states = to_axes(codebook.symbols, law.intensity), task._enumerated(codebook._shared)
-    spread, layout = task._statistics, law._layout(task, codebook.uses)
+    table, states = to_axes(codebook.symbols, law.intensity), task.states(codebook.shared)
+    spread, layout = task.statistics, Layout("direct", 1, task.nodes, codebook.uses, law.intensity)
     if states is None:
-        if not (task._squared and layout.axes <= 2 and _transforms.applies(task, codebook._shared)):
+        if not (task.squared and layout.axes <= 2 and _transforms.applies(task, codebook.shared)):
             return None
         head, tables = GridHead(task, layout, law), torch.tensor(table)[None]
         return trace(lambda x, _: head(x, None, tables)[0] * math.sqrt(spread.variance) + spread.mean, layout.axes)
     points = states.points(table)
-    actions = task._values if task._values is not None else np.quantile(states.values, np.linspace(0, 1, 257))
-    if not task._squared and len(actions) * len(states) > 2**25:
+    actions = task.values if task.values is not None else np.quantile(states.values, np.linspace(0, 1, 257))
+    if not task.squared and len(actions) * len(states) > 2**25:
         return None
 
     def decode(x: Any, point: Any) -> Any:
-        if isinstance(law, Gaussian):  # one matrix product, however many axes
-            logits = x @ (2 * points.T / law._n0) + (np.log(states.weights) - np.square(points).sum(1) / law._n0)
+        if isinstance(law, AdditiveLaw) and law.gaussian:  # one matrix product, however many axes
+            logits = x @ (2 * points.T / law.n0) + (np.log(states.weights) - np.square(points).sum(1) / law.n0)
         else:
             columns = enumerate(torch.tensor(points).T)
-            logits = sum(
-                (law._log_likelihood(x[:, a : a + 1], column) for a, column in columns), np.log(states.weights)
-            )
-        if task._squared:
+            logits = sum((law.log_likelihood(x[:, a : a + 1], column) for a, column in columns), np.log(states.weights))
+        if task.squared:
             return logits.softmax(1) @ states.values[:, None]
-        return take(actions, (logits.softmax(1) @ -task._cost(states.values[:, None], actions)).argmax())
+        return take(actions, (logits.softmax(1) @ -task.cost(states.values[:, None], actions)).argmax())
 
     return trace(decode, layout.axes)
 
 
 def with_separation(codebook: Codebook, channel: Channel) -> Codebook:
     """The codebook with its margins, collisions and noiseless error in `info`."""
-    law = None if channel.fading else replace(channel, impairments=Impairments())
+    law = None if channel.fading else channel.numerics
     found = separation(codebook.task, codebook.tables, law, channel.intensity)
     return replace(codebook, info=codebook.info | asdict(found))

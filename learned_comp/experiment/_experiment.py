@@ -6,16 +6,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from learned_comp._base._errors import InputError, check_choice, check_count, unknown
 from learned_comp._base._files import PathLike, read_text
 from learned_comp.baselines import _methods
-from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
-from learned_comp.channels import _LAWS, Channel
+from learned_comp.channels import Channel
+from learned_comp.channels._channel import check_fits, describe_channel
+from learned_comp.channels.noise._registry import LAWS
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._codebook_file import describe_task
 from learned_comp.experiment import _schema, _yaml
 from learned_comp.experiment._settings import Data, Evaluation, Training
-from learned_comp.problem._link import Link
+from learned_comp.problem._link import Link, table_count
+from learned_comp.problem._readings import read_readings
 from learned_comp.problem._task import Task
 
 PRESETS = Path(__file__).parent / "presets"
@@ -35,19 +39,19 @@ class Experiment:
     evaluation: Evaluation = field(default_factory=Evaluation)
     trainer: dict[str, Any] = field(default_factory=dict)
     seed: int = 0
-    _keys: dict[str, Any] = field(default_factory=dict, repr=False)  # as read, dotted
+    keys: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)  # internal: as read, dotted
 
     def __post_init__(self) -> None:
         check_count("seed", self.seed, 0, 2**63)
-        self.channel._check(self.task, self.link.uses)
-        symbols = self.task.outputs * self.link._tables(self.task) * len(self.task.levels) * self.link.uses
+        check_fits(self.channel, self.task, self.link.uses)
+        symbols = self.task.outputs * table_count(self.link, self.task) * len(self.task.levels) * self.link.uses
         if symbols > MAX_SYMBOLS:
             raise InputError(f"outputs x tables x levels x uses make {symbols:,} symbols; the limit is {MAX_SYMBOLS:,}")
         for point in (*(self.evaluation.points or ()), *(self.train.range or ())):
             self.channel.at(point)
-        for name in self._methods:
+        for name in methods_of(self):
             check_choice("method", name, METHODS)
-        if not self._methods and not self._keys.get("codebooks"):
+        if not methods_of(self) and not self.keys.get("codebooks"):
             raise InputError("methods is empty, so there is nothing to compare")
 
     @classmethod
@@ -61,37 +65,38 @@ class Experiment:
 
     def describe(self) -> dict[str, Any]:
         """Every key as plain values, as results and codebooks record it."""
-        task = {key: value for key, value in describe_task(self.task).items() if f"task.{key}" not in self._keys}
-        if self.task.readings is not None or self.task._arguments[0][3] is None:
+        task = {key: value for key, value in describe_task(self.task).items() if f"task.{key}" not in self.keys}
+        if self.task.readings is not None or np.ptp(self.task.prior) == 0:
             task.pop("prior", None)  # fitted, or uniform
-        given = {"task": task, "channel": self.channel._describe(), "seed": self.seed}
+        given = {"task": task, "channel": describe_channel(self.channel), "seed": self.seed}
         for name in ("link", "train", "evaluation"):
             given[name] = {
                 k: list(v) if isinstance(v, tuple) else v for k, v in dataclasses.asdict(getattr(self, name)).items()
             }
-        document = _schema.nest(self._keys | _schema.flatten(given))
+        document = _schema.nest(self.keys | _schema.flatten(given))
         return {
             key: value
             for key, value in document.items()
-            if key != "federate" or any(k.startswith(key) for k in self._keys)
+            if key != "federate" or any(k.startswith(key) for k in self.keys)
         }
 
-    @property
-    def _methods(self) -> tuple[str, ...]:
-        chosen = self._keys.get("methods")
-        return METHODS if chosen is None else tuple(dict.fromkeys(chosen))
 
-    @property
-    def _points(self) -> list[float]:
-        steps = [round(self.channel._shifted(3.0 * step).point, 3) for step in (-3, -2, -1, 1, 2, 3)]
-        return sorted({*(steps if self.evaluation.points is None else self.evaluation.points), self.channel.point})
+def methods_of(experiment: Experiment) -> tuple[str, ...]:
+    chosen = experiment.keys.get("methods")
+    return METHODS if chosen is None else tuple(dict.fromkeys(chosen))
 
-    def _section(self, name: str) -> Any:
-        return _section(self._keys, name)
 
-    def _design(self, method: str) -> Codebook:
-        options: tuple[ChannelCompOptions, SumCompOptions] = self._section("channelcomp"), self._section("sumcomp")
-        return _methods.design(method, self.task, self.channel, self.link, self.seed, *options)
+def points_of(experiment: Experiment) -> list[float]:
+    """The operating points of its curves."""
+    law, points = experiment.channel.numerics, experiment.evaluation.points
+    if points is None:
+        points = tuple(round(law.shifted(db).point, 3) for db in (-9.0, -6.0, -3.0, 3.0, 6.0, 9.0))
+    return sorted({*points, law.point})
+
+
+def analytic_design(experiment: Experiment, method: str) -> Codebook:
+    options = section(experiment.keys, "channelcomp"), section(experiment.keys, "sumcomp")
+    return _methods.design(method, experiment.task, experiment.channel, experiment.link, experiment.seed, *options)
 
 
 def presets() -> list[str]:
@@ -127,14 +132,14 @@ def build(keys: dict[str, Any], task: Task | None = None) -> Experiment:
     missing = [key for key in _schema.REQUIRED if keys.get(key) is None]
     if missing:
         raise InputError(f"the experiment lacks {', '.join(missing)}")
-    sections = {name: _section(keys, name) for name in _schema.SECTIONS if name not in _schema.OPTIONAL}
+    sections = {name: section(keys, name) for name in _schema.SECTIONS if name not in _schema.OPTIONAL}
     channel = _channel(document["channel"], keys)
     task = task or _task(document["task"], sections["data"], document["seed"])
     named = sections["link"], sections["train"], sections["evaluation"]
-    return Experiment(task, channel, *named, document["trainer"], document["seed"], keys)
+    return Experiment(task, channel, *named, document["trainer"], document["seed"], keys=keys)
 
 
-def _section(keys: dict[str, Any], name: str) -> Any:
+def section(keys: dict[str, Any], name: str) -> Any:
     own = {key.rpartition(".")[2]: value for key, value in keys.items() if key.rpartition(".")[0] == name}
     return _schema.SECTIONS[name](**own)
 
@@ -144,21 +149,19 @@ def _task(given: dict[str, Any], data: Data, seed: int) -> Task:
         given = given | {"levels": int(given["levels"])}
     if data.file is None:
         return Task(**given)
-    from learned_comp.problem._readings import read_readings
-
     options = {key: value for key, value in dataclasses.asdict(data).items() if key != "file"}
     return Task(**given, readings=read_readings(data.file, given["levels"], seed=seed, **options))
 
 
 def _channel(given: dict[str, Any], keys: dict[str, Any]) -> Channel:
-    check_choice("channel.noise", given["noise"], _LAWS)
-    law = _LAWS[given["noise"]]
+    check_choice("channel.noise", given["noise"], LAWS)
+    law = LAWS[given["noise"]]
     own = {f.name for f in dataclasses.fields(law) if f.init}
     arguments: dict[str, Any] = {}
     for name, value in given.items():
         key = f"channel.{name}"
         if key in _schema.OPTIONAL:
-            arguments |= {} if value is None else {name: _section(keys, key)}
+            arguments |= {} if value is None else {name: section(keys, key)}
         elif name in own:
             arguments[name] = value
         elif name != "noise" and value not in (_schema.KEYS[key].default, getattr(law, name, None)):

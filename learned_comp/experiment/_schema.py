@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 from learned_comp._base._errors import InputError, brief, check_number
 from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
-from learned_comp.channels import _LAWS, Fading, Impairments
+from learned_comp.channels import Fading, Impairments
+from learned_comp.channels.noise._registry import LAWS
 from learned_comp.experiment._settings import Data, Evaluation, Federation, Training
 from learned_comp.problem._link import Link
 from learned_comp.problem._task import Task
@@ -62,7 +63,7 @@ def _keys() -> dict[str, Key]:
     }
     for section, owner in SECTIONS.items():
         if section == "channel.fading":
-            keys["channel.noise"] = Key(str, "gaussian", "One of " + ", ".join(_LAWS) + ".")
+            keys["channel.noise"] = Key(str, "gaussian", "One of " + ", ".join(LAWS) + ".")
             keys["channel.snr_db"] = Key(float, 15.0, "The design point, per node: N0 = 10^(-snr_db/10).")
             keys["channel.dof"] = Key(float, 3.0, "Degrees of freedom of student_t.")
             keys["channel.photons"] = Key(float, 50.0, "Poisson: mean counts per unit of intensity; the design point.")

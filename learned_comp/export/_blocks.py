@@ -6,7 +6,7 @@ from learned_comp.export._common import Files, fields, note_front_end, npz, temp
 
 
 def write_sionna(codebook: Codebook, stem: str, notes: list[str]) -> Files:
-    program, q = codebook._program, len(codebook.task.levels)
+    program, q = codebook.decoder.program, len(codebook.task.levels)
     bits = (q - 1).bit_length()
     if q < 2**bits:
         notes.append(f"Each Constellation is padded from {q} to {2**bits} points with zeros, which are never sent.")
@@ -20,17 +20,17 @@ def write_sionna(codebook: Codebook, stem: str, notes: list[str]) -> Files:
 
 def write_gnuradio(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     note_front_end(codebook, notes)
-    if not codebook._plain:
+    if not codebook.decoder.plain:
         notes.append(
             "The example flowgraph stops at the first stream's sum; feed the Decoder block from your front end."
         )
     if codebook.intensity:
         notes.append("GNU Radio has no photon counter, so the example flowgraph decodes the mean counts.")
-    gain, dark = map(float, codebook._photons)
+    gain, dark = map(float, codebook.receiver.counting)
     text = _numpy.module(codebook, f"{stem}_gnuradio").replace(
         "import numpy as np\n", "import numpy as np\nfrom gnuradio import analog, blocks, digital, gr\n", 1
     )
     return {
-        f"{stem}.py": text + template("gnuradio.py.txt", plain=codebook._plain, gain=gain, dark=dark),
-        f"{stem}_gnuradio.npz": npz(fields(codebook) | _source.arrays(codebook._program)),
+        f"{stem}.py": text + template("gnuradio.py.txt", plain=codebook.decoder.plain, gain=gain, dark=dark),
+        f"{stem}_gnuradio.npz": npz(fields(codebook) | _source.arrays(codebook.decoder.program)),
     }

@@ -25,20 +25,24 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
         c.array(f"{name}_symbols", table),
         c.array(f"{name}_symbols_fixed", rounded, "int16_t"),
     ]
-    constants, statements, stack = c.decoder(codebook._program, name)
+    constants, statements, stack = c.decoder(codebook.decoder.program, name)
     extras = []
     if codebook.beamformers is not None:
         values = c.array(f"{name}_beamformers", to_axes(codebook.beamformers))
         extras.append(template("beamformers.h.txt", values=values, antennas=codebook.beamformers.shape[1], **names))
-    for i, stream in enumerate(task._streams):
-        if stream.classes:
-            listed = ", ".join(map(c.string, stream.classes))
+    for i, stream in enumerate(task.streams):
+        if stream.function.classes:
+            listed = ", ".join(map(c.string, stream.function.classes))
             extras.append(
                 template(
-                    "classes.h.txt", suffix=f"_{i}" if i else "", listed=listed, count=len(stream.classes), **names
+                    "classes.h.txt",
+                    suffix=f"_{i}" if i else "",
+                    listed=listed,
+                    count=len(stream.function.classes),
+                    **names,
                 )
             )
-    if reason := obstacle(codebook):
+    if reason := obstacle(codebook.decoder):
         notes.append(f"Not held: a fixed-point decoder, which is a table; {reason}. The float decoder is whole.")
         notes.append(f"Fixed point: no symbol moves by more than {np.abs(rounded / 2.0**bits - table).max():.2g}.")
     else:
@@ -51,5 +55,5 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     note_front_end(codebook, notes)
     sizes = dict(zip(("outputs", "tables", "levels", "uses"), codebook.tables.shape, strict=True))
     parts = {"arrays": "\n".join(tables), "constants": constants, "statements": statements, "extras": "".join(extras)}
-    sizes |= {"nodes": task.nodes, "width": codebook._program.width, "stack": stack, "bits": bits}
-    return {f"{stem}.h": template("codebook.h.txt", point=c.real(codebook._point or 0.0), **sizes, **parts, **names)}
+    sizes |= {"nodes": task.nodes, "width": codebook.decoder.program.width, "stack": stack, "bits": bits}
+    return {f"{stem}.h": template("codebook.h.txt", point=c.real(codebook.decoder.point), **sizes, **parts, **names)}

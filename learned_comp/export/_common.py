@@ -3,7 +3,6 @@
 import io
 import json
 import re
-from importlib.util import find_spec
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -29,13 +28,13 @@ def fields(codebook: Codebook) -> dict[str, Array]:
         "nodes": task.nodes,
         "function": task.function,
         "intensity": codebook.intensity,
-        "point": codebook._point or 0.0,
-        "front_end": codebook._front_end,
+        "point": codebook.decoder.point,
+        "front_end": codebook.receiver.front_end,
         "weights": task.weights,
         "beamformers": codebook.beamformers,
         "edges": None if codebook.quantiser is None else codebook.quantiser.edges,
     }
-    found |= {"classes" + (f"_{i}" if i else ""): stream.classes for i, stream in enumerate(task._streams)}
+    found |= {"classes" + (f"_{i}" if i else ""): stream.function.classes for i, stream in enumerate(task.streams)}
     return {name: np.array(value) for name, value in found.items() if value is not None}
 
 
@@ -49,8 +48,8 @@ def about(codebook: Codebook, stem: str, notes: list[str]) -> Files:
 
 
 def note_front_end(codebook: Codebook, notes: list[str]) -> None:
-    if not codebook._plain:
-        layout = codebook._layout
+    if not codebook.decoder.plain:
+        layout = codebook.decoder.layout
         notes.append(
             f"Not held: the receiver's front end. The decoder reads the {layout.width} real features of the "
             f"{layout.front_end} front end, which docs/export.md defines."
@@ -61,14 +60,14 @@ def note_front_end(codebook: Codebook, notes: list[str]) -> None:
 
 def noisy_sums(codebook: Codebook, tables: Array, count: int = 50_000) -> tuple[Array, Array | None, str]:
     """Received axes [N, axes] when `tables` are sent, f where it is known, and the channel in words."""
-    task, rng = codebook.task, generator("export")
-    inputs = task._sample(min(count, 2**23 // task.nodes), rng)
+    task, rng = codebook.task.streams[0], generator("export")
+    inputs = task.sample(min(count, 2**23 // task.nodes), rng)
     sums = to_axes(tables[0, np.arange(task.nodes) % tables.shape[1], inputs].sum(1), codebook.intensity)
-    true = task.evaluate(inputs) if task._function.on_indices else None
+    true = task.evaluate(inputs) if task.function.on_indices else None
     if codebook.intensity:
-        photons, background = codebook._photons
+        photons, background = codebook.receiver.counting
         return rng.poisson(photons * sums + background).astype(np.float64), true, f"{photons:g} photons"
-    snr_db = 15.0 if codebook._point is None else codebook._point
+    snr_db = 15.0 if codebook.receiver.point is None else codebook.receiver.point
     return (
         sums + rng.normal(size=sums.shape) * 10 ** (-snr_db / 20) / np.sqrt(2),
         true,
@@ -79,16 +78,16 @@ def noisy_sums(codebook: Codebook, tables: Array, count: int = 50_000) -> tuple[
 def loss_note(name: str, codebook: Codebook, tables: Array, decode: Any) -> str:
     """What a coarser transmitter and decoder cost, on the same draws as the exact ones."""
     (exact, true, channel), coarse = noisy_sums(codebook, codebook.tables), noisy_sums(codebook, tables)[0]
-    decided = codebook._program(exact, codebook._point or 0.0)[:, 0], decode(coarse)
+    decided = codebook.decoder(exact)[:, 0], decode(coarse)
     if true is None:
         return (
             f"{name}: decisions move by {np.sqrt(np.mean(np.square(decided[0] - decided[1]))):.3g} RMS with {channel}."
         )
-    task = codebook.task
-    before, after = (float(np.mean(task._cost(true, d))) for d in decided)
-    if not task._squared or min(before, after) < 1e-12 * task._statistics.variance:
+    task = codebook.task.streams[0]
+    before, after = (float(np.mean(task.cost(true, d))) for d in decided)
+    if not task.squared or min(before, after) < 1e-12 * task.statistics.variance:
         return f"{name}: the task loss goes from {before:.4g} to {after:.4g} with {channel} ({len(true):,} samples)."
-    before, after = 10 * np.log10(np.array([before, after]) / task._statistics.variance)
+    before, after = 10 * np.log10(np.array([before, after]) / task.statistics.variance)
     return (
         f"{name}: the NMSE goes from {before:.2f} to {after:.2f} dB with {channel}, "
         f"a loss of {after - before:.2f} dB ({len(true):,} samples)."
@@ -96,14 +95,14 @@ def loss_note(name: str, codebook: Codebook, tables: Array, decode: Any) -> str:
 
 
 def table_or_note(codebook: Codebook, notes: list[str], cells: int = 512) -> DecisionTable | None:
-    if reason := obstacle(codebook):
+    if reason := obstacle(codebook.decoder):
         notes.append(f"Not held: a decision table, since {reason}.")
         return None
     table = codebook.decision_table(cells)
     notes.append(
         loss_note("Decision table", codebook, codebook.tables, lambda y: table.decode(y if y.shape[1] > 1 else y[:, 0]))
     )
-    if codebook._program.reads_point:
+    if codebook.decoder.program.reads_point:
         notes.append("The decision table is for the design point; the decoder itself serves a range.")
     return table
 
@@ -113,13 +112,8 @@ def table_fields(table: DecisionTable | None) -> dict[str, Array]:
 
 
 def check_single_precision(codebook: Codebook) -> None:
-    if any(step.data is not None and np.abs(step.data).max() > 1e37 for step in codebook._program.steps):
+    if any(step.data is not None and np.abs(step.data).max() > 1e37 for step in codebook.decoder.program.steps):
         raise InputError("this decoder's numbers do not fit single precision; use npz or mat, or rescale task.levels")
-
-
-def require(extra: str, module: str) -> None:
-    if find_spec(module) is None:
-        raise InputError(f'{module} is not installed; from the learned-comp checkout run: pip install ".[{extra}]"')
 
 
 def identifier(stem: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from learned_comp._base._files import csv_cell
 from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._decision_table import cell_centres
 from learned_comp.export._common import Files, table_or_note
 
 
@@ -37,7 +38,9 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     if codebook.beamformers is not None:
         beams = ([*place, float(v.real), float(v.imag)] for place, v in np.ndenumerate(codebook.beamformers))
         files[f"{stem}_beamformers.csv"] = _text(["node", "antenna", "stream", "i", "q"], beams)
-    if names := [[s, i, name] for s, stream in enumerate(task._streams) for i, name in enumerate(stream.classes or ())]:
+    if names := [
+        [s, i, name] for s, stream in enumerate(task.streams) for i, name in enumerate(stream.function.classes or ())
+    ]:
         files[f"{stem}_classes.csv"] = _text(["stream", "f", "class"], names)
     table = table_or_note(codebook, notes)
     if table is None:
@@ -45,6 +48,7 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
         return files
     axes = [f"count_{use}" for use in range(codebook.uses)] if codebook.intensity else ["i", "q"]
     files[f"{stem}_decisions.csv"] = _text(
-        [*axes, "f"], np.column_stack([table._centres(), table.values.ravel()]).tolist()
+        [*axes, "f"],
+        np.column_stack([cell_centres(table.low, table.step, table.values.shape), table.values.ravel()]).tolist(),
     )
     return files

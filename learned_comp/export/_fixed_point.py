@@ -7,7 +7,7 @@ import numpy as np
 
 from learned_comp._base._arrays import Array
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._decision_table import centres, extent
+from learned_comp.codebook._decision_table import cell_centres, extent
 
 CELLS, TOP = 256, 32767
 
@@ -39,13 +39,13 @@ class FixedDecoder:
 
 
 def fixed_decoder(codebook: Codebook) -> FixedDecoder:
-    ends = np.array(extent(codebook))
+    ends = np.array(extent(codebook.decoder))
     bits = fraction_bits(np.abs(ends).max())
     bits = min(bits, 0) if codebook.intensity else bits
     low, high = np.floor(ends * 2.0**bits).astype(np.int64)
     width = -(-(high - low + 1) // CELLS ** (2 // len(low)))
     shape = tuple(int(size) for size in -(-(high - low + 1) // width))
-    decided = codebook._program(centres(low - 0.5, width, shape) / 2.0**bits, codebook._point or 0.0).reshape(shape)
+    decided = codebook.decoder(cell_centres(low - 0.5, width, shape) / 2.0**bits).reshape(shape)
     offset = float(np.round((decided.max() + decided.min()) / 2)) if np.ptp(decided) > 1 else float(decided.min())
     step = 2.0 ** -fraction_bits(np.abs(decided - offset).max())  # a power of two, so whole numbers stay exact
     return FixedDecoder(bits, low, width, np.round((decided - offset) / step).astype(np.int16), offset, step)

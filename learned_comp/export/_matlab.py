@@ -10,7 +10,7 @@ from learned_comp.export._common import Files, fields, identifier, note_front_en
 
 
 def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
-    program, name, data = codebook._program, identifier(stem), io.BytesIO()
+    program, name, data = codebook.decoder.program, identifier(stem), io.BytesIO()
     arrays = fields(codebook) | table_fields(table_or_note(codebook, notes)) | _source.arrays(program)
     arrays["function_name"] = arrays.pop("function")  # a keyword there
     kinds = {"i": float, "b": float, "U": object}  # MATLAB's integers are contagious, and its strings pad to one length
@@ -20,11 +20,11 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
         do_compression=True,
     )
     note_front_end(codebook, notes)
-    if not codebook._plain:
+    if not codebook.decoder.plain:
         receive = f"received = ones(1, {program.width});  % put your receiver's features here"
     elif codebook.intensity:
         receive = "received = round({!r} * real(total) + {!r});  % the mean counts".format(
-            *map(float, codebook._photons)
+            *map(float, codebook.receiver.counting)
         )
     else:
         receive = "received = total + sqrt(10^(-w.point / 10) / 2) * complex(randn(size(total)), randn(size(total)));"

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base._arrays import Array, to_axes
+from learned_comp._base._imports import require
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._program import Program
 from learned_comp.export import _source
-from learned_comp.export._common import Files, about, check_single_precision, note_front_end, require
+from learned_comp.export._common import Files, about, check_single_precision, note_front_end
 
 OPSET, IR_VERSION = 17, 8
 _FLOAT, _INT32, _INT64 = 1, 6, 7  # onnx.TensorProto's codes
@@ -54,7 +55,7 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     check_single_precision(codebook)
     note_front_end(codebook, notes)
     return {
-        f"{stem}.onnx": _decoder(codebook._program),
+        f"{stem}.onnx": _decoder(codebook.decoder.program),
         f"{stem}_encoder.onnx": _encoder(codebook),
         **about(codebook, stem, notes),
     }

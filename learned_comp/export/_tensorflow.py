@@ -7,9 +7,10 @@ import tempfile
 from pathlib import Path
 
 from learned_comp._base._arrays import to_axes
+from learned_comp._base._imports import require
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.export import _source
-from learned_comp.export._common import Files, about, check_single_precision, note_front_end, npz, require, template
+from learned_comp.export._common import Files, about, check_single_precision, note_front_end, npz, template
 
 
 def write_saved_model(codebook: Codebook, stem: str, notes: list[str]) -> Files:
@@ -23,7 +24,7 @@ def write_tflite(codebook: Codebook, stem: str, notes: list[str]) -> Files:
 def _convert(codebook: Codebook, stem: str, notes: list[str], lite: bool) -> Files:
     require("tensorflow", "tensorflow")
     check_single_precision(codebook)
-    program, task = codebook._program, codebook.task
+    program, task = codebook.decoder.program, codebook.task
     shape = [task.outputs, task.nodes][task.outputs == 1 :]
     values = {"stem": stem, "lite": lite, "shape": shape, "width": program.width, "aware": program.reads_point}
     with tempfile.TemporaryDirectory() as scratch:

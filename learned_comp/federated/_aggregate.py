@@ -13,12 +13,14 @@ from torch import Tensor
 
 from learned_comp._base._arrays import Array, derive_seed, to_axes
 from learned_comp._base._errors import InputError, check_number
+from learned_comp._base._threads import one_blas_thread
 from learned_comp.channels import Channel
+from learned_comp.channels._channel import is_ideal
+from learned_comp.channels._settings import pilot_share
 from learned_comp.channels._simulator import Simulator
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._decision_table import DecisionTable, obstacle
 from learned_comp.evaluation._scoring import decide, fitted_to, transmit
-from learned_comp.search._minimise import one_blas_thread
 
 CHUNK = 2**16  # coordinates in flight, which bounds the memory
 TABLE_CELLS = 640  # a neural decoder is sampled on a grid once there are more coordinates than cells
@@ -83,7 +85,7 @@ def aggregate(
         with one_blas_thread():
             result[name] = link.carry(tensors, 1.0 if votes else scale or reach).to(tensors[0])
         side += (task.nodes + 1) * (scale is None and not votes)
-    pilots = channel.fading._pilot_share(task.outputs) if channel.fading else 0.0
+    pilots = pilot_share(channel.fading, task.outputs) if channel.fading else 0.0
     uses = link.results * codebook.uses
     return Aggregated(
         result["update"] if single else result,
@@ -143,10 +145,16 @@ class _Link:
         self.simulator = _simulator(codebook, channel)
         self.order = np.argsort(codebook.task.levels)
         self.levels = codebook.task.levels[self.order]
-        costly = size > TABLE_CELLS**2 and sum(codebook._program.widths) > 300 and not codebook._program.reads_point
-        costly = costly and codebook._photons == channel._counting
-        self.table = _table(codebook) if costly and channel._ideal and not obstacle(codebook) else None
-        self.chunk = max(1, CHUNK // codebook.uses) if channel._ideal else self.simulator.chunk * codebook.task.outputs
+        costly = (
+            size > TABLE_CELLS**2
+            and sum(codebook.decoder.program.widths) > 300
+            and not codebook.decoder.program.reads_point
+        )
+        costly = costly and codebook.receiver.counting == channel.numerics.counting
+        self.table = _table(codebook) if costly and is_ideal(channel) and not obstacle(codebook.decoder) else None
+        self.chunk = (
+            max(1, CHUNK // codebook.uses) if is_ideal(channel) else self.simulator.chunk * codebook.task.outputs
+        )
         self.results, self.energy = 0, 0.0
 
     def carry(self, tensors: list[Tensor], scale: float) -> Tensor:
@@ -174,7 +182,7 @@ class _Link:
     def _send(self, nodes: Iterator[Array]) -> Array:
         codebook, channel, streams = self.codebook, self.channel, self.codebook.task.outputs
         seed = derive_seed(self.seed, "channel", self.results)
-        if channel._ideal:  # add node by node, without ever holding every node's symbols
+        if is_ideal(channel):  # add node by node, without ever holding every node's symbols
             table, total = to_axes(codebook.symbols, channel.intensity), np.zeros(())
             for k, indices in enumerate(nodes):
                 own = table[k % len(table)]
@@ -185,9 +193,13 @@ class _Link:
             self.results += len(total)
             if channel.intensity:
                 return self._decode(
-                    np.random.default_rng(seed).poisson(total * channel._counting[0] + channel._counting[1])
+                    np.random.default_rng(seed).poisson(
+                        total * channel.numerics.counting.gain + channel.numerics.counting.dark
+                    )
                 )
-            return self._decode(channel._perturb(torch.tensor(total), channel._standard(total.shape, seed)).numpy())
+            return self._decode(
+                channel.numerics.perturb(torch.tensor(total), channel.numerics.standard(total.shape, seed)).numpy()
+            )
         indices = np.stack(list(nodes), 1)
         inputs = np.resize(indices, (-(-len(indices) // streams), streams, indices.shape[1]))
         sent = codebook.encode(inputs if streams > 1 else inputs[:, 0])

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from learned_comp._base._errors import InputError, NotApplicable
 from learned_comp.channels import Cauchy, Channel, Fading, Gaussian
-from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._experiment import Experiment, analytic_design, section
 from learned_comp.experiment._settings import Federation
 from learned_comp.federated._federated_report import Federated
 from learned_comp.federated._federated_training import FederatedTraining
@@ -32,14 +32,14 @@ def _channels(experiment: Experiment, settings: Federation) -> list[tuple[str, C
 
 
 def federate(experiment: Experiment, say: Callable[[str], None]) -> Federated:
-    settings: Federation = experiment._section("federate")
+    settings: Federation = section(experiment.keys, "federate")
     channels, task = _channels(experiment, settings), experiment.task
     if task.function not in ("sum", "mean") or task.weights is not None:
         raise InputError(f"federate averages updates, so task.function must be mean or sum, got {task.function!r}")
     training = FederatedTraining(settings, task.nodes, experiment.seed)
-    if experiment._keys.get("task.prior") is None:
+    if experiment.keys.get("task.prior") is None:
         task = Task(task.function, task.nodes, task.levels, training.level_shares(task.levels), outputs=task.outputs)
-    experiment = replace(experiment, _keys={"federate.data": settings.data} | experiment._keys)
+    experiment = replace(experiment, keys={"federate.data": settings.data} | experiment.keys)
     blank = {"channel": None, "snr_db": None, "antennas": None}
     result = Federated(
         experiment.describe(), [{"method": "ideal", **blank, **training.row(None, experiment.channel)}], []
@@ -47,14 +47,14 @@ def federate(experiment: Experiment, say: Callable[[str], None]) -> Federated:
     for name, channel in channels:
         where = blank | {
             "channel": name,
-            channel._point_key: channel.point,
+            channel.numerics.point_key: channel.point,
             "antennas": channel.fading and channel.fading.rx_antennas,
         }
         say(Federated.label(where))
         own = replace(alone(experiment), task=task, channel=channel)
-        for method in experiment._keys.get("methods") or METHODS:
+        for method in experiment.keys.get("methods") or METHODS:
             try:
-                codebook = learn(own) if method == "learned" else own._design(method)
+                codebook = learn(own) if method == "learned" else analytic_design(own, method)
             except NotApplicable as reason:
                 result.skipped.append({"method": method, "reason": f"{Federated.label(where)}: {reason}"})
                 continue

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from learned_comp._base._arrays import Array, generator, numbers
 from learned_comp._base._errors import InputError
+from learned_comp._base._imports import require
 from learned_comp.experiment._settings import Federation
-from learned_comp.export._common import require
 from learned_comp.readers._array_files import read_arrays
 
 TEST_SHARE = 0.25

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from learned_comp._base._files import write_atomic, write_json
-from learned_comp.codebook._codebook_file import library_versions
+from learned_comp._base._imports import library_versions
 from learned_comp.evaluation._finding import Row, point_text
 from learned_comp.report._page import Page
 from learned_comp.report._results import VERSION, rows_as_csv

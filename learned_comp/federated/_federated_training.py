@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from learned_comp._base._arrays import derive_seed, generator
 from learned_comp._base._errors import InputError
+from learned_comp._base._imports import import_object
+from learned_comp._base._threads import one_thread
 from learned_comp.channels import Channel, Gaussian
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.experiment._settings import Federation
 from learned_comp.federated import _federated_data
 from learned_comp.federated._aggregate import aggregate, shared_scale
-from learned_comp.problem._functions import import_object
-from learned_comp.search._minimise import one_thread
 
 
 @dataclass

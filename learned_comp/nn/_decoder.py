@@ -11,7 +11,7 @@ from learned_comp.codebook._tracing import join, take
 from learned_comp.nn._grid_head import GridHead
 from learned_comp.nn._heads import Head, compress
 from learned_comp.problem._states import States
-from learned_comp.problem._task import Task
+from learned_comp.problem._stream import Stream
 
 
 class Decoder(nn.Module):
@@ -26,7 +26,7 @@ class Decoder(nn.Module):
 
     def __init__(
         self,
-        task: Task,
+        task: Stream,
         head: Head | GridHead,
         states: States | None,
         hidden: int,
@@ -36,12 +36,12 @@ class Decoder(nn.Module):
         """`counted` is the column with the share of active nodes, and `span` the range of operating points."""
         super().__init__()
         self.task, self.head, self.counted, self.span = task, head, counted, span
-        self.mean, self.scale = task._statistics.mean, math.sqrt(task._statistics.variance)
-        values = task._values
-        self.classifies = states is not None and not task._squared and values is not None and len(values) <= 512
+        self.mean, self.scale = task.statistics.mean, math.sqrt(task.statistics.variance)
+        values = task.values
+        self.classifies = states is not None and not task.squared and values is not None and len(values) <= 512
         targets, costs = np.zeros((1, 1)), np.zeros((1, 1))
         if states is not None and values is not None and self.classifies:
-            targets, costs = np.eye(len(values))[task._place(states.values)], task._cost(values[:, None], values)
+            targets, costs = np.eye(len(values))[task.place(states.values)], task.cost(values[:, None], values)
             costs = costs / max((states.weights @ targets @ costs).min(), 1e-12)
         elif states is not None:
             targets = (states.values[:, None] - self.mean) / self.scale
@@ -77,7 +77,7 @@ class Decoder(nn.Module):
 
     def decide(self, output: Any) -> Any:
         """f [N, 1], from the traced output of `forward`."""
-        spread, values = self.task._statistics, self.task._values
+        spread, values = self.task.statistics, self.task.values
         if self.classifies:
             return take(values, (output.softmax(1) @ -self.costs).argmax())
         estimate = (output * self.scale + self.mean).clamp(spread.low, spread.high)
@@ -89,14 +89,14 @@ class Decoder(nn.Module):
 
     @property
     def smooth(self) -> bool:
-        return self.task._squared or self.task._values is None
+        return self.task.squared or self.task.values is None
 
     def losses(self, output: Tensor, true: np.ndarray) -> Tensor:
         """The training loss of each result [N], about 1 for a constant guess."""
         if not self.classifies:
             error = output[:, 0] - output.new_tensor((true - self.mean) / self.scale)
-            return error.square() if self.task._squared else error.abs()
-        classes = torch.tensor(self.task._place(true), device=output.device)
+            return error.square() if self.task.squared else error.abs()
+        classes = torch.tensor(self.task.place(true), device=output.device)
         expected = output.softmax(1) @ self.costs
         soft = (-expected * 20).softmax(1)  # the decision, softened so that it has a gradient
         return (soft * self.costs[classes]).sum(1) + nn.functional.cross_entropy(output, classes, reduction="none")

@@ -4,17 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp.problem._link import Link
+from learned_comp._base._arrays import Array
+from learned_comp.channels.fading._beamformers import random_beamformers
+from learned_comp.problem._link import Link, table_count
 from learned_comp.problem._power import PowerLimit
 from learned_comp.problem._task import Task
-
-
-def random_beamformers(nodes: int, antennas: int, streams: int, seed: int) -> Array:
-    """Complex [K, antennas, L] with orthonormal columns, uniformly distributed."""
-    gaussian = generator(seed, "beamformers").normal(size=(nodes, antennas, streams, 2)).view(np.complex128)[..., 0]
-    basis, triangle = np.linalg.qr(gaussian)
-    return basis * np.sign(triangle.diagonal(axis1=1, axis2=2).real)[:, None]
 
 
 class Encoder(nn.Module):
@@ -26,7 +20,7 @@ class Encoder(nn.Module):
     def __init__(self, task: Task, link: Link, intensity: bool, antennas: int = 1, seed: int = 0) -> None:
         super().__init__()
         self.intensity, self.limit = intensity, PowerLimit(task.prior, link.power, intensity)
-        shape = (task.outputs, link._tables(task), len(task.levels), link.uses * (1 if intensity else 2))
+        shape = (task.outputs, table_count(link, task), len(task.levels), link.uses * (1 if intensity else 2))
         self.embedding = nn.Parameter(torch.randn(shape, dtype=torch.float64))
         self.network = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, shape[0] * shape[3])).double()
         self.shares = nn.Parameter(torch.zeros(task.outputs, dtype=torch.float64))

@@ -12,7 +12,7 @@ from learned_comp._base._arrays import Array
 from learned_comp.channels._combining import Layout
 from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._tracing import take
-from learned_comp.problem._task import Task
+from learned_comp.problem._stream import Stream
 from learned_comp.risk import _transforms
 from learned_comp.risk._risk import exact_moments
 
@@ -20,7 +20,7 @@ CELLS = 6e6
 
 
 @torch.no_grad()
-def posterior_grid(task: Task, table: Array, law: Law) -> tuple[list[Array], Tensor]:
+def posterior_grid(task: Stream, table: Array, law: Law) -> tuple[list[Array], Tensor]:
     """Even axes and E[(f - E f) / σ_f | y] on them. A channel too clean for the grid is taken as a noisier one."""
     while True:
         for resolution in (4.0, 3.0, 2.0, 1.5):
@@ -34,16 +34,16 @@ def posterior_grid(task: Task, table: Array, law: Law) -> tuple[list[Array], Ten
                 found = _transforms.moments(task, torch.tensor(table[0]), law, grid)
                 # Where nothing arrives at the design point, decide as on a noisier channel.
                 wider = _transforms.moments(
-                    task, torch.tensor(table[0]), law._shifted(0 if law.intensity else -12), grid
+                    task, torch.tensor(table[0]), law.shifted(0 if law.intensity else -12), grid
                 )
                 return found.axes, found.posterior_mean().where(found.mass > 0, wider.posterior_mean())
-        law = law._shifted(-2.0)
+        law = law.shifted(-2.0)
 
 
 class GridHead(nn.Module):
     """The grid is a function of the table, so it is rebuilt and never stored in a checkpoint."""
 
-    def __init__(self, task: Task, layout: Layout, law: Law) -> None:
+    def __init__(self, task: Stream, layout: Layout, law: Law) -> None:
         super().__init__()
         self.task, self.law, self.size = task, law, layout.axes
         self._table: Array | None = None
@@ -59,7 +59,7 @@ class GridHead(nn.Module):
             self._table, self._values = table, values.float().to(tables.device)
         y, sides, stride = x[:, 0 : self.size], [], 1
         if point is not None and self.law.intensity:
-            y = self.law._amplitude(y, point) * self.law.point - self.law._amplitude(0.0) * self.law.point
+            y = self.law.amplitude(y, point) * self.law.point - self.law.amplitude(0.0) * self.law.point
         for a, nodes in reversed(list(enumerate(self._axes))):
             place = ((y[:, a : a + 1] - float(nodes[0])) / float(nodes[1] - nodes[0])).clamp(0, len(nodes) - 1.01)
             below = place.floor()

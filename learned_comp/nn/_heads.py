@@ -5,27 +5,19 @@ offsets. Its methods run on tensors and on traced values.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from learned_comp.channels._combining import Layout
+from learned_comp.channels.fading._blind import Combiner, energy_dof, rayleigh_fit
 from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._tracing import join
 from learned_comp.problem._states import States
 
 SPEED = 5.0  # a head's few scalars must move further than a network's weights in the same number of steps
-
-
-class Combiner(NamedTuple):
-    """What a multi-antenna receiver knows of itself."""
-
-    antennas: int
-    n0: float  # at the design point
-    point: float  # the design SNR in dB
-    distortion: float  # the share of a node's energy that its hardware turns into error
 
 
 def compress(x: Any) -> Any:
@@ -75,38 +67,19 @@ class DirectHead(Head):
             x[:, self.layout.columns(self.stream, 0, self.layout.axes)],
             None if point is None else point + self.lift,
         )
-        fit = sum(self.law._log_likelihood(y[:, a : a + 1], points[:, a] * gain**0.1, point) for a in range(self.size))
+        fit = sum(self.law.log_likelihood(y[:, a : a + 1], points[:, a] * gain**0.1, point) for a in range(self.size))
         weights = self.log_weights.exp()
         centre = (weights @ points).detach()
         spread = ((weights @ (points - centre).square()).sum().detach() + 1e-6).sqrt()
-        return fit * sharpness + (self.log_weights + self.bias), (self.law._amplitude(y, point) - centre) / spread
+        return fit * sharpness + (self.log_weights + self.bias), (self.law.amplitude(y, point) - centre) / spread
 
     @torch.no_grad()
     def start(self, tables: Tensor) -> None:
         """A sample of the induced points leaves gaps, so widen the kernel until a few neighbours share in it."""
         if not self.complete:
             points = self.induced(tables[self.stream])
-            gaps = self.law._distance(points[:128, None], points).sum(-1).sort(1).values[:, min(8, len(points) - 1)]
+            gaps = self.law.distance(points[:128, None], points).sum(-1).sort(1).values[:, min(8, len(points) - 1)]
             self.knobs[0] = -math.log(max(1.0, 2 * float(gaps.median()))) / SPEED
-
-
-def rayleigh_fit(sums: Any, gain: Any, residual: Any, points: Tensor, variance: Any, scale: Any, dof: Any) -> Any:
-    """log p(least-squares sum [N, 2], residual [N, 1] | prototype), up to a constant, in i.i.d. Rayleigh fading.
-
-    Given the summed channel, the antennas see noise of `variance` = Σ|x_k - mean|² + N0. The sum's error has variance
-    `variance` / (`scale` gain), and the residual is a mean of `dof` exponentials.
-    """
-    weighted = sums * gain
-    terms = join([weighted, (weighted * sums) @ points.new_ones(2, 1), gain, residual])
-    ones = points.new_ones(len(points))
-    rows = torch.stack([-2 * points[:, 0], -2 * points[:, 1], ones, points.square().sum(1)]) * scale
-    return variance.log() * (-1 - dof) - (terms @ torch.cat([rows, ones[None] * dof])) / variance
-
-
-def energy_dof(layout: Layout, antennas: int) -> float:
-    """How much the residual energy says about one stream. The other streams' symbols blur it."""
-    free = antennas - layout.streams
-    return float(free if layout.streams == 1 else min(free, layout.nodes * layout.streams))
 
 
 class AggregateHead(Head):
@@ -137,7 +110,7 @@ class AggregateHead(Head):
             excess = (residual - (2 * scatter.max().detach() + 4 * known.n0)).relu()  # an outlier of the noise
             variance = excess + n0 * noise + scatter[:, use]
             scale, dof = sharpness * known.antennas / nodes, trust * energy_dof(layout, known.antennas)
-            logits = rayleigh_fit(sums, gain, residual, points[:, use], variance, scale, dof) + logits
+            logits = rayleigh_fit(sums, gain, residual, points[:, use], variance, scale, dof, join) + logits
             matched = x[:, layout.columns(self.stream, 2 * use, 2)]
             view += [
                 sums / math.sqrt(nodes),

@@ -11,12 +11,12 @@ from learned_comp._base._arrays import Array
 class Builtin(NamedTuple):
     """A symmetric function of values [N, K] -> [N].
 
-    Where it is the sum, product, max or min of term(levels, K) over the nodes, `fold` says which. That form gives
+    Where it is the sum, product, max or min of term(levels, K) over the nodes, `reduction` says which. That form gives
     exact moments and error at any K.
     """
 
     apply: Callable[[Array], Array]
-    fold: str | None = None
+    reduction: str | None = None
     term: Callable[[Array, int], Array] = lambda levels, nodes: levels
 
 

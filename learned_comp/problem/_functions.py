@@ -1,11 +1,10 @@
 """Turn what a user gives as `task.function` into one kind of object."""
 
-import importlib
 import inspect
 import re
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,9 @@ import numpy as np
 
 from learned_comp._base._arrays import Array, generator
 from learned_comp._base._errors import InputError, brief, unknown
+from learned_comp._base._imports import import_object
 from learned_comp.problem._builtins import BUILTINS
+from learned_comp.readers._truth_table import read_truth_table
 
 MAX_TABLE = 2**20  # the most inputs that are ever listed one by one
 
@@ -27,7 +28,7 @@ class Function:
     on_values: Callable[[Array], Array] | None = None  # on unquantised readings, where f is defined there
     symmetric: bool = False  # proved, for every input
     seems_symmetric: bool = False  # no counter-example found; only chooses the default of `link.shared`
-    fold: str | None = None  # f is the sum, product, max or min over the nodes of `terms`
+    reduction: str | None = None  # f is the sum, product, max or min over the nodes of `terms`
     terms: Array | None = None  # [1 or K, q]
     table: Array | None = None  # [q] * K, for a user's function small enough to list
     classes: tuple[str, ...] | None = None  # names of the outputs 0, 1, ... of a class-valued function
@@ -55,27 +56,11 @@ def resolve(spec: Any, nodes: int, levels: Array, weights: Array | None) -> Func
     if isinstance(spec, str) and re.fullmatch(r"[\w.]+:[\w.]+", spec):
         return _from_callable(spec, import_object(spec, "task.function"), nodes, levels)
     if isinstance(spec, Path) or (isinstance(spec, str) and Path(spec).suffix):
-        from learned_comp.readers._truth_table import read_truth_table
-
+        if not tabulable(nodes, len(levels)):
+            rows = f"{len(levels)}^{nodes}"
+            raise InputError(f"a truth table of {rows} rows is past the limit of {MAX_TABLE:,}; use module:callable")
         return from_table(Path(spec).name, *read_truth_table(spec, nodes, levels))
     raise unknown("task.function", spec, BUILTINS)
-
-
-def import_object(spec: str, key: str) -> Any:
-    """The callable that `module:name` names. The working folder is searched too."""
-    module, _, name = spec.partition(":")
-    sys.path.append(str(Path.cwd()))
-    try:
-        found = importlib.import_module(module)
-        for part in name.split("."):
-            found = getattr(found, part)
-    except Exception as error:
-        raise InputError(f"{key}: cannot load {spec}: {type(error).__name__}: {error}") from error
-    finally:
-        sys.path.remove(str(Path.cwd()))
-    if not callable(found):
-        raise InputError(f"{key}: {spec} is not callable")
-    return found
 
 
 def from_table(
@@ -85,17 +70,21 @@ def from_table(
     moved = [table.swapaxes(0, 1), np.moveaxis(table, 0, -1)] if table.ndim > 1 else []
     slack = 1e-12 * np.median(np.abs(table))
     symmetric = all(np.allclose(table, other, rtol=1e-12, atol=slack) for other in moved)
-    return Function(name, lambda s: table[tuple(s.T)], on_values, symmetric, symmetric, table=table, classes=classes)
+    return Function(name, partial(_look_up, table), on_values, symmetric, symmetric, table=table, classes=classes)
+
+
+def _look_up(table: Array, indices: Array) -> Array:
+    return table[tuple(indices.T)]
 
 
 def _builtin(name: str, nodes: int, levels: Array, weights: Array | None) -> Function:
     builtin = BUILTINS[name]
     if name == "geometric_mean" and levels.min() < 0:
         raise InputError(f"geometric_mean needs task.levels of at least 0, got {levels.min():g}")
-    terms = builtin.term(levels, nodes)[None] if builtin.fold else None
+    terms = builtin.term(levels, nodes)[None] if builtin.reduction else None
     if weights is None:
-        return Function(name, lambda s: builtin.apply(levels[s]), builtin.apply, True, True, builtin.fold, terms)
-    if builtin.fold != "sum" or terms is None:
+        return Function(name, lambda s: builtin.apply(levels[s]), builtin.apply, True, True, builtin.reduction, terms)
+    if builtin.reduction != "sum" or terms is None:
         raise InputError(f"task.weights goes with sum, mean or sum_of_squares, not with {name!r}")
 
     def weighted(values: Array) -> Array:

@@ -31,11 +31,13 @@ class Link:
         if not isinstance(self.shared, bool | None):
             raise InputError(f"link.shared must be true or false, got {brief(self.shared)}")
 
-    def _shares(self, task: Task) -> bool:
-        return all(s._function.seems_symmetric for s in task._streams) if self.shared is None else self.shared
 
-    def _tables(self, task: Task) -> int:
-        return 1 if self._shares(task) else task.nodes
+def is_shared(link: Link, task: Task) -> bool:
+    return all(stream.function.seems_symmetric for stream in task.streams) if link.shared is None else link.shared
+
+
+def table_count(link: Link, task: Task) -> int:
+    return 1 if is_shared(link, task) else task.nodes
 
 
 def node_power(tables: Array, prior: Array, power: str, intensity: bool) -> Array:

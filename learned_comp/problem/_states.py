@@ -1,19 +1,14 @@
 """Sets of inputs, reduced to what the channel's addition can see: how often each symbol is sent."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from learned_comp._base._arrays import Array, group
 from learned_comp.problem._functions import all_inputs, tabulable
-
-if TYPE_CHECKING:
-    from learned_comp.problem._task import Task
+from learned_comp.problem._source import UNSEEN, Source
 
 MAX_STATES = 70_000
 MAX_ENTRIES = 2**24  # of the count matrix
@@ -34,17 +29,17 @@ class States:
         return self.counts @ table.reshape(self.counts.shape[1], -1)
 
 
-def from_inputs(task: Task, inputs: Array, shared: bool, weights: Array | None = None) -> States:
+def from_inputs(source: Source, inputs: Array, shared: bool, weights: Array | None = None) -> States:
     """States for level indices [N, K]. Inputs that send the same symbols and have the same f are merged."""
     weights = np.ones(len(inputs)) if weights is None else weights
     inputs, weights = inputs[weights > 0], weights[weights > 0]
-    distinct, place = group(task.evaluate(inputs))
+    distinct, place = group(source.evaluate(inputs))
     keys = np.ascontiguousarray(np.column_stack([np.sort(inputs, 1) if shared else inputs, place]), dtype=">u4")
     rows = keys.view(f"V{4 * keys.shape[1]}")[:, 0]
     _, first, merged = np.unique(rows, return_index=True, return_inverse=True)
-    q = len(task.levels)
-    width = q if shared else q * task.nodes
-    columns = inputs[first] + (0 if shared else q * np.arange(task.nodes)) + width * np.arange(len(first))[:, None]
+    q = len(source.levels)
+    width = q if shared else q * source.nodes
+    columns = inputs[first] + (0 if shared else q * np.arange(source.nodes)) + width * np.arange(len(first))[:, None]
     counts = np.bincount(columns.ravel(), minlength=len(first) * width).reshape(-1, width).astype(np.float64)
     return States(counts, np.bincount(merged, weights) / weights.sum(), distinct[place[first]])
 
@@ -59,44 +54,35 @@ def sorted_inputs(nodes: int, support: Array) -> Array:
     return np.fromiter(rows, dtype=np.int16).reshape(-1, nodes)
 
 
-def enumerate_states(task: Task, shared: bool) -> States | None:
+def enumerate_states(source: Source, shared: bool) -> States | None:
     """Every input of non-zero probability, or None past the size limits."""
-    q, nodes = len(task.levels), task.nodes
-    if shared and task._function.symmetric and task._identical:
-        return _histograms(task)
+    q, nodes = len(source.levels), source.nodes
+    if shared and source.function.symmetric and source.identical:
+        return _histograms(source)
     if not tabulable(nodes, q):
         return None
-    if not (shared and task._function.symmetric) and q**nodes > MAX_STATES:
+    if not (shared and source.function.symmetric) and q**nodes > MAX_STATES:
         return None
     if (histogram_count(nodes, q) * q if shared else q**nodes * q * nodes) > MAX_ENTRIES:
         return None
     inputs = all_inputs(nodes, q)
-    weights = np.broadcast_to(task.prior, (nodes, q))[np.arange(nodes), inputs].prod(1)
-    if task.readings is not None:
-        from learned_comp.problem._task import UNSEEN
-
-        rows = np.ravel_multi_index(tuple(task.readings.quantiser.indices(task.readings.train).T), (q,) * nodes)
+    weights = np.broadcast_to(source.prior, (nodes, q))[np.arange(nodes), inputs].prod(1)
+    if source.readings is not None:
+        rows = np.ravel_multi_index(tuple(source.readings.quantiser.indices(source.readings.train).T), (q,) * nodes)
         weights = UNSEEN * weights + (1 - UNSEEN) * np.bincount(rows, minlength=len(inputs)) / len(rows)
-    return from_inputs(task, inputs, shared, weights)
+    return from_inputs(source, inputs, shared, weights)
 
 
-def _histograms(task: Task) -> States | None:
-    support = np.flatnonzero(task.prior[0])
-    size = histogram_count(task.nodes, len(support))
-    if size > MAX_STATES or size * max(task.nodes, len(task.levels)) > MAX_ENTRIES:
+def _histograms(source: Source) -> States | None:
+    support = np.flatnonzero(source.prior[0])
+    size = histogram_count(source.nodes, len(support))
+    if size > MAX_STATES or size * max(source.nodes, len(source.levels)) > MAX_ENTRIES:
         return None
-    states = from_inputs(task, sorted_inputs(task.nodes, support), shared=True)
+    states = from_inputs(source, sorted_inputs(source.nodes, support), shared=True)
     counts = states.counts[:, support]
-    log_factorial = np.r_[0, np.cumsum(np.log(np.arange(1, task.nodes + 1)))]
-    log_weights = log_factorial[-1] - log_factorial[counts.astype(int)].sum(1) + counts @ np.log(task.prior[0, support])
+    log_factorial = np.r_[0, np.cumsum(np.log(np.arange(1, source.nodes + 1)))]
+    log_weights = (
+        log_factorial[-1] - log_factorial[counts.astype(int)].sum(1) + counts @ np.log(source.prior[0, support])
+    )
     weights = np.exp(log_weights).clip(1e-300)
     return States(states.counts, weights / weights.sum(), states.values)
-
-
-def some_states(task: Task, shared: bool, limit: int, rng: np.random.Generator) -> States:
-    """All states if there are at most `limit`, else a sample of about that many."""
-    states = task._enumerated(shared)
-    if states is not None and len(states) <= limit:
-        return states
-    width = len(task.levels) * (1 if shared else task.nodes)
-    return from_inputs(task, task._sample(max(2, min(limit, MAX_ENTRIES // max(width, task.nodes))), rng), shared)

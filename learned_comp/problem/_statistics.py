@@ -1,15 +1,13 @@
 """The mean, variance and range of f: in closed form, by enumeration, or from a fixed sample, in that order."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from learned_comp._base._arrays import Array, generator, group
-
-if TYPE_CHECKING:
-    from learned_comp.problem._task import Task
+from learned_comp.problem._source import Source
+from learned_comp.problem._states import States
 
 MAX_VALUES = 4096  # distinct outputs that a discrete loss can have
 
@@ -21,47 +19,50 @@ class Statistics(NamedTuple):
     high: float
 
 
-def extreme_law(task: Task) -> tuple[Array, Array]:
+def extreme_law(source: Source) -> tuple[Array, Array]:
     """For max or min: level indices from the least to the most extreme, and the probability that each is f."""
-    order = np.argsort(task.levels if task._function.fold == "max" else -task.levels)
-    within = np.cumsum(np.broadcast_to(task.prior, (task.nodes, len(order)))[:, order], 1)
+    order = np.argsort(source.levels if source.function.reduction == "max" else -source.levels)
+    within = np.cumsum(np.broadcast_to(source.prior, (source.nodes, len(order)))[:, order], 1)
     return order, np.diff((within / within[:, -1:]).prod(0), prepend=0)
 
 
-def statistics(task: Task) -> Statistics:
-    fold, terms = task._function.fold, task._function.terms
-    if fold and terms is not None and task.readings is None:
-        if fold in ("max", "min"):
-            order, weights = extreme_law(task)
-            return _weighted(task.levels[order][weights > 0], weights[weights > 0])
+def statistics(source: Source, listed: Callable[[], States | None]) -> Statistics:
+    """`listed` gives the states of a shared table, and is only called where there is no closed form."""
+    reduction, terms = source.function.reduction, source.function.terms
+    if reduction and terms is not None and source.readings is None:
+        if reduction in ("max", "min"):
+            order, weights = extreme_law(source)
+            return _weighted(source.levels[order][weights > 0], weights[weights > 0])
         with np.errstate(over="ignore", invalid="ignore"):
-            return _folded(fold, *(np.broadcast_to(a, (task.nodes, len(task.levels))) for a in (terms, task.prior)))
-    states = task._enumerated(shared=True)
+            return _reduced(
+                reduction, *(np.broadcast_to(a, (source.nodes, len(source.levels))) for a in (terms, source.prior))
+            )
+    states = listed()
     if states is not None:
         return _weighted(states.values, states.weights)
-    values = _sampled(task)
-    reach = np.r_[values, _corners(task)]
+    values = _sampled(source)
+    reach = np.r_[values, _corners(source)]
     return Statistics(float(values.mean()), float(values.var()), float(reach.min()), float(reach.max()))
 
 
-def output_values(task: Task) -> Array | None:
-    function, states = task._function, None
+def output_values(source: Source, listed: Callable[[], States | None]) -> Array | None:
+    function, states = source.function, None
     if function.on_indices is None:
         return None
     if function.table is not None:
         values = function.table.ravel()
-    elif function.fold in ("max", "min") or function.name == "majority":
-        values = task.levels
-    elif function.fold and function.terms is not None:
-        values = np.array([float(function.fold == "product")])
-        combine = np.add if function.fold == "sum" else np.multiply
-        for terms in np.broadcast_to(function.terms, (task.nodes, len(task.levels))):
+    elif function.reduction in ("max", "min") or function.name == "majority":
+        values = source.levels
+    elif function.reduction and function.terms is not None:
+        values = np.array([float(function.reduction == "product")])
+        combine = np.add if function.reduction == "sum" else np.multiply
+        for terms in np.broadcast_to(function.terms, (source.nodes, len(source.levels))):
             values = group(combine.outer(values, terms).ravel())[0]
             if len(values) > MAX_VALUES:
                 return None
     else:
-        states = task._enumerated(shared=True)
-        values = np.r_[_sampled(task), _corners(task)] if states is None else states.values
+        states = listed()
+        values = np.r_[_sampled(source), _corners(source)] if states is None else states.values
     distinct = group(values)[0]
     return distinct if len(distinct) <= MAX_VALUES else None
 
@@ -73,11 +74,11 @@ def _weighted(values: Array, weights: Array) -> Statistics:
     return Statistics(float(centre + shift), float(variance), float(values.min()), float(values.max()))
 
 
-def _folded(fold: str, terms: Array, prior: Array) -> Statistics:
+def _reduced(reduction: str, terms: Array, prior: Array) -> Statistics:
     means = (prior * terms).sum(1)
     variances = (prior * np.square(terms - means[:, None])).sum(1)
     lows, highs = np.where(prior > 0, terms, np.inf).min(1), np.where(prior > 0, terms, -np.inf).max(1)
-    if fold == "sum":
+    if reduction == "sum":
         return Statistics(*(float(a.sum()) for a in (means, variances, lows, highs)))
     ends = np.ones(2)
     for pair in zip(lows, highs, strict=True):
@@ -87,13 +88,13 @@ def _folded(fold: str, terms: Array, prior: Array) -> Statistics:
     return Statistics(float(means.prod()), float(variance), float(ends[0]), float(ends[1]))
 
 
-def _sampled(task: Task) -> Array:
-    rng, chunk = generator("statistics"), min(2**15, 2**21 // task.nodes)
-    return np.concatenate([task.evaluate(task._sample(chunk, rng)) for _ in range(16)])
+def _sampled(source: Source) -> Array:
+    rng, chunk = generator("statistics"), min(2**15, 2**21 // source.nodes)
+    return np.concatenate([source.evaluate(source.sample(chunk, rng)) for _ in range(16)])
 
 
-def _corners(task: Task) -> Array:
+def _corners(source: Source) -> Array:
     """f where all nodes agree and where they split between the ends, which a sample never reaches."""
-    equal = np.repeat(np.arange(len(task.levels))[:, None], task.nodes, 1)
-    split = np.where(np.arange(task.nodes) % 2, task.levels.argmin(), task.levels.argmax())
-    return task.evaluate(np.vstack([equal, split]))
+    equal = np.repeat(np.arange(len(source.levels))[:, None], source.nodes, 1)
+    split = np.where(np.arange(source.nodes) % 2, source.levels.argmin(), source.levels.argmax())
+    return source.evaluate(np.vstack([equal, split]))

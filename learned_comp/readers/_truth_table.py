@@ -7,8 +7,7 @@ import numpy as np
 from learned_comp._base._arrays import Array
 from learned_comp._base._errors import InputError, brief
 from learned_comp._base._files import PathLike
-from learned_comp.problem._functions import MAX_TABLE, tabulable
-from learned_comp.problem._readings import is_label_column
+from learned_comp.readers._columns import is_label_column
 from learned_comp.readers._csv import Sheet, read_sheet
 
 _OUTPUT_NAMES = ("f", "output", "out", "result", "class")
@@ -18,8 +17,6 @@ _MISSING = ("", "nan", "na", "n/a", "null", "inf", "-inf", "-", "?")
 def read_truth_table(path: PathLike, nodes: int, levels: Array) -> tuple[Array, tuple[str, ...] | None]:
     """f as an array [q] * K, and the class names in sorted order if the outputs are words."""
     q = len(levels)
-    if not tabulable(nodes, q):
-        raise InputError(f"a truth table of {q}^{nodes} rows is past the limit of {MAX_TABLE:,}; use module:callable")
     sheet = read_sheet(path)
     columns = list(range(sheet.width))
     if len(columns) > nodes + 1:

@@ -9,11 +9,12 @@ import numpy as np
 
 from learned_comp._base._errors import InputError
 from learned_comp.channels import Channel
+from learned_comp.channels._settings import pilot_share
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._user_tables import for_task
 from learned_comp.evaluation._evaluator import Entry, Evaluator
 from learned_comp.evaluation._scoring import fitted_to, with_separation
-from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._experiment import Experiment, points_of
 from learned_comp.experiment._settings import Evaluation
 from learned_comp.problem._link import Link
 from learned_comp.problem._task import Task
@@ -67,7 +68,7 @@ def fitted(codebook: Codebook, experiment: Experiment) -> Codebook:
 
 def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, str]]) -> Comparison:
     channel, evaluator = experiment.channel, Evaluator(experiment)
-    pilots = channel.fading._pilot_share(experiment.task.outputs) if channel.fading else 0.0
+    pilots = pilot_share(channel.fading, experiment.task.outputs) if channel.fading else 0.0
     rows, codebooks, facts = evaluator.rows(entries), {}, {}
     for entry in entries:
         codebook = with_separation(entry.codebook, channel)
@@ -91,7 +92,7 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
         }
         if (papr := evaluator.papr_db(codebook)) is not None:
             known["papr_db"] = papr
-        for point in entry.points or experiment._points:
+        for point in entry.points or points_of(experiment):
             facts[entry.name, point] = known | {"note": "; ".join(notes) or None}
-    rows = [row | facts[row["method"], row[channel._point_key]] for row in rows]
+    rows = [row | facts[row["method"], row[channel.numerics.point_key]] for row in rows]
     return Comparison(experiment.describe(), rows, skipped + evaluator.skipped, codebooks)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from learned_comp._base._arrays import Array, generator, to_axes
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.problem._states import some_states
+from learned_comp.problem._stream import some_states
 from learned_comp.report._style import figure
 
 SIDE = 160  # of the image of decisions
@@ -18,17 +18,17 @@ SIDE = 160  # of the image of decisions
 
 def constellations(codebooks: dict[str, Codebook]) -> Figure:
     """A column for each design: its first stream and first use."""
-    task = next(iter(codebooks.values())).task._streams[0]
-    low, high = task._statistics.low, task._statistics.high
-    reach = 4 * np.sqrt(task._statistics.variance) if task.nodes > 8 and task._function.fold == "sum" else np.inf
+    task = next(iter(codebooks.values())).task.streams[0]
+    low, high = task.statistics.low, task.statistics.high
+    reach = 4 * np.sqrt(task.statistics.variance) if task.nodes > 8 and task.function.reduction == "sum" else np.inf
     colours = {
         "cmap": "viridis",
-        "norm": Normalize(max(low, task._statistics.mean - reach), min(high, task._statistics.mean + reach)),
+        "norm": Normalize(max(low, task.statistics.mean - reach), min(high, task.statistics.mean + reach)),
     }
     with figure(1.0 + 2.05 * len(codebooks), 6.2) as drawn:
         grid = drawn.subplots(3, len(codebooks), squeeze=False)
         for (sent, induced, regions), (name, codebook) in zip(grid.T, codebooks.items(), strict=True):
-            states = some_states(task, codebook._shared, 4096, generator("figure"))
+            states = some_states(task, codebook.shared, 4096, generator("figure"))
             table = to_axes(codebook.symbols[..., :1])
             points, order = states.points(table), np.argsort(states.weights)
             sent.set_title(name + (f", use 1 of {codebook.uses}" if codebook.uses > 1 else ""))
@@ -80,20 +80,22 @@ def _sent(panel: Axes, table: Array, levels: Array, intensity: bool) -> None:
 
 
 def _regions(panel: Axes, codebook: Codebook, induced: Axes, colours: dict[str, Any]) -> None:
-    layout, (left, right), (bottom, top) = codebook._layout, induced.get_xlim(), induced.get_ylim()
+    layout, (left, right), (bottom, top) = codebook.decoder.layout, induced.get_xlim(), induced.get_ylim()
     if codebook.uses > 1 or layout.front_end == "separate":
         panel.text(0.5, 0.5, "decisions need more\nthan two dimensions", ha="center", va="center", color="0.5")
         panel.set_axis_off()
         return
     if codebook.intensity:
-        plane = np.unique(np.linspace(0, right * codebook._photons[0] + codebook._photons[1], 600).round())[:, None]
+        plane = np.unique(
+            np.linspace(0, right * codebook.receiver.counting.gain + codebook.receiver.counting.dark, 600).round()
+        )[:, None]
     else:
         plane = np.stack(np.meshgrid(np.linspace(left, right, SIDE), np.linspace(bottom, top, SIDE)), -1).reshape(-1, 2)
     features = np.ones((len(plane), layout.width))
     features[:, : layout.axes] = plane
     if layout.front_end == "aggregate":  # a slice through the features, at unit gain and a typical residual
         features[:, 2:4], features[:, layout.streams * layout.block] = plane, max(layout.nodes - 1, 0.1)
-    decided = codebook._program(features, codebook._point or 0.0)[:, 0]
+    decided = codebook.decoder(features)[:, 0]
     if codebook.intensity:
         panel.scatter(plane[:, 0], decided, 4, decided, linewidths=0, **colours)
         panel.set(xlabel="Count", ylabel="f")

@@ -9,16 +9,16 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.evaluation._finding import Row
-from learned_comp.report._results import Comparison
+from learned_comp.evaluation._rows import Results, design_point, point_key, ranked
 from learned_comp.report._style import figure, look
 
 _TITLES = {"own": "Each method's own decoder", "optimal": "Optimal decoder", "trained": "Trained receiver"}
 
 
-def error_curves(result: Comparison) -> Figure:
+def error_curves(result: Results) -> Figure:
     """Bands are 95% intervals. A row that saw no error is a bound, drawn as a triangle off the line."""
     decoders = [name for name in _TITLES if any(row["decoder"] == name for row in result.rows)] or ["own"]
-    key, methods = "value" if result.sweep else result._key, result._ranked()
+    key, methods = "value" if result.sweep else point_key(result), ranked(result)
     places = _places([row[key] for row in result.rows])
     losses = any("loss" in row for row in result.rows)
     fewest = {repr(row[key]): min(r["channel_uses"] for r in result.rows if r[key] == row[key]) for row in result.rows}
@@ -41,7 +41,7 @@ def error_curves(result: Comparison) -> Figure:
             )
             _scale(panel, [row[key] for row in result.rows], places, key == "photons")
             if not result.sweep:
-                panel.axvline(result._point, color="black", linewidth=0.6, linestyle=":")
+                panel.axvline(design_point(result), color="black", linewidth=0.6, linestyle=":")
             panel.grid()
         panels[0].set_ylabel("Task loss (dB)" if losses else "NMSE (dB)")
         learned = [

@@ -9,7 +9,7 @@ import yaml
 from matplotlib.figure import Figure
 
 from learned_comp._base._files import write_atomic
-from learned_comp.codebook._codebook_file import library_versions
+from learned_comp._base._imports import library_versions
 from learned_comp.report._style import render
 
 _CSS = """

@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
+from learned_comp.evaluation._rows import Results, ranked, verdict
 from learned_comp.report import _tables
 from learned_comp.report._constellations import constellations
 from learned_comp.report._curves import error_curves, training_curve
 from learned_comp.report._page import Page
-from learned_comp.report._results import Comparison
 
 SHOWN = 5  # designs side by side in one figure
 
 
-def write_report(result: Comparison, folder: Path) -> None:
+def write_report(result: Results, folder: Path) -> None:
     task, channel = result.experiment["task"], result.experiment["channel"]
     levels = task["levels"] if isinstance(task["levels"], int | float) else len(task["levels"])
     function = ", ".join(task["function"]) if isinstance(task["function"], list) else Path(task["function"]).name
@@ -19,7 +19,7 @@ def write_report(result: Comparison, folder: Path) -> None:
     page = Page(
         folder,
         f"{function} of {task['nodes']} nodes and {levels:g} levels, {channel['noise']} noise{fading or ''}",
-        result.finding,
+        verdict(result),
     )
     if result.rows:
         kept = result.sweep and not result.rows[0]["redesigned"]
@@ -49,8 +49,8 @@ def write_report(result: Comparison, folder: Path) -> None:
         page.items(_tables.reasons(result))
     names = [
         name
-        for name in result._ranked()
-        if name in result.codebooks and result.codebooks[name].task._function.on_indices
+        for name in ranked(result)
+        if name in result.codebooks and result.codebooks[name].task.streams[0].function.on_indices
     ]
     if names:
         page.heading("Constellations")

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import csv
 import io
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from learned_comp._base._errors import InputError
 from learned_comp._base._files import PathLike, check_version, csv_cell, read_json, write_atomic, write_json
+from learned_comp._base._imports import library_versions
 from learned_comp._base._output import claim
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._codebook_file import library_versions
-from learned_comp.evaluation._finding import Row, finding, level
+from learned_comp.evaluation._finding import Row
+from learned_comp.evaluation._rows import Results, verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,25 +23,13 @@ VERSION = 1
 
 
 @dataclass(eq=False)
-class Comparison:
+class Comparison(Results):
     """The rows of results.json, what was skipped and why, and the codebooks by method."""
-
-    experiment: dict[str, Any]
-    rows: list[Row]
-    skipped: list[dict[str, str]] = field(default_factory=list)
-    codebooks: dict[str, Codebook] = field(default_factory=dict, repr=False)
-    sweep: str | None = None  # the experiment key that each row's `value` is of
 
     @property
     def finding(self) -> str:
         """The learned design's gain or loss against the best baseline with no more channel uses."""
-        if self.sweep is None:
-            return finding(self._at_design_point(), self._key, self._point)
-        ends = dict.fromkeys(repr(self.rows[i]["value"]) for i in (0, -1)) if self.rows else {}
-        parts = [[row for row in self.rows if repr(row["value"]) == end] for end in ends]
-        return " ".join(
-            f"With {self.sweep} = {rows[0]['value']}: {finding(rows, self._key, rows[0][self._key])}" for rows in parts
-        )
+        return verdict(self)
 
     def plot(self) -> Figure:
         """The error curves, a panel for each decoder."""
@@ -83,23 +72,6 @@ class Comparison:
         folders = {found.parent.name: found for found in path.parent.glob("*/codebook.json")}
         codebooks = {name: Codebook.load(folders[name]) for name in document.get("designs", {}) if name in folders}
         return cls(document["experiment"], document["rows"], document["skipped"], codebooks, document.get("sweep"))
-
-    @property
-    def _key(self) -> str:
-        return "photons" if self.experiment["channel"]["noise"] == "poisson" else "snr_db"
-
-    @property
-    def _point(self) -> float:
-        return float(self.experiment["channel"][self._key])
-
-    def _at_design_point(self) -> list[Row]:
-        return [row for row in self.rows if row[self._key] == self._point]
-
-    def _ranked(self) -> list[str]:
-        """The methods: learned ones first, then by channel uses and by their best error."""
-        rows = self.rows if self.sweep else self._at_design_point()
-        order = sorted(rows, key=lambda row: (not row["method"].startswith("learned"), row["channel_uses"], level(row)))
-        return list(dict.fromkeys(row["method"] for row in order))
 
 
 def rows_as_csv(rows: list[Row]) -> str:

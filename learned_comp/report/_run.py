@@ -7,10 +7,11 @@ from pathlib import Path
 from learned_comp._base._errors import NotApplicable
 from learned_comp._base._output import is_helper_process
 from learned_comp.baselines._methods import check_distinct
+from learned_comp.channels._channel import is_ideal
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._user_tables import read_codebook
 from learned_comp.evaluation._evaluator import Entry
-from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._experiment import Experiment, analytic_design, methods_of, points_of
 from learned_comp.report._compare import fitted, fresh_name, score
 from learned_comp.report._results import Comparison
 from learned_comp.train._fit import alone, learn
@@ -25,7 +26,7 @@ def run(experiment: Experiment) -> Comparison:
 
 def run_in(experiment: Experiment, out: Path | None, resume: bool, say: Progress) -> Comparison:
     entries, skipped = designs(experiment, out, resume, say)
-    if experiment.evaluation.retrain and "learned" in experiment._methods:
+    if experiment.evaluation.retrain and "learned" in methods_of(experiment):
         entries[1:1] = _retrained(experiment, entries[0].codebook, say)
     say("scoring")
     return score(experiment, entries, skipped)
@@ -35,22 +36,22 @@ def designs(
     experiment: Experiment, out: Path | None, resume: bool, say: Progress
 ) -> tuple[list[Entry], list[dict[str, str]]]:
     """The learned design first, then the baselines and the user's own codebooks."""
-    files = experiment._keys.get("codebooks") or []
+    files = experiment.keys.get("codebooks") or []
     given = [
         fitted(read_codebook(str(file), experiment.task), experiment)
         for file in (files if isinstance(files, list) else [files])
     ]
     entries, skipped = [], []
-    if "learned" in experiment._methods:
+    if "learned" in methods_of(experiment):
         say("training the learned design")
         entries.append(Entry("learned", learn(experiment, out and out / "learned", resume)))
     if is_helper_process() and experiment.trainer:
         raise SystemExit(0)  # the rest is the first process's work
-    for name in (name for name in experiment._methods if name != "learned"):
+    for name in (name for name in methods_of(experiment) if name != "learned"):
         try:
-            if experiment._keys.get("methods") is None:
+            if experiment.keys.get("methods") is None:
                 check_distinct(name, experiment.channel)
-            codebook = experiment._design(name)
+            codebook = analytic_design(experiment, name)
         except NotApplicable as reason:
             skipped.append({"method": name, "reason": str(reason)})
             continue
@@ -58,7 +59,7 @@ def designs(
         entries.append(Entry(name, codebook))
     for codebook in given:
         entries.append(Entry(fresh_name(codebook.method, [*entries, Entry("learned", codebook)]), codebook))
-    for entry in entries if not experiment.channel._ideal and experiment.train.steps != 0 else ():
+    for entry in entries if not is_ideal(experiment.channel) and experiment.train.steps != 0 else ():
         if entry.name == "orthogonal":
             skipped.append(
                 {"method": entry.name, "decoder": "trained", "reason": "its own decoder already sees each node alone"}
@@ -74,7 +75,7 @@ def _retrained(experiment: Experiment, learned: Codebook, say: Progress) -> list
     centre = experiment.channel.point
     found = {centre: learned}
     settings = replace(experiment.train, effort=experiment.train.effort / 4, range=None, start=None)
-    for point in sorted(set(experiment._points) - {centre}, key=lambda point: abs(point - centre)):
+    for point in sorted(set(points_of(experiment)) - {centre}, key=lambda point: abs(point - centre)):
         say(f"retraining at {point:g}")
         neighbour = found[min(found, key=lambda done: abs(done - point))]
         found[point] = learn(

@@ -20,7 +20,7 @@ def variants(experiment: Experiment, key: str, values: list[Any]) -> list[Experi
     found = []
     for value in values:
         changed = build(
-            _schema.overlay(experiment._keys, _schema.flatten({key: value})),
+            _schema.overlay(experiment.keys, _schema.flatten({key: value})),
             None if key.startswith(("task", "data")) else experiment.task,
         )
         evaluation: Evaluation = replace(changed.evaluation, points=(), retrain=False)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from learned_comp.evaluation._finding import Row
-from learned_comp.report._results import Comparison
+from learned_comp.evaluation._rows import Results, headline_rows, ranked
 
 Table = tuple[list[str], list[list[str]]]
 
@@ -27,9 +27,9 @@ def error(row: Row | None, interval: bool) -> str:
     return f"{value:{digits}} ±{max(high - value, value - low):{'.1g' if 'loss' in row else '.2f'}}"
 
 
-def summary(result: Comparison, full: bool) -> Table:
+def summary(result: Results, full: bool) -> Table:
     """A line for each method at the design point, or at each value of a sweep. `full` is for a page."""
-    rows = result.rows if result.sweep else result._at_design_point()
+    rows = headline_rows(result)
     decoders = [name for name in ("own", "optimal", "trained") if any(row["decoder"] == name for row in rows)]
     extras = {"margin": "margin", "uses": "channel_uses", "energy": "energy"}
     if full:
@@ -43,7 +43,7 @@ def summary(result: Comparison, full: bool) -> Table:
     extras = {title: key for title, key in extras.items() if any(row.get(key) is not None for row in rows)}
     lines = []
     for value in dict.fromkeys(str(row.get("value")) for row in rows):
-        for method in result._ranked():
+        for method in ranked(result):
             own = {row["decoder"]: row for row in rows if row["method"] == method and str(row.get("value")) == value}
             if not own:
                 continue
@@ -59,12 +59,12 @@ def summary(result: Comparison, full: bool) -> Table:
     return [result.sweep or ""] * bool(result.sweep) + ["method", *decoders, *extras] + ["differs by"] * full, lines
 
 
-def caption(result: Comparison) -> str:
+def caption(result: Results) -> str:
     measure = "Task loss" if any("loss" in row for row in result.rows) else "NMSE in dB"
     return f"{measure} by decoder. Simulated values carry a 95% interval; the others are exact."
 
 
-def reasons(result: Comparison) -> list[str]:
+def reasons(result: Results) -> list[str]:
     return [
         f"{entry['method']}{', ' + entry['decoder'] + ' decoder' if 'decoder' in entry else ''}: {entry['reason']}"
         for entry in result.skipped

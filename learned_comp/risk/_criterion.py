@@ -10,6 +10,7 @@ from learned_comp._base._arrays import Array, generator, to_axes
 from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._table_decoder import best_decisions, same_point
 from learned_comp.problem._states import States, from_inputs
+from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
 
 ALL_PAIRS = 7000  # the most states whose pairs are all examined
@@ -21,22 +22,22 @@ def distance(points: Tensor, others: Tensor, law: Law | None) -> Tensor:
 
 
 def _axis_distance(x: Tensor, other: Tensor, law: Law | None) -> Tensor:
-    return (x - other).square() if law is None else law._distance(x, other)
+    return (x - other).square() if law is None else law.distance(x, other)
 
 
-def pair_losses(task: Task | None, values: Array, others: Array) -> Array:
+def pair_losses(task: Stream | None, values: Array, others: Array) -> Array:
     """L for unordered pairs: the larger of the two ways to confuse them. (f - f')² for None."""
     if task is None:
         return np.square(values - others)
     if isinstance(task.loss, str):
-        return task._cost(values, others)
-    return np.maximum(task._cost(values, others), task._cost(others, values))
+        return task.cost(values, others)
+    return np.maximum(task.cost(values, others), task.cost(others, values))
 
 
 class Criterion:
     """The pairs among a set of states. `task` supplies L and `law` supplies D; None means squared differences."""
 
-    def __init__(self, states: States, task: Task | None, law: Law | None) -> None:
+    def __init__(self, states: States, task: Stream | None, law: Law | None) -> None:
         self.states, self.task, self.law = states, task, law
         self.counts = torch.tensor(states.counts)
         self._kept: dict[int, Tensor] = {}
@@ -104,26 +105,26 @@ class Criterion:
         return losses
 
 
-def separable(task: Task, states: States) -> States:
+def separable(task: Stream, states: States) -> States:
     """Inputs that send the same symbols collide under any table; merge them, with their best decision as f."""
     labels = same_point(states.counts)
     values = best_decisions(task, labels, states.weights, states.values)
     return States(states.counts[np.unique(labels, return_index=True)[1]], np.bincount(labels, states.weights), values)
 
 
-def hard_states(task: Task, shared: bool, limit: int, seed: int = 0) -> tuple[States, bool]:
+def hard_states(task: Stream, shared: bool, limit: int, seed: int = 0) -> tuple[States, bool]:
     """All states if there are at most `limit`, and True. Otherwise clusters of inputs that differ in a node or two,
     where close pairs are most likely, drawn from the prior and from priors piled on a few levels."""
-    states = task._enumerated(shared)
+    states = task.states(shared)
     if states is not None and len(states) <= limit:
         return states, True
     rng, q, cluster = generator(seed, "hard pairs"), len(task.levels), 16
     limit = max(2 * cluster, min(limit, 2**23 // (task.nodes * (1 if shared else q))))
-    centres = task._sample(limit // cluster, rng)
+    centres = task.sample(limit // cluster, rng)
     for row in centres[1::2]:
         row[:] = rng.choice(rng.choice(row, 2), task.nodes)
     inputs = np.repeat(centres, cluster, 0)
-    for fresh in task._sample(2 * len(inputs), rng).reshape(2, -1, task.nodes):
+    for fresh in task.sample(2 * len(inputs), rng).reshape(2, -1, task.nodes):
         chosen = np.arange(len(inputs)), np.repeat(rng.integers(task.nodes, size=len(centres)), cluster)
         inputs[chosen] = fresh[chosen]
     return from_inputs(task, inputs, shared), False
@@ -143,12 +144,12 @@ class Separation:
 def separation(task: Task, tables: Array, law: Law | None, intensity: bool) -> Separation:
     """For symbols [L, T, q, uses]: the worst stream's margins, all collisions, and the mean error."""
     margins, own, collisions, errors, complete = [], [], 0, [], True
-    for stream, symbols in zip(task._streams, tables, strict=True):
+    for stream, symbols in zip(task.streams, tables, strict=True):
         table, shared = to_axes(symbols, intensity), len(symbols) == 1
         few, whole = hard_states(stream, shared, ALL_PAIRS)
         if not whole:
             few = hard_states(stream, shared, 2500)[0]
-        every = stream._enumerated(shared)
+        every = stream.states(shared)
         states = few if every is None else every
         labels = same_point(states.points(table))
         sizes = np.bincount(labels), np.unique(np.stack([labels, states.values]), axis=1, return_counts=True)[1]

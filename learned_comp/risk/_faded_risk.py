@@ -6,9 +6,9 @@ from torch import Tensor
 
 from learned_comp._base._arrays import generator
 from learned_comp.channels._combining import Layout
-from learned_comp.nn._heads import Combiner, energy_dof, rayleigh_fit
-from learned_comp.problem._states import some_states
-from learned_comp.problem._task import Task
+from learned_comp.channels.fading._blind import Combiner, energy_dof, rayleigh_fit
+from learned_comp.codebook._tracing import join
+from learned_comp.problem._stream import Stream, some_states
 from learned_comp.risk._risk import Inputs
 
 STATES = 1024
@@ -20,7 +20,7 @@ class FadedRisk:
     It only ranks starting tables. Training and every score run through Sionna's channel.
     """
 
-    def __init__(self, task: Task, layout: Layout, combiner: Combiner, shared: bool, seed: int) -> None:
+    def __init__(self, task: Stream, layout: Layout, combiner: Combiner, shared: bool, seed: int) -> None:
         self.layout, self.combiner, self.seed = layout, combiner, seed
         self.inputs = Inputs(task, some_states(task, shared, STATES, generator(seed, "risk")))
         self.work, self.size = 0.0, float(np.clip(len(self.inputs.g) / 330, 0.2, 1.5))
@@ -47,7 +47,7 @@ class FadedRisk:
             own = variance[sent, use, None]
             sums = points[sent, use] + errors[use] * (own / (2 * scale * gains[use])).sqrt()
             logits = logits + rayleigh_fit(
-                sums, gains[use], own * residuals[use], points[:, use], variance[:, use], scale, dof
+                sums, gains[use], own * residuals[use], points[:, use], variance[:, use], scale, dof, join
             )
         self.work += 2e7 + 140 * count * len(points) * layout.uses
         return inputs.posterior_risk(logits)

@@ -41,7 +41,7 @@ class Moments:
 
 def grid_axes(points: Array, law: Law, resolution: float, cells: float) -> list[tuple[Array, Array]] | None:
     """Nodes and log weights for each axis of points [P, 1 or 2], or None if the grid has more than `cells`."""
-    axes = [law._axis(float(x.min()), float(x.max()), resolution) for x in points.T]
+    axes = [law.axis(float(x.min()), float(x.max()), resolution) for x in points.T]
     found = [axis for axis in axes if axis is not None]
     sizes = [len(nodes) for nodes, _ in found]
     if len(found) < len(axes) or np.prod(sizes) > cells or max(sizes) * len(points) > 2**26:
@@ -53,7 +53,7 @@ def likelihoods(points: Tensor, law: Law, axes: list[tuple[Array, Array]]) -> tu
     """A [P, G1] and B [P, G2]. Each row adds up to 1, so the grid is itself a proper channel."""
     factors = []
     for x, (nodes, log_weights) in zip(points.T, axes, strict=True):
-        logits = law._log_likelihood(points.new_tensor(nodes), x[:, None]) + points.new_tensor(log_weights)
+        logits = law.log_likelihood(points.new_tensor(nodes), x[:, None]) + points.new_tensor(log_weights)
         # The floor keeps products of likelihoods out of the denormal range, which is a hundred times slower.
         factors.append((logits - logits.detach().amax(1, keepdim=True)).clamp_min(-200).softmax(1))
     return factors[0], factors[1] if len(factors) > 1 else points.new_ones(len(points), 1)

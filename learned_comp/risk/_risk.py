@@ -9,7 +9,8 @@ from torch import Tensor
 
 from learned_comp._base._arrays import Array, derive_seed, generator
 from learned_comp.channels.noise._law import Law
-from learned_comp.problem._states import States, some_states
+from learned_comp.problem._states import States
+from learned_comp.problem._stream import Stream, some_states
 from learned_comp.problem._task import Task
 from learned_comp.risk import _quadrature, _transforms
 from learned_comp.risk._quadrature import FLOOR, Moments
@@ -22,25 +23,25 @@ DRAWS = 2048  # received values that stand in for a grid past two axes
 class Inputs:
     """States as float64 tensors, sorted by f, with the losses in units of the best constant guess's."""
 
-    def __init__(self, task: Task, states: States) -> None:
+    def __init__(self, task: Stream, states: States) -> None:
         order = np.argsort(states.values, kind="stable")
         self.task = task
         self.states = States(states.counts[order], states.weights[order], states.values[order])
         self.counts, self.weights = torch.tensor(self.states.counts), torch.tensor(self.states.weights)
         centred = self.states.values - self.states.weights @ self.states.values
         self.g = torch.tensor(centred / max(math.sqrt(self.states.weights @ centred**2), 1e-150))
-        self.discrete = not task._squared and task._values is not None
+        self.discrete = not task.squared and task.values is not None
 
     @cached_property
     def classes(self) -> Array:
-        return self.task._place(self.states.values)
+        return self.task.place(self.states.values)
 
     @cached_property
     def costs(self) -> Tensor:
         """L[true class, decision]."""
-        values = self.task._values
+        values = self.task.values
         assert values is not None
-        costs = self.task._cost(values[:, None], values)
+        costs = self.task.cost(values[:, None], values)
         return torch.tensor(costs / max((self.states.weights @ costs[self.classes]).min(), 1e-300))
 
     def points(self, table: Tensor) -> Tensor:
@@ -69,9 +70,9 @@ class Risk:
     counts multiplications roughly, so that a search can keep to a budget without reading a clock.
     """
 
-    def __init__(self, task: Task, law: Law, shared: bool, seed: int = 0) -> None:
+    def __init__(self, task: Stream, law: Law, shared: bool, seed: int = 0) -> None:
         self.task, self.law, self.seed, self.work = task, law, seed, 0.0
-        states = task._enumerated(shared)
+        states = task.states(shared)
         self.listed = states is not None and len(states) <= LISTED
         self.folded = not self.listed and _transforms.applies(task, shared)
         self.inputs = Inputs(
@@ -84,18 +85,18 @@ class Risk:
 
         A grid that would be too large is made smaller by adding noise, which keeps the search meaningful.
         """
-        law = self.law._shifted(shift_db)
+        law = self.law.shifted(shift_db)
         if table.shape[-1] > 2:
             return self._drawn(table, law, resolution)
         while (risk := self._on_grid(table, law, resolution)) is None:
-            law = law._shifted(-2.0)
+            law = law.shifted(-2.0)
         return risk
 
     def _on_grid(self, table: Tensor, law: Law, resolution: float) -> Tensor | None:
         if self.folded:
             grid = _transforms.windows(self.task, table[0].detach().numpy(), law, resolution, 1e-6)
             cells: float = math.prod(size for *_, size in grid)
-            cost = cells * (16_000 if self.task._function.fold in ("max", "min") else 3000)
+            cost = cells * (16_000 if self.task.function.reduction in ("max", "min") else 3000)
             if cost > 8e9:  # the gradient's memory grows alike
                 return self._on_grid(table, law, max(1.0, resolution / 1.3)) if resolution > 1 else None
             self.work += 2e7 + cost
@@ -107,7 +108,7 @@ class Risk:
             cells = min(cells, 2e7 / len(inputs.costs) + 2000 * resolution**2)
         if not self.listed:  # smoothing is what keeps the decoder from memorising a sample
             resolution, cells = 1.0, 3600 if points.shape[1] > 1 else 400
-        axes = _quadrature.grid_axes(points.detach().numpy(), law, resolution, cells * (1 + 3 * law._heavy))
+        axes = _quadrature.grid_axes(points.detach().numpy(), law, resolution, cells * (1 + 3 * law.heavy))
         if axes is None:
             return None
         sizes = [len(nodes) for nodes, _ in axes]
@@ -125,38 +126,38 @@ class Risk:
         inputs = self.inputs
         points = inputs.points(table).float()
         count = int(max(128, min(DRAWS, 4e6 / len(points) / points.shape[1])) * resolution)
-        standard = law._standard((count, points.shape[1]), derive_seed(self.seed, "risk", resolution))
-        received = law._perturb(points[inputs.stratified(count)], standard.float())
+        standard = law.standard((count, points.shape[1]), derive_seed(self.seed, "risk", resolution))
+        received = law.perturb(points[inputs.stratified(count)], standard.float())
         self.work += 2e7 + count * len(points) * (100 + 60 * points.shape[1])
         axes = zip(received.T, points.T, strict=True)
-        return inputs.posterior_risk(sum(law._log_likelihood(y[:, None], x) for y, x in axes))  # type: ignore[arg-type]
+        return inputs.posterior_risk(sum(law.log_likelihood(y[:, None], x) for y, x in axes))  # type: ignore[arg-type]
 
 
-def stand_in(task: Task, nodes: int) -> Task:
+def stand_in(task: Stream, nodes: int) -> Stream:
     """The same task on at most `nodes` nodes, where that is a cheaper problem of the same kind."""
     if task.nodes <= nodes or not _transforms.applies(task, shared=True):
         return task
-    return Task(task._function.name, nodes, task.levels, task.prior)
+    return Task(task.function.name, nodes, task.levels, task.prior).streams[0]
 
 
 @torch.no_grad()
-def exact_moments(task: Task, table: Array, law: Law, resolution: float, cells: float = 3e6) -> Moments | None:
+def exact_moments(task: Stream, table: Array, law: Law, resolution: float, cells: float = 3e6) -> Moments | None:
     """m₀ and m₁ for a table [T, q, axes], or None where no grid of a workable size is exact."""
     if table.shape[-1] > 2:
         return None
     shared = len(table) == 1
-    states = task._enumerated(shared)
+    states = task.states(shared)
     if states is not None:
         points = states.points(table)
         axes = _quadrature.grid_axes(points, law, resolution, min(cells, 2e10 / len(states)))
         if axes is not None:
-            g = (states.values - task._statistics.mean) / math.sqrt(task._statistics.variance)
+            g = (states.values - task.statistics.mean) / math.sqrt(task.statistics.variance)
             return _quadrature.moments(torch.tensor(points), torch.tensor(states.weights), torch.tensor(g), law, axes)
-    return None if law._heavy else folded_moments(task, table, law, resolution, 8 * cells)
+    return None if law.heavy else folded_moments(task, table, law, resolution, 8 * cells)
 
 
 @torch.no_grad()
-def folded_moments(task: Task, table: Array, law: Law, resolution: float, cells: float = 2.4e7) -> Moments | None:
+def folded_moments(task: Stream, table: Array, law: Law, resolution: float, cells: float = 2.4e7) -> Moments | None:
     """By transforms. Heavy tails wrap around the grid, so there it serves a decoder but not a score."""
     if table.shape[-1] > 2 or not _transforms.applies(task, len(table) == 1):
         return None

@@ -14,22 +14,22 @@ from torch import Tensor
 from learned_comp._base._arrays import Array
 from learned_comp.channels.noise._law import Law
 from learned_comp.problem._statistics import extreme_law
-from learned_comp.problem._task import Task
+from learned_comp.problem._stream import Stream
 from learned_comp.risk._quadrature import Moments
 
 RESOLVED = 1e-13  # an inverse FFT holds nothing but rounding below this share of its peak
 BAND = 1e7  # the spread of probabilities that one inverse FFT is trusted with
 
 
-def applies(task: Task, shared: bool) -> bool:
-    return bool(shared and task._function.fold and task._function.symmetric and task._identical)
+def applies(task: Stream, shared: bool) -> bool:
+    return bool(shared and task.function.reduction and task.function.symmetric and task.identical)
 
 
-def windows(task: Task, table: Array, law: Law, resolution: float, tail: float) -> list[tuple[float, float, int]]:
+def windows(task: Stream, table: Array, law: Law, resolution: float, tail: float) -> list[tuple[float, float, int]]:
     """For each axis of a table [q, axes], a grid that misses a share of about `tail` of f's variance."""
-    spread, used = task._statistics, task.prior[0] > 0
+    spread, used = task.statistics, task.prior[0] > 0
     budget = -math.log(tail) + max(0.0, 2 * math.log(spread.high - spread.low) - math.log(spread.variance) - 5)
-    if task._function.fold == "sum":
+    if task.function.reduction == "sum":
         budget = -math.log(tail) + 3  # its tails are light: the range says nothing of where the variance lies
     log_prior = np.log(task.prior[0, used])
 
@@ -39,11 +39,11 @@ def windows(task: Task, table: Array, law: Law, resolution: float, tail: float) 
         cumulant = np.logaddexp.reduce(log_prior + slopes[:, None] * x, 1)
         return float(min(((task.nodes * cumulant + budget) / slopes).min(), task.nodes * x.max()))
 
-    return [law._window(-reach(-x), reach(x), resolution) for x in table[used].T]
+    return [law.window(-reach(-x), reach(x), resolution) for x in table[used].T]
 
 
-def moments(task: Task, table: Tensor, law: Law, grid: list[tuple[float, float, int]]) -> Moments:
-    spectra = [law._spectrum(x, *window) for x, window in zip(table.T, grid, strict=True)]
+def moments(task: Stream, table: Tensor, law: Law, grid: list[tuple[float, float, int]]) -> Moments:
+    spectra = [law.spectrum(x, *window) for x, window in zip(table.T, grid, strict=True)]
     shape = [size for *_, size in grid]
     half = shape[-1] // 2 + 1
     right, noise = spectra[-1][0][:, :half], spectra[-1][1][None, :half]
@@ -59,11 +59,11 @@ def moments(task: Task, table: Tensor, law: Law, grid: list[tuple[float, float, 
         size = values.detach().abs()
         return values * (size > RESOLVED * size.max())
 
-    prior, nodes, spread = task.prior[0], task.nodes, task._statistics
+    prior, nodes, spread = task.prior[0], task.nodes, task.statistics
     scale = math.sqrt(spread.variance)
-    assert task._function.terms is not None
-    terms = task._function.terms[0]
-    if task._function.fold == "sum":
+    assert task.function.terms is not None
+    terms = task.function.terms[0]
+    if task.function.reduction == "sum":
         with torch.no_grad():  # φᴷ vanishes except near the dual lattice, so work only there
             size = torch.view_as_real(transform(prior)).square().sum(-1)
             kept = (size >= 1e-36 ** (1 / max(nodes - 1, 1))).nonzero(as_tuple=True)
@@ -72,7 +72,7 @@ def moments(task: Task, table: Tensor, law: Law, grid: list[tuple[float, float, 
         mass, first = (
             density(whole.new_zeros(size.shape).index_put(kept, others * part)) for part in (whole, weighted)
         )
-    elif task._function.fold == "product":
+    elif task.function.reduction == "product":
         mass = density(power(transform(prior), nodes))
         first = density(power(transform(prior * terms / scale ** (1 / nodes)), nodes)) - spread.mean / scale * mass
     else:
@@ -94,12 +94,12 @@ def power(x: Tensor, exponent: int) -> Tensor:
 
 
 def _extreme(
-    task: Task, transform: Callable[[Array], Tensor], density: Callable[[Tensor], Tensor]
+    task: Stream, transform: Callable[[Array], Tensor], density: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
     order, chances = extreme_law(task)
     order, chances = order[chances > 0], chances[chances > 0]
-    rank = np.argsort(np.argsort(task.levels if task._function.fold == "max" else -task.levels))
-    prior, nodes, spread = task.prior[0], task.nodes, task._statistics
+    rank = np.argsort(np.argsort(task.levels if task.function.reduction == "max" else -task.levels))
+    prior, nodes, spread = task.prior[0], task.nodes, task.statistics
     g = (task.levels[order] - spread.mean) / math.sqrt(spread.variance)
     whole = power(transform(prior), nodes)
     first = whole * float(g[-1])

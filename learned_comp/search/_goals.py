@@ -9,8 +9,7 @@ from torch import Tensor
 
 from learned_comp._base._arrays import Array
 from learned_comp.channels.noise._law import Law
-from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task
+from learned_comp.problem._stream import Stream
 from learned_comp.risk._criterion import Criterion, hard_states, separable
 from learned_comp.search._max_min import MaxMin
 
@@ -31,7 +30,7 @@ def slack(law: Law | None, channel: Law) -> float:
     if law is not None:
         return 1.0
     gaps = torch.logspace(-7, 6, 400, dtype=torch.float64)
-    return float(gaps[(channel._distance(gaps + 1, torch.ones(1)) - 1).abs().argmin()] ** 2)
+    return float(gaps[(channel.distance(gaps + 1, torch.ones(1)) - 1).abs().argmin()] ** 2)
 
 
 class RiskGoal:
@@ -58,37 +57,37 @@ class RiskGoal:
     def work(self) -> float:
         return self._pair_work + sum(risk.work for risk in self.risks.values()) + getattr(self.explorer, "work", 0.0)
 
-    def shaping(self, table: Tensor, shift_db: float) -> Tensor:
-        loss = self._rough_risk(table)(table, 1.0, shift_db).log()
+    def smoothed_loss(self, table: Tensor, shift_db: float) -> Tensor:
+        loss = self._coarse_risk(table)(table, 1.0, shift_db).log()
         if self.criterion is None:
             return loss
         self._pair_work += 1e7 + 120 * len(self.criterion.states) ** 2
         return loss + self.weight * self.criterion.penalty(table, self.slack)
 
-    def rough(self, table: Tensor) -> Tensor:
-        return self._rough_risk(table)(table, 1.0).log()
+    def coarse_loss(self, table: Tensor) -> Tensor:
+        return self._coarse_risk(table)(table, 1.0).log()
 
-    def fine(self, table: Tensor) -> Tensor:
+    def fine_loss(self, table: Tensor) -> Tensor:
         return self.risks[len(table)](table, 2.0).log()
 
     @torch.no_grad()
     def finish(self, table: Array, thorough: bool) -> tuple[float, Array]:
         return float(self.risks[len(table)](torch.tensor(table), 2.3).log()), table
 
-    def _rough_risk(self, table: Tensor) -> Scorer:
+    def _coarse_risk(self, table: Tensor) -> Scorer:
         return self.explorer if self.explorer and len(table) == 1 else self.risks[len(table)]
 
 
 class MarginGoal:
     """Minus the log margin: soft for gradient steps, then exact by convex-concave steps."""
 
-    def __init__(self, task: Task, link: Link, law: Law | None, intensity: bool, seed: int) -> None:
-        self.tables = link._tables(task)
+    def __init__(self, task: Stream, tables: int, power: str, law: Law | None, intensity: bool, seed: int) -> None:
+        self.tables = tables
         states, _ = hard_states(task, self.tables == 1, 2000, seed)
-        whole = task._enumerated(self.tables == 1)
+        whole = task.states(self.tables == 1)
         self.criterion = Criterion(separable(task, states), task, law)
         exact = self.criterion if whole is None or len(whole) > 7000 else Criterion(separable(task, whole), task, law)
-        self.solver = MaxMin(exact, task.prior, link.power, intensity)
+        self.solver = MaxMin(exact, task.prior, power, intensity)
         self.budget = BUDGET * float(np.clip(len(states) / 330, 0.2, 4))
         self._pair_work = 0.0
 
@@ -96,13 +95,13 @@ class MarginGoal:
     def work(self) -> float:
         return self._pair_work + self.solver.work
 
-    def shaping(self, table: Tensor, shift_db: float) -> Tensor:
+    def smoothed_loss(self, table: Tensor, shift_db: float) -> Tensor:
         return self._soft(table, 0.03 * 10 ** (-shift_db / 10), 2.0)
 
-    def rough(self, table: Tensor) -> Tensor:
+    def coarse_loss(self, table: Tensor) -> Tensor:
         return self._soft(table, 1e-3, 4.0)
 
-    def fine(self, table: Tensor) -> Tensor:
+    def fine_loss(self, table: Tensor) -> Tensor:
         return self._soft(table, 1e-12, 100.0)
 
     def finish(self, table: Array, thorough: bool) -> tuple[float, Array]:

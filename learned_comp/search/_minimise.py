@@ -1,41 +1,14 @@
 """L-BFGS on a differentiable function of one small array."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from learned_comp._base._arrays import Array
-
-
-@cache
-def _pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """NumPy's and SciPy's idle BLAS threads spin, and starve torch's when small calls alternate between them."""
-    with _pools().limit(limits=1, user_api="blas"):
-        yield
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """For searches. Their arrays are too small to gain from threads, and they amplify the rounding differences that
-    another thread count would bring."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with one_blas_thread():
-            yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 class _Enough(Exception):

@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from learned_comp._base._arrays import Array, generator
+from learned_comp._base._threads import one_thread
 from learned_comp.problem._power import PowerLimit
-from learned_comp.problem._task import Task
+from learned_comp.problem._stream import Stream
 from learned_comp.search import _starts
-from learned_comp.search._minimise import minimise, one_thread
+from learned_comp.search._minimise import minimise
 
 POOL = 6  # distinct local minima kept to perturb
 
@@ -36,19 +37,19 @@ class Goal(Protocol):
     def tables(self) -> int:
         """The tables to explore with. One shared table is a cheap way into a per-node design."""
 
-    def shaping(self, table: Tensor, shift_db: float) -> Tensor:
+    def smoothed_loss(self, table: Tensor, shift_db: float) -> Tensor:
         """A smoother loss for the start of a run."""
 
-    def rough(self, table: Tensor) -> Tensor: ...
+    def coarse_loss(self, table: Tensor) -> Tensor: ...
 
-    def fine(self, table: Tensor) -> Tensor: ...
+    def fine_loss(self, table: Tensor) -> Tensor: ...
 
     def finish(self, table: Array, thorough: bool) -> tuple[float, Array]:
         """The score that ranks a table, after any last refinement."""
 
 
 @dataclass
-class Found:
+class LocalMinimum:
     score: float
     table: Array
     origin: str
@@ -59,7 +60,7 @@ class Search:
 
     def __init__(
         self,
-        task: Task,
+        task: Stream,
         goal: Goal,
         limit: PowerLimit,
         shape: tuple[int, int, int],
@@ -69,7 +70,7 @@ class Search:
     ) -> None:
         self.task, self.goal, self.limit, self.shape, self.steps, self.seed = task, goal, limit, shape, steps, seed
         self.budget = goal.budget * effort
-        self.pool: list[Found] = []
+        self.pool: list[LocalMinimum] = []
         self.spent = 0.0
 
     def advance(self, step: int, rank: int, given: Sequence[tuple[str, Array]] = ()) -> None:
@@ -79,7 +80,9 @@ class Search:
             for name, table in given:
                 table = np.repeat(table, self.goal.tables, 0) if len(table) == 1 else table
                 self._keep(table, name)
-                self._keep(self._descend(self.limit.invert(table + self._jitter(table)), self.goal.rough, 60), name)
+                self._keep(
+                    self._descend(self.limit.invert(table + self._jitter(table)), self.goal.coarse_loss, 60), name
+                )
             while (
                 not self.pool or self.goal.work - before < self.budget * min(1.0, (step + 1) / self.steps / 0.95) * 0.9
             ):
@@ -89,7 +92,7 @@ class Search:
                 self._polish(3 if step == self.steps - 1 else 1)
         self.spent = self.goal.work - before
 
-    def admit(self, candidates: Sequence[Found]) -> None:
+    def admit(self, candidates: Sequence[LocalMinimum]) -> None:
         self.pool, ranked = [], sorted([*self.pool, *candidates], key=lambda found: found.score)
         for found in ranked:
             if not self.pool or (found.score - self.pool[-1].score > 0.01 and len(self.pool) < POOL):
@@ -101,7 +104,7 @@ class Search:
     def _explore(self, rng: np.random.Generator, first: bool) -> None:
         goal, (_, q, axes) = self.goal, self.shape
         progress = self.spent / max(self.budget, 1.0)
-        additive = self.task._function.fold == "sum"
+        additive = self.task.function.reduction == "sum"
         if not first and rng.random() < 0.15 + 0.55 * progress:
             parent = self.pool[min(int(rng.exponential(1.3)), len(self.pool) - 1)]
             table = np.broadcast_to(parent.table, self.shape) if progress > 0.7 else parent.table
@@ -115,10 +118,10 @@ class Search:
         else:
             raw, origin = rng.normal(size=(goal.tables, q, axes)), "random"
             shift = -rng.uniform(2, 10)
-            raw = self.limit.invert(self._descend(raw, lambda table: goal.shaping(table, shift), 20))
-        table = self._descend(raw, goal.rough, 25)
+            raw = self.limit.invert(self._descend(raw, lambda table: goal.smoothed_loss(table, shift), 20))
+        table = self._descend(raw, goal.coarse_loss, 25)
         if self._behind(table) < 0.45:  # most starts show within a few steps that they lead nowhere
-            table = self._descend(self.limit.invert(table), goal.rough, 60)
+            table = self._descend(self.limit.invert(table), goal.coarse_loss, 60)
         if self._behind(table) < 0.2:
             self._keep(table, origin)
 
@@ -126,7 +129,9 @@ class Search:
         if len(self.pool) < 2:
             return -math.inf
         with torch.no_grad():
-            return float(self.goal.rough(torch.tensor(table)) - self.goal.rough(torch.tensor(self.pool[0].table)))
+            return float(
+                self.goal.coarse_loss(torch.tensor(table)) - self.goal.coarse_loss(torch.tensor(self.pool[0].table))
+            )
 
     def _fit_map(self, columns: Array, rng: np.random.Generator) -> Array:
         """Tune only a linear map of a folded line, which keeps its lattice."""
@@ -137,7 +142,7 @@ class Search:
             table = table - table.min(1, keepdims=True) + 0.02
             return self.limit.invert(table / table.mean())
         basis = torch.tensor(columns)
-        return columns @ self._minimise(lambda matrix: self.goal.rough(self.limit(basis @ matrix)), start, 10)
+        return columns @ self._minimise(lambda matrix: self.goal.coarse_loss(self.limit(basis @ matrix)), start, 10)
 
     def _descend(
         self, raw: Array, loss: Callable[[Tensor], Tensor], evaluations: int, tolerance: float = 2e-5
@@ -156,11 +161,11 @@ class Search:
         for found in [found for found in self.pool[:count] if found.score < self.pool[0].score + 0.1]:
             raw = self.limit.invert(np.broadcast_to(found.table, self.shape))
             raw = raw + (self._jitter(raw) if len(found.table) < len(raw) else 0)
-            self._keep(self._descend(raw, self.goal.fine, 120, 1e-7), found.origin, thorough=True)
+            self._keep(self._descend(raw, self.goal.fine_loss, 120, 1e-7), found.origin, thorough=True)
 
     def _keep(self, table: Array, origin: str, thorough: bool = False) -> None:
         score, table = self.goal.finish(table, thorough)
-        self.admit([Found(score if math.isfinite(score) else 1e9, table, origin)])
+        self.admit([LocalMinimum(score if math.isfinite(score) else 1e9, table, origin)])
 
     def _jitter(self, table: Array) -> Array:
         """Symmetric tables are stationary points; this lets a descent leave them."""

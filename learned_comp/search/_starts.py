@@ -3,18 +3,18 @@
 import numpy as np
 
 from learned_comp._base._arrays import Array, generator
-from learned_comp.problem._task import Task
+from learned_comp.problem._stream import Stream
 
 
-def main_effects(task: Task, tables: int) -> Array:
+def main_effects(task: Stream, tables: int) -> Array:
     """The best additive fit f ≈ Σ_k φ_k(s_k), up to a constant and a factor, as [tables, q]."""
-    function, q = task._function, len(task.levels)
-    if function.fold == "sum" and function.terms is not None:
+    function, q = task.function, len(task.levels)
+    if function.reduction == "sum" and function.terms is not None:
         effects = np.broadcast_to(function.terms, (task.nodes, q))
     else:
-        states = task._enumerated(tables == 1)
+        states = task.states(tables == 1)
         if states is None:
-            inputs = task._sample(min(2**15, 2**21 // task.nodes), generator("main effects"))
+            inputs = task.sample(min(2**15, 2**21 // task.nodes), generator("main effects"))
             values = task.evaluate(inputs)
             sums = np.stack([np.bincount(column, values - values.mean(), q) for column in inputs.T])
             seen = np.stack([np.bincount(column, minlength=q) for column in inputs.T]) + 1.0
@@ -24,15 +24,15 @@ def main_effects(task: Task, tables: int) -> Array:
         effects = sums.sum(0, keepdims=True) / seen.sum(0) if tables == 1 else sums / seen
     effects = effects.mean(0, keepdims=True) if tables == 1 else effects
     effects = effects - effects.mean(1, keepdims=True)
-    if np.abs(effects).max() <= 1e-9 * np.sqrt(task._statistics.variance):  # a parity, say
+    if np.abs(effects).max() <= 1e-9 * np.sqrt(task.statistics.variance):  # a parity, say
         effects = np.tile(task.levels - task.levels.mean(), (tables, 1))
     return effects / np.abs(effects).max()
 
 
-def line(task: Task, tables: int, rng: np.random.Generator) -> Array:
+def line(task: Stream, tables: int, rng: np.random.Generator) -> Array:
     """A number for each level, [tables, q]: its main effect, its value, or its rank bent one way or the other."""
     ranks = np.argsort(np.argsort(task.levels)) / (len(task.levels) - 1)
-    choice = 0 if task._function.fold == "sum" else rng.integers(4)
+    choice = 0 if task.function.reduction == "sum" else rng.integers(4)
     if choice == 0:
         return main_effects(task, tables)
     bend = rng.normal() * np.sqrt(len(ranks)) * 1.5

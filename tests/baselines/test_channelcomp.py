@@ -8,7 +8,7 @@ from learned_comp.risk._criterion import Criterion, separation
 
 
 def separated(codebook, law=None):
-    return separation(codebook.task, codebook.tables, law, codebook.intensity)
+    return separation(codebook.task, codebook.tables, law and law.numerics, codebook.intensity)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,9 @@ def test_a_solver_failure_is_reported(monkeypatch):
     codebook = channelcomp(task, Gaussian())
     assert codebook.info["bound"] is None and "no progress" in codebook.info["solver"]
     assert (
-        Criterion(task._enumerated(True), None, None).margin(torch.view_as_real(torch.tensor(codebook.symbols[..., 0])))
+        Criterion(task.streams[0].states(True), None, None).margin(
+            torch.view_as_real(torch.tensor(codebook.symbols[..., 0]))
+        )
         > 0
     )
 

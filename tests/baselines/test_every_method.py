@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import learned_comp as lc
-from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._experiment import Experiment, analytic_design
 from learned_comp.risk._criterion import separation
 
 METHODS = [
@@ -29,7 +29,7 @@ CASES = {
 @pytest.mark.parametrize("method", METHODS)
 def test_power_holds_and_noiseless_decoding_is_exact(method, case):
     task, channel, link = CASES[case]
-    codebook = Experiment(task, channel, link)._design(method)
+    codebook = analytic_design(Experiment(task, channel, link), method)
     energy = codebook.symbols.real if channel.intensity else np.abs(codebook.symbols) ** 2
     used = energy.max() if link.power == "peak" else (energy.mean(2) * task.prior).sum(1).max()
     assert used == pytest.approx(1 / task.nodes if method == "orthogonal" and link.power != "peak" else 1) or (
@@ -37,7 +37,9 @@ def test_power_holds_and_noiseless_decoding_is_exact(method, case):
     )
     assert codebook.uses >= link.uses and separation(task, codebook.tables, None, channel.intensity).collisions == 0
     inputs = np.indices((len(task.levels),) * task.nodes).reshape(task.nodes, -1).T
-    decided = codebook.decode(codebook.encode(inputs).sum(1) * channel._counting[0] + channel._counting[1])
+    decided = codebook.decode(
+        codebook.encode(inputs).sum(1) * channel.numerics.counting.gain + channel.numerics.counting.dark
+    )
     np.testing.assert_allclose(decided, task.evaluate(inputs), atol=1e-2 if method == "analog" else 1e-9)
 
 

@@ -6,7 +6,7 @@ import learned_comp as lc
 from learned_comp import Fading, Gaussian, Impairments, InputError, Task
 from learned_comp.channels._equivalent import inversion_gain
 from learned_comp.channels._simulator import Simulator
-from learned_comp.nn._encoder import random_beamformers
+from learned_comp.channels.fading._beamformers import random_beamformers
 
 QPSK = torch.tensor([1, 1j, -1, -1j], dtype=torch.complex128).reshape(1, 1, 4, 1)
 SHORT = {"kind": "ofdm", "symbols": 3, "pilot_symbols": (1,), "rx_antennas": 4}
@@ -51,7 +51,7 @@ def test_links_have_unit_power_and_are_uncorrelated_across_nodes(model):
         Fading(rx_antennas=2, rx_correlation=0.8) if model is None else Fading(kind="ofdm", model=model, rx_antennas=2)
     )
     simulator = Simulator(Gaussian(fading=fading), Task("sum", 3, 2), 1)
-    h = simulator.medium.response(simulator.draw(600 * simulator.group, 0))[:: simulator.group, 0, :, :, 0].numpy()
+    h = simulator.propagation.response(simulator.draw(600 * simulator.group, 0))[:: simulator.group, 0, :, :, 0].numpy()
     np.testing.assert_allclose(h[:, 0].T @ h[:, 0].conj() / 600, np.eye(3), atol=4.5 / 600**0.5)
     assert np.var(np.abs(h[:, 0, 0]) ** 2) > 0.03  # the links still fade
     if model is None:
@@ -72,7 +72,7 @@ def test_no_side_sees_more_than_its_mode_allows(csi, monkeypatch):
     inputs, draw, real_send, sent, arrived = (
         torch.randint(4, (50, 1, 3)),
         simulator.draw(50, 0),
-        simulator.medium.send,
+        simulator.propagation.send,
         [],
         [],
     )
@@ -82,7 +82,7 @@ def test_no_side_sees_more_than_its_mode_allows(csi, monkeypatch):
         arrived.append(real_send(signal, *rest))
         return arrived[0]
 
-    monkeypatch.setattr(simulator.medium, "send", fixed)
+    monkeypatch.setattr(simulator.propagation, "send", fixed)
     links, seen = draw.links["response"], []
     for changed in (links, links.roll(1, 3), 2 * links):  # the same; the same sum; another sum
         draw.links["response"] = changed
@@ -97,17 +97,20 @@ def test_clean_pilots_estimate_the_summed_channel(settings):
     options = settings | {"rx_antennas": 8, "tx_antennas": 2}
     *_, simulator, draw = send(Gaussian(80, fading=Fading(csi="pilots", **options)), 224, streams=2)
     beams, silence = simulator.beams(None), torch.zeros(224, 1, 3, 2, dtype=torch.complex64)
-    _, estimate = simulator.medium.send(silence, beams, torch.ones(1, 1), draw, simulator.channel)
-    np.testing.assert_allclose(estimate, simulator.medium.response(draw).sum(3), atol=0.01)
+    _, estimate = simulator.propagation.send(silence, beams, torch.ones(1, 1), draw, simulator.channel)
+    np.testing.assert_allclose(estimate, simulator.propagation.response(draw).sum(3), atol=0.01)
     if settings:
-        assert simulator.medium.place(silence, beams).abs().square().sum(2).max() == pytest.approx(1, rel=1e-5)
+        assert simulator.propagation.place(silence, beams).abs().square().sum(2).max() == pytest.approx(1, rel=1e-5)
 
 
 @pytest.mark.parametrize(("streams", "power"), [(1, "average"), (2, "average"), (1, "peak")])
 def test_truncated_inversion_keeps_the_power_limit_and_aligns_the_sum(streams, power):
     fading = Fading(csi="transmitter", rx_antennas=2, tx_antennas=streams, threshold=0.1)
     simulator = Simulator(Gaussian(fading=fading), Task("sum", 3, 4, outputs=streams), 1, power)
-    h, x = simulator.medium.response(simulator.draw(30_000, 0)), torch.full((30_000, 1, 3, streams), streams**-0.5 + 0j)
+    h, x = (
+        simulator.propagation.response(simulator.draw(30_000, 0)),
+        torch.full((30_000, 1, 3, streams), streams**-0.5 + 0j),
+    )
     signal = simulator.invert(h, x)
     energy = signal.abs().square().sum(-1)
     assert 0.9 < (energy.max() if power == "peak" else energy.mean()) <= 1.015
@@ -129,8 +132,8 @@ def arrivals(snr_db=10, errors=None, **settings):
     )
     _, x, simulator, draw = send(channel, 168 * 20)
     x = torch.tensor(x, dtype=torch.complex64)
-    y, _ = simulator.medium.send(x, simulator.beams(None), torch.ones(1, 1), draw, channel)
-    return y, (simulator.medium.response(draw)[..., 0] * x[:, :, None, :, 0]).sum(-1)
+    y, _ = simulator.propagation.send(x, simulator.beams(None), torch.ones(1, 1), draw, channel)
+    return y, (simulator.propagation.response(draw)[..., 0] * x[:, :, None, :, 0]).sum(-1)
 
 
 def gap_db(found, wanted):

@@ -48,12 +48,14 @@ def test_the_distance_is_bhattacharyyas(channel, law, gap):
     pieces = (
         integrate.quad(lambda y: np.sqrt(law.pdf(y) * law.pdf(y - gap)), a, b)[0] for a, b in itertools.pairwise(cuts)
     )
-    assert float(channel._distance(torch.tensor(gap).double(), 0)) == pytest.approx(-np.log(sum(pieces)), rel=2e-3)
+    assert float(channel.numerics.distance(torch.tensor(gap).double(), 0)) == pytest.approx(
+        -np.log(sum(pieces)), rel=2e-3
+    )
 
 
 def test_the_poisson_distance_is_bhattacharyyas():
     overlap = np.sqrt(stats.poisson.pmf(range(200), 6) * stats.poisson.pmf(range(200), 21)).sum()
-    assert float(Poisson(10, 1)._distance(torch.tensor(0.5), torch.tensor(2.0))) == pytest.approx(
+    assert float(Poisson(10, 1).numerics.distance(torch.tensor(0.5), torch.tensor(2.0))) == pytest.approx(
         -np.log(overlap), rel=1e-5
     )
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from learned_comp import Autoencoder, Codebook, Comparison, Experiment, InputError, Task
 from learned_comp.codebook._codebook_file import DESIGNS
+from learned_comp.codebook._decision_table import cell_centres
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "v1"
 MINIMAL = {"format": "learned-comp-codebook", "version": 1, "function": "sum", "nodes": 2, "levels": [0, 1]}
@@ -61,7 +62,7 @@ def test_loading_never_imports_the_code_that_a_file_names(tmp_path, monkeypatch)
 
 def test_the_decision_table_is_the_decoder_at_its_cells(learned):
     table = learned.decision_table(100)
-    centres = table._centres() @ [1, 1j]
+    centres = cell_centres(table.low, table.step, table.values.shape) @ [1, 1j]
     np.testing.assert_allclose(table.decode(centres + 0.4 * table.step @ [1, -1j]), learned.decode(centres), atol=1e-12)
 
 

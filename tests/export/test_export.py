@@ -49,7 +49,7 @@ def designs(learned, brief):
 def export_all(designs, format, folder, suffix=""):
     for name, (book, indices, features, _) in designs.items():
         export(book, format, folder / f"{name}{suffix}")
-        np.savez(folder / f"{name}_in.npz", indices=indices, features=features, point=book._point)
+        np.savez(folder / f"{name}_in.npz", indices=indices, features=features, point=book.receiver.point)
     return f"import sys, importlib, numpy as np\nNAMES = {list(designs)}\n"
 
 

@@ -32,14 +32,14 @@ def test_functions_and_their_moments_match_brute_force(name):
     np.testing.assert_allclose(task.evaluate(inputs), values, atol=1e-12)
     mean = weights @ values
     np.testing.assert_allclose(
-        task._statistics, [mean, weights @ (values - mean) ** 2, values.min(), values.max()], atol=1e-12
+        task.streams[0].statistics, [mean, weights @ (values - mean) ** 2, values.min(), values.max()], atol=1e-12
     )
 
 
 @given(st.integers(1, 5), st.lists(st.floats(0.01, 1), min_size=2, max_size=4))
 def test_histograms_carry_the_law_of_all_inputs(nodes, prior):
     task = Task("median", nodes, len(prior), prior)
-    few, every = task._enumerated(True), task._enumerated(False)
+    few, every = task.streams[0].states(True), task.streams[0].states(False)
     assert len(every) == len(prior) ** nodes
     for power in (0, 1, 2):
         assert few.weights @ few.values**power == pytest.approx(every.weights @ every.values**power)
@@ -47,7 +47,7 @@ def test_histograms_carry_the_law_of_all_inputs(nodes, prior):
 
 def test_sampling_follows_each_nodes_prior():
     prior = np.array([[0.7, 0, 0.3], [0.1, 0.9, 0]])
-    drawn = Task("sum", 2, 3, prior)._sample(40_000, np.random.default_rng(0))
+    drawn = Task("sum", 2, 3, prior).streams[0].sample(40_000, np.random.default_rng(0))
     found = np.array([np.bincount(column, minlength=3) / 40_000 for column in drawn.T])
     np.testing.assert_allclose(found, prior, atol=4 * 0.5 / 200)
     assert (found[prior == 0] == 0).all()
@@ -60,14 +60,14 @@ def test_sampling_follows_each_nodes_prior():
 def test_callables_may_take_a_row_arguments_or_a_batch(function):
     task = Task(function, 2, 3)
     assert task.evaluate([[2, 0], [0, 2]]).tolist() == [2, -4]
-    assert not task._function.symmetric
+    assert not task.streams[0].function.symmetric
 
 
 def test_symmetry_is_checked_on_every_input():
-    assert Task(lambda s: float(np.ptp(s)), 4, 5)._function.symmetric
-    assert not Task(lambda s: sum(s) + (tuple(s) == (4, 0, 3, 1)), 4, 5)._function.symmetric
+    assert Task(lambda s: float(np.ptp(s)), 4, 5).streams[0].function.symmetric
+    assert not Task(lambda s: sum(s) + (tuple(s) == (4, 0, 3, 1)), 4, 5).streams[0].function.symmetric
     huge = Task(lambda s: s.sum(-1), 40, 8)
-    assert not huge._function.symmetric and huge._enumerated(True) is None
+    assert not huge.streams[0].function.symmetric and huge.streams[0].states(True) is None
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def test_bpsk_has_its_textbook_error_rate_and_no_error_gives_a_bound():
 @pytest.mark.parametrize("channel", [Gaussian(8), lc.Cauchy(15), lc.Laplace(8), lc.Poisson(10)])
 def test_exact_rows_agree_with_simulation(channel):
     exact = lc.analog(Task("product", 3, 4), channel)
-    sampled = replace(exact, _decoder=replace(exact._decoder, smooth=False), _counted=False)
+    sampled = replace(exact, receiver=replace(exact.receiver, program=replace(exact.receiver.program, smooth=False)))
     idle = replace(channel, impairments=lc.Impairments(dropout=1e-12))  # rules out quadrature, and changes nothing
     first, second = (
         lc.compare([book], where, Evaluation(points=())).rows[0] for book, where in ((exact, channel), (sampled, idle))

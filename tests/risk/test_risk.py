@@ -34,7 +34,9 @@ def test_reference_values(function, case):
     for grid, expected in zip(("pam", "qam"), REFERENCE[function][case], strict=True):
         if expected is not None:
             codebook = sumcomp(task, channel, grid=grid, preprocess=False)
-            assert decibels(finest_moments(task, codebook, channel).nmse()) == pytest.approx(expected, abs=0.03)
+            assert decibels(finest_moments(task.streams[0], codebook, channel.numerics).nmse()) == pytest.approx(
+                expected, abs=0.03
+            )
 
 
 @pytest.mark.parametrize(
@@ -47,7 +49,7 @@ def test_one_bit_matches_direct_integration(channel, law):
         return 2**0.5 * 2 * low * high / (low + high + 1e-300)
 
     expected = integrate.quad(density, -200, 200, points=[-5, -1, 0, 1, 5], limit=200)[0]
-    found = exact_moments(Task("sum", 1, 2), np.array([[[-1.0, 0], [1, 0]]]), channel, 6).nmse()
+    found = exact_moments(Task("sum", 1, 2).streams[0], np.array([[[-1.0, 0], [1, 0]]]), channel.numerics, 6).nmse()
     assert decibels(found) == pytest.approx(decibels(expected), abs=0.02)
 
 
@@ -56,7 +58,10 @@ def test_one_bit_matches_direct_integration(channel, law):
 def test_transforms_match_enumeration(function, channel):
     task = Task(function, 5, [3, 0, 1, 2], [0.1, 0.2, 0.3, 0.4])
     table = np.random.default_rng(1).random((1, 4, 1 if channel.intensity else 2)) * 2
-    listed, folded = exact_moments(task, table, channel, 4), folded_moments(task, table, channel, 4)
+    listed, folded = (
+        exact_moments(task.streams[0], table, channel.numerics, 4),
+        folded_moments(task.streams[0], table, channel.numerics, 4),
+    )
     assert decibels(folded.nmse()) == pytest.approx(decibels(listed.nmse()), abs=0.002)
 
 
@@ -65,19 +70,23 @@ def test_a_nearly_constant_maximum_is_resolved():
     channel, table = Gaussian(3), np.array([[[0.0, 0], [4, 0]]])
     task = Task("max", 1000, 2, [15, 1])
     y, n = np.linspace(-8, 16, 6001), np.arange(12)[:, None]
-    joint = stats.binom.pmf(n, 1000, 1 / 16) * stats.norm.pdf(y, 4 * n, channel._scale)
+    joint = stats.binom.pmf(n, 1000, 1 / 16) * stats.norm.pdf(y, 4 * n, channel.numerics.scale)
     expected = np.trapezoid(joint[0] * (joint[1:].sum(0) / joint.sum(0)), y) / (15 / 16) ** 1000
-    assert decibels(folded_moments(task, table, channel, 4).nmse()) == pytest.approx(decibels(expected), abs=0.02)
+    assert decibels(folded_moments(task.streams[0], table, channel.numerics, 4).nmse()) == pytest.approx(
+        decibels(expected), abs=0.02
+    )
 
 
 def test_zero_one_risk_is_the_error_rate_of_bpsk():
-    risk = Risk(Task("sum", 1, 2, loss="zero_one"), Gaussian(0), True)(torch.tensor([[[-1.0, 0], [1, 0]]]).double(), 12)
+    risk = Risk(Task("sum", 1, 2, loss="zero_one").streams[0], Gaussian(0).numerics, True)(
+        torch.tensor([[[-1.0, 0], [1, 0]]]).double(), 12
+    )
     assert float(risk) * 0.5 == pytest.approx(stats.norm.sf(2**0.5), rel=0.01)
 
 
 def test_the_gradient_matches_finite_differences():
     risk, table = (
-        Risk(Task("max", 3, 3), Gaussian(5), True),
+        Risk(Task("max", 3, 3).streams[0], Gaussian(5).numerics, True),
         torch.tensor(np.random.default_rng(0).normal(size=(1, 3, 2))),
     )
     assert torch.autograd.gradcheck(lambda x: risk(x, 4), table.requires_grad_(), atol=1e-6)
@@ -108,7 +117,7 @@ def test_the_margin_matches_brute_force(seed):
     points, values = symbols[0, 0, inputs, 0].sum(1), inputs.prod(1)
     differ = values[:, None] != values
     expected = (np.abs(points[:, None] - points)[differ] ** 2 / (values[:, None] - values)[differ] ** 2).min()
-    found = separation(Task("product", 3, 3), symbols, Gaussian(10), False)
+    found = separation(Task("product", 3, 3), symbols, Gaussian(10).numerics, False)
     assert (found.margin, found.channel_margin) == pytest.approx((expected, expected / 0.4))
     assert (found.collisions, found.noiseless_mse, found.sampled) == (0, 0, False)
 
@@ -128,6 +137,6 @@ def test_a_sampled_margin_is_marked_and_not_below_the_true_one():
 @pytest.mark.parametrize("law", [None, Gaussian(10), Laplace(10), Cauchy(10), Poisson(10, 0)])
 def test_the_criterion_has_a_gradient_where_points_coincide(law):
     table = torch.tensor([[[0.0], [1], [2], [2]]], dtype=torch.float64, requires_grad=True)
-    task = Task("max", 3, 4)
-    Criterion(task._enumerated(True), task, law).penalty(table, slack=1.0).backward()
+    task = Task("max", 3, 4).streams[0]
+    Criterion(task.states(True), task, law and law.numerics).penalty(table, slack=1.0).backward()
     assert table.grad.isfinite().all() and table.grad.abs().max() > 0

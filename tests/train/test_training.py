@@ -12,8 +12,8 @@ import torch
 import learned_comp as lc
 from learned_comp import Fading, Gaussian, Impairments, Task
 from learned_comp._base._arrays import generator
+from learned_comp.problem._task import draw_inputs
 from learned_comp.train import SafeCheckpoints
-from learned_comp.train._data import draw_inputs
 
 TASK = Task("max", 3, 4)
 FEW = Fading(rx_antennas=4)
@@ -73,7 +73,7 @@ def test_the_score_function_gradient_of_counts_is_unbiased():
     module = lc.Autoencoder(TASK, channel, train=lc.Training(objective="risk"))
     encoder = module._network.encoder
     module._gradient.loss(torch.tensor(draw_inputs(TASK, 200_000, generator(0))), 0, 0, 1.0)[0].backward()
-    (exact,) = torch.autograd.grad(Risk(TASK, channel, True)(encoder()[0], 6), encoder.embedding)
+    (exact,) = torch.autograd.grad(Risk(TASK.streams[0], channel.numerics, True)(encoder()[0], 6), encoder.embedding)
     assert (encoder.embedding.grad - exact).norm() < 0.1 * exact.norm()
 
 
@@ -153,7 +153,7 @@ def test_training_starts_from_a_codebook_file(tmp_path, brief):
 
 
 def same(first, second):
-    pairs = zip(first._program.steps, second._program.steps, strict=True)
+    pairs = zip(first.decoder.program.steps, second.decoder.program.steps, strict=True)
     return np.array_equal(first.tables, second.tables) and all(np.array_equal(a.data, b.data) for a, b in pairs)
 
 

@@ -1,0 +1,42 @@
+"""Code that users name, optional packages, and the versions in use."""
+
+import importlib
+import sys
+from importlib import metadata
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from learned_comp._base._errors import InputError
+
+
+def import_object(spec: str, key: str) -> Any:
+    """The callable that `module:name` names. The working folder is searched too."""
+    module, _, name = spec.partition(":")
+    sys.path.append(str(Path.cwd()))
+    try:
+        found = importlib.import_module(module)
+        for part in name.split("."):
+            found = getattr(found, part)
+    except Exception as error:
+        raise InputError(f"{key}: cannot load {spec}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(Path.cwd()))
+    if not callable(found):
+        raise InputError(f"{key}: {spec} is not callable")
+    return found
+
+
+def require(extra: str, module: str) -> None:
+    if find_spec(module) is None:
+        raise InputError(f'{module} is not installed; from the learned-comp checkout run: pip install ".[{extra}]"')
+
+
+def library_versions() -> dict[str, str]:
+    found = {}
+    for name in ("learned-comp", "torch", "sionna-no-rt", "lightning", "numpy", "scipy", "cvxpy", "clarabel"):
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return found

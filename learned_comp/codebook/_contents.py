@@ -1,0 +1,75 @@
+"""What a codebook holds and its file stores, with the checks that the parts fit together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from learned_comp._base._arrays import Array
+from learned_comp._base._errors import InputError
+from learned_comp.channels._combining import Layout
+from learned_comp.channels.noise._law import Counting
+from learned_comp.codebook._program import Program
+from learned_comp.problem._quantiser import Quantiser
+from learned_comp.problem._task import Task
+
+
+@dataclass(frozen=True, eq=False)
+class Receiver:
+    """A stored decoder, and what it was made for."""
+
+    program: Program | None = None  # None: the nearest induced point, then a table
+    front_end: str = "direct"
+    counted: bool = False  # whether it reads the share of active nodes
+    point: float | None = None  # the design point: SNR in dB, or photons
+    counting: Counting = field(default_factory=Counting)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Contents:
+    task: Task
+    tables: Array  # complex [L, 1 or K, q, uses]; a single stream may leave out the first axis
+    method: str = "custom"
+    power: str = "average"
+    intensity: bool = False  # real intensities for a photon counter
+    beamformers: Array | None = None  # complex [K, transmit antennas, L], orthonormal columns
+    quantiser: Quantiser | None = None
+    info: dict[str, Any] = field(default_factory=dict)  # what the method reports: bounds, settings, training curve
+    experiment: dict[str, Any] | None = None
+    receiver: Receiver = field(default_factory=Receiver, kw_only=True)  # internal
+
+    def __post_init__(self) -> None:
+        task, tables = self.task, np.asarray(self.tables, dtype=np.complex128)
+        tables = tables[None] if tables.ndim == 3 else tables
+        object.__setattr__(self, "tables", tables)
+        if self.quantiser is None and task.readings is not None:
+            object.__setattr__(self, "quantiser", task.readings.quantiser)
+        if tables.ndim != 4 or not tables.size:
+            raise InputError(f"symbols must be [table][level][use], got shape {tables.shape}")
+        if len(tables) != task.outputs:
+            raise InputError(f"there are symbols for {len(tables)} streams, but the task has {task.outputs} outputs")
+        if tables.shape[1] not in (1, task.nodes):
+            raise InputError(f"there are {tables.shape[1]} tables; expected 1 or one for each of {task.nodes} nodes")
+        if tables.shape[2] != len(task.levels):
+            raise InputError(f"a table has {tables.shape[2]} symbols, but there are {len(task.levels)} levels")
+        if not np.isfinite(tables).all() or np.abs(tables).max() > 1e100:
+            raise InputError("the symbols hold NaN, infinity or a number past 1e100")
+        if self.intensity and (tables.imag.any() or tables.real.min() < 0):
+            raise InputError("a Poisson channel needs real symbols of at least 0")
+        beams = self.beamformers
+        if beams is not None and (beams.ndim != 3 or beams.shape[::2] != (task.nodes, task.outputs)):
+            raise InputError(f"beamformers must be [{task.nodes}, antennas, {task.outputs}], got {list(beams.shape)}")
+        if beams is not None and not np.allclose(beams.conj().swapaxes(1, 2) @ beams, np.eye(task.outputs), atol=1e-5):
+            raise InputError("each node's beamformers must be orthonormal; the symbols carry the power")
+        program = self.receiver.program
+        if program and (program.width, program.widths[-1]) != (input_layout(self).width, task.outputs):
+            raise InputError("the decoder does not match the symbols")
+
+
+def input_layout(contents: Contents) -> Layout:
+    """The features that the decoder reads."""
+    task, receiver = contents.task, contents.receiver
+    uses = contents.tables.shape[-1]
+    return Layout(receiver.front_end, task.outputs, task.nodes, uses, contents.intensity, receiver.counted)

@@ -1,0 +1,58 @@
+"""A codebook's decoder, ready to run on real features."""
+
+from functools import cached_property
+
+import numpy as np
+
+from learned_comp._base._arrays import Array
+from learned_comp._base._errors import InputError
+from learned_comp.channels import _combining
+from learned_comp.channels._combining import Layout
+from learned_comp.codebook._contents import Contents, input_layout
+from learned_comp.codebook._program import Program
+from learned_comp.codebook._table_decoder import table_decoder
+
+
+class Decoder:
+    def __init__(self, contents: Contents) -> None:
+        self.contents = contents
+        self.layout = input_layout(contents)
+        self.point = contents.receiver.point or 0.0
+        self.counting = contents.receiver.counting
+
+    @property
+    def plain(self) -> bool:
+        """Whether it reads the received sum and nothing else."""
+        return self.layout.width == self.layout.axes
+
+    @cached_property
+    def program(self) -> Program:
+        contents = self.contents
+        return contents.receiver.program or table_decoder(contents.task, contents.tables, self.layout, self.counting)
+
+    def __call__(self, features: Array) -> Array:
+        """Decisions [N, L] for features [N, width] at the design point."""
+        return self.program(features, self.point)
+
+    def decide(self, features: Array, point: float, background: float | None = None) -> Array:
+        """Decisions at an operating point. A photon counter knows its gain and its dark rate, so counts are mapped
+        to those that its decoder was made for."""
+        if self.layout.intensity:
+            uses, dark = self.layout.uses, self.counting.dark
+            gain = point if self.program.reads_point else self.counting.gain
+            counts = features[:, :uses] - (dark if background is None else background)
+            features = np.column_stack([counts * (gain / point) + dark, features[:, uses:]])
+        return self.program(features, point)
+
+    def adapt(self, features: Array, given: Layout) -> Array:
+        """The features of another front end as this decoder reads them. It must be the same, or this one direct."""
+        if self.layout.front_end not in ("direct", given.front_end):
+            own = self.layout.front_end
+            raise InputError(f"this decoder reads the {own} front end, but the channel has the {given.front_end} one")
+        if given.front_end == self.layout.front_end:
+            columns = [features[:, : given.width - given.counted]]
+        else:
+            columns = [_combining.received_sum(features, given, stream) for stream in range(given.streams)]
+        if self.layout.counted:
+            columns.append(features[:, -1:] if given.counted else np.ones((len(features), 1)))
+        return np.concatenate(columns, 1)

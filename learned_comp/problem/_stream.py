@@ -1,0 +1,101 @@
+"""One output of a task, with everything that designs and scores need to know of it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from learned_comp._base._arrays import Array, generator, group
+from learned_comp._base._errors import InputError
+from learned_comp.problem._functions import resolve
+from learned_comp.problem._quantiser import Readings
+from learned_comp.problem._source import Source
+from learned_comp.problem._states import MAX_ENTRIES, States, enumerate_states, from_inputs
+from learned_comp.problem._statistics import Statistics, output_values, statistics
+
+
+class Stream(Source):
+    """A function with its loss. `Task` checks the arguments, and has a stream for each output."""
+
+    def __init__(
+        self,
+        spec: Any,
+        nodes: int,
+        levels: Array,
+        prior: Array,
+        loss: str | Array,
+        weights: Array | None,
+        readings: Readings | None,
+    ) -> None:
+        super().__init__(nodes, levels, prior, readings, resolve(spec, nodes, levels, weights))
+        self.spec, self.loss, self.weights = spec, loss, weights
+        self._states: dict[bool, States | None] = {}
+        if self.function.on_indices is not None:
+            self._check()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A process that Lightning spawns resolves the function again."""
+        return Stream, (self.spec, self.nodes, self.levels, self.prior, self.loss, self.weights, self.readings)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Stream:
+        return self
+
+    @property
+    def squared(self) -> bool:
+        return isinstance(self.loss, str) and self.loss == "squared"
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        return statistics(self, lambda: self.states(shared=True))
+
+    @cached_property
+    def values(self) -> Array | None:
+        """f's distinct values, ascending, or None where they cannot be listed."""
+        return output_values(self, lambda: self.states(shared=True))
+
+    def states(self, shared: bool) -> States | None:
+        """Every input that a shared or per-node codebook tells apart, or None where they are too many."""
+        if shared not in self._states:
+            self._states[shared] = enumerate_states(self, shared)
+        return self._states[shared]
+
+    def cost(self, true: Array, decided: Array) -> Array:
+        """L(true, decided), elementwise. A discrete loss reads a decision as the nearest output value."""
+        if isinstance(self.loss, str) and self.loss != "zero_one":
+            return np.square(true - decided) if self.loss == "squared" else np.abs(true - decided)
+        true, decided = self.place(true), self.place(decided)
+        return (true != decided).astype(np.float64) if isinstance(self.loss, str) else self.loss[true, decided]
+
+    def place(self, outputs: Array) -> Array:
+        """The index of the nearest of `values`."""
+        assert self.values is not None
+        return np.searchsorted((self.values[1:] + self.values[:-1]) / 2, outputs)
+
+    def _check(self) -> None:
+        name = self.function.name
+        probe = self.evaluate(self.sample(64, generator("probe")))
+        if self.function.reduction or len(group(probe)[0]) == 1:
+            spread = self.statistics
+            if not np.isfinite(spread).all() or spread.high - spread.low > 1e150:
+                raise InputError(f"{name} of {self.nodes} such values overflows; rescale task.levels")
+            if spread.variance <= 1e-300 or len(group(np.array([spread.low, spread.high]))[0]) == 1:
+                raise InputError(f"{name} is constant on these levels and this prior, so there is nothing to compute")
+        discrete = not isinstance(self.loss, str) or self.loss == "zero_one"
+        if self.function.classes and not discrete:
+            raise InputError(f"{name} returns classes, so task.loss must be zero_one or a cost matrix")
+        if discrete and self.values is None:
+            raise InputError(f"{name} takes too many distinct values for this task.loss; use squared or absolute")
+        if self.values is not None and not isinstance(self.loss, str) and len(self.loss) != len(self.values):
+            size = len(self.loss)
+            raise InputError(f"task.loss is {size} x {size}, but {name} takes {len(self.values)} distinct values")
+
+
+def some_states(task: Stream, shared: bool, limit: int, rng: np.random.Generator) -> States:
+    """All states if there are at most `limit`, else a sample of about that many."""
+    states = task.states(shared)
+    if states is not None and len(states) <= limit:
+        return states
+    width = len(task.levels) * (1 if shared else task.nodes)
+    return from_inputs(task, task.sample(max(2, min(limit, MAX_ENTRIES // max(width, task.nodes))), rng), shared)
