@@ -23,7 +23,7 @@ from learned_comp.problem._link import Link
 from learned_comp.problem._states import States
 from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
-from learned_comp.risk._criterion import ALL_PAIRS, Criterion, separable
+from learned_comp.risk._criterion import ALL_PAIRS, Pairs, separable
 from learned_comp.search._max_min import MaxMin
 from learned_comp.search._starts import line, main_effects, perturbed
 
@@ -99,7 +99,7 @@ def _build(problem: Problem, options: ChannelCompOptions, noise_aware: bool) -> 
     if len(states) < len(kept):
         info["unavoidable_collisions"] = len(kept) - len(states)
 
-    relaxation = Relaxation(Criterion(states, task, None), task.prior, link, intensity)
+    relaxation = Relaxation(Pairs(states, task, None), task.prior, link, intensity)
     factors, bound = [], None
     try:
         factor, bound = relaxation.bound(rounds=30 if relaxation.size <= 16 else 6)
@@ -111,7 +111,7 @@ def _build(problem: Problem, options: ChannelCompOptions, noise_aware: bool) -> 
         info["solver"] = f"{failure}; refined from random starts"
     info["bound"] = bound
 
-    solver = MaxMin(Criterion(states, task, law), task.prior, link.power, intensity)
+    solver = MaxMin(Pairs(states, task, law), task.prior, link.power, intensity)
     rng = generator(problem.seed, "channelcomp")
     starts = _roundings(factors, shape, intensity, rng)
     if intensity:  # the relaxation is loose for intensities, so every other start is a line, either way up
@@ -122,7 +122,7 @@ def _build(problem: Problem, options: ChannelCompOptions, noise_aware: bool) -> 
         starts = itertools.chain([np.broadcast_to(to_axes(common.symbols, intensity), shape)], starts)
     table = _refine(solver, starts, bound if law is None else None, rng)
     if options.add_back and every is not None:
-        solver = MaxMin(Criterion(separable(task, every), task, law), task.prior, link.power, intensity)
+        solver = MaxMin(Pairs(separable(task, every), task, law), task.prior, link.power, intensity)
         jitter = generator(problem.seed, "add back").normal(size=shape) * 0.02  # colliding points have no gradient
         table = solver.refine(table + jitter, 40)[0]
     info["design_margin"] = solver.criterion.margin(torch.tensor(table))
@@ -151,7 +151,7 @@ def _refine(solver: MaxMin, starts: Iterator[Array], bound: float | None, rng: n
 
     hop(0.15 * budget)
     if len(states) <= _packing.MAX_STATES and not solver.intensity and not (bound and margin > 0.999 * bound):
-        plain = MaxMin(Criterion(states, solver.criterion.task, None), solver.prior, solver.power, False)
+        plain = MaxMin(Pairs(states, solver.criterion.task, None), solver.prior, solver.power, False)
         packing = _packing.Packing(plain.criterion, solver.prior, best.shape)
         packed = packing.search(plain, starts, *plain.refine(best, 8), budget * (0.8 if law is None else 0.5), rng)[0]
         best, margin = max((best, margin), solver.refine(packed, 25, 2e-3), key=lambda found: found[1])

@@ -17,7 +17,7 @@ from learned_comp.channels._equivalent import equivalent
 from learned_comp.channels.fading._beamformers import random_beamformers
 from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._contents import Receiver
+from learned_comp.codebook._contents import receiver_for
 from learned_comp.codebook._tracing import Traced, join, trace
 from learned_comp.problem._link import Link, at_full_power, is_shared
 from learned_comp.problem._stream import Stream
@@ -100,7 +100,8 @@ def assemble(
         built = {stream: build(Problem(stream, law, link, seed)) for stream in dict.fromkeys(task.streams)}
     designs, share = [built[stream] for stream in task.streams], math.sqrt(task.outputs)
     tables = np.stack([design.symbols for design in designs]) / share
-    front_end = layout_of(channel, task, 1).front_end if apart else "direct"
+    check_fits(channel, task, tables.shape[-1])  # a method may take more uses than a medium accepts
+    front_end = layout_of(channel, task, 1).front_end if apart and channel.fading else "direct"
     layout = Layout(front_end, task.outputs, task.nodes, tables.shape[-1], channel.intensity)
 
     def read(x: Traced, stream: int) -> Traced:
@@ -123,5 +124,5 @@ def assemble(
         intensity=channel.intensity,
         beamformers=random_beamformers(task.nodes, antennas, task.outputs, seed) if antennas > 1 else None,
         info=designs[0].info if len(built) == 1 else {"streams": [design.info for design in designs]},
-        receiver=Receiver(program, front_end, point=channel.point, counting=channel.numerics.counting),
+        receiver=receiver_for(program, layout, channel),
     )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from learned_comp._base._arrays import Array
-from learned_comp.risk._criterion import Criterion, pair_losses
+from learned_comp.risk._criterion import Pairs, pair_losses
 from learned_comp.search._max_min import MaxMin
 from learned_comp.search._starts import perturbed
 
@@ -22,7 +22,7 @@ OVERSIZE, BATCH, STEPS, POOL = 6.0, 8, 40, 12
 class Packing:
     """Tables are [T, q, axes] outside, and [batch, axes, T, q] at unit mean power inside."""
 
-    def __init__(self, criterion: Criterion, prior: Array, shape: tuple[int, int, int]) -> None:
+    def __init__(self, criterion: Pairs, prior: Array, shape: tuple[int, int, int]) -> None:
         states = criterion.states
         first, second = np.triu_indices(len(states), 1)
         losses = pair_losses(criterion.task, states.values[first], states.values[second])

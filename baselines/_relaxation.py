@@ -7,7 +7,7 @@ import torch
 
 from learned_comp._base._arrays import Array
 from learned_comp.problem._link import Link
-from learned_comp.risk._criterion import Criterion
+from learned_comp.risk._criterion import Pairs
 
 
 class SolverFailure(RuntimeError):
@@ -20,7 +20,7 @@ class Relaxation:
     The value bounds the margin of any codebook at any rank, and does so for every subset of the pairs.
     """
 
-    def __init__(self, criterion: Criterion, prior: Array, link: Link, intensity: bool) -> None:
+    def __init__(self, criterion: Pairs, prior: Array, link: Link, intensity: bool) -> None:
         self.criterion, self.link, self.intensity = criterion, link, intensity
         self.size, q = criterion.counts.shape[1], prior.shape[1]
         tables = self.size // q

@@ -3,26 +3,48 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import KW_ONLY, asdict, dataclass, field, fields
-from typing import Any, ClassVar, Self
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
-from learned_comp._base._errors import InputError
+from learned_comp._base._errors import InputError, brief
+from learned_comp._base._imports import describe_object
 from learned_comp.channels._combining import Layout
 from learned_comp.channels._settings import Fading, Impairments, check_sizes, is_perfect
 from learned_comp.channels.noise._law import Law
-from learned_comp.problem._task import Task
+
+if TYPE_CHECKING:
+    from learned_comp.channels._medium import Medium
+
+
+class Senders(Protocol):
+    """All that a channel needs to know of a task."""
+
+    @property
+    def nodes(self) -> int: ...
+
+    @property
+    def outputs(self) -> int: ...
 
 
 @dataclass(frozen=True)
 class Channel(ABC):
-    """The base of `Gaussian`, `Laplace`, `StudentT`, `Cauchy` and `Poisson`.
+    """The base of `Gaussian`, `Laplace`, `StudentT`, `Cauchy`, `Noise` and `Poisson`.
 
     A channel is an immutable description; importing it does not load torch.
+
+    Args:
+        fading: Propagation through Sionna.
+        impairments: Hardware errors.
+        medium: A differentiable function from all nodes' symbols [B, K, axes] to features [B, F]. It takes the place
+            of their sum, and the noise is added to what it gives.
     """
 
     _: KW_ONLY
     fading: Fading | None = None
     impairments: Impairments = field(default_factory=Impairments)
+    medium: Callable[[Any], Any] | None = field(default=None, hash=False)
 
     noise: ClassVar[str]
     intensity: ClassVar[bool] = False
@@ -31,6 +53,15 @@ class Channel(ABC):
         errors = self.impairments
         if (errors.timing or errors.frequency) and not (self.fading and self.fading.kind == "ofdm"):
             raise InputError("timing and frequency offsets act on an OFDM waveform; set channel.fading.kind: ofdm")
+        if self.medium is not None and not callable(self.medium):
+            raise InputError(f"channel.medium must be callable, got {brief(self.medium)}")
+        if self.medium is not None and (self.fading or errors.dropout_known):
+            other = "channel.fading" if self.fading else "channel.impairments.dropout_known"
+            raise InputError(f"channel.medium replaces the sum that {other} acts on; put that effect in the medium")
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A description never changes, so copies share it, with the user's law and medium."""
+        return self
 
     @property
     def point(self) -> float:
@@ -49,16 +80,29 @@ class Channel(ABC):
 
 def is_ideal(channel: Channel) -> bool:
     """Whether the receiver sees the exact sum plus noise, so that the optimal decoder is known."""
-    return channel.fading is None and is_perfect(channel.impairments)
+    plain = channel.fading is None and channel.medium is None and is_perfect(channel.impairments)
+    return plain and channel.numerics.exact
 
 
-def layout_of(channel: Channel, task: Task, uses: int) -> Layout:
+@lru_cache(maxsize=32)
+def medium_of(channel: Channel, nodes: int, uses: int) -> Medium | None:
+    if channel.medium is None:
+        return None
+    from learned_comp.channels._medium import Medium
+
+    return Medium(channel.medium, nodes, 2 * uses)
+
+
+def layout_of(channel: Channel, task: Senders, uses: int) -> Layout:
+    medium = medium_of(channel, task.nodes, uses)
+    if medium is not None and medium.width != 2 * uses:
+        return Layout("medium", 1, task.nodes, uses, medium_width=medium.width)
     csi = channel.fading.csi if channel.fading else "transmitter"
     front_end = {"receiver": "separate", "transmitter": "direct"}.get(csi, "aggregate")
     return Layout(front_end, task.outputs, task.nodes, uses, channel.intensity, channel.impairments.dropout_known)
 
 
-def check_fits(channel: Channel, task: Task, uses: int) -> None:
+def check_fits(channel: Channel, task: Senders, uses: int) -> None:
     if channel.fading is not None:
         check_sizes(channel.fading, task.nodes, task.outputs, uses)
     elif task.outputs > 1:
@@ -66,12 +110,15 @@ def check_fits(channel: Channel, task: Task, uses: int) -> None:
             f"task.outputs asks for {task.outputs} spatial streams, but the channel has one antenna; "
             f"set channel.fading.tx_antennas and rx_antennas to {task.outputs} or more"
         )
+    medium_of(channel, task.nodes, uses)
 
 
 def describe_channel(channel: Channel) -> dict[str, Any]:
     """The channel's keys, as JSON."""
     keys = {entry.name: getattr(channel, entry.name) for entry in fields(channel) if entry.init}
     fading, errors = keys.pop("fading"), keys.pop("impairments")
+    own = {key: describe_object(keys.pop(key)) for key in ("law", "medium") if key in keys}
+    keys |= {key: text for key, text in own.items() if text is not None}
     if fading:
         fading = {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(fading).items()}
     errors = None if is_perfect(errors) else asdict(errors)

@@ -7,7 +7,7 @@ N results, U uses, R receive antennas, L streams, K nodes.
 from dataclasses import dataclass
 from typing import Any
 
-FRONT_ENDS = ("direct", "aggregate", "separate")
+FRONT_ENDS = ("direct", "aggregate", "separate", "medium")
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Layout:
     direct     per stream: the received sum [U]
     aggregate  per stream: the matched sum [U], the least-squares sum [U], its gain [U]; then the residual energy [U]
     separate   per stream and node: the equalised symbol over its error variance [U], one over that variance [U]
+    medium     what a user's own medium gives, where that is not one value for each axis
 
     A receiver that knows how many nodes are active has their share as a last column.
     """
@@ -27,6 +28,7 @@ class Layout:
     uses: int
     intensity: bool = False
     counted: bool = False
+    medium_width: int = 0
 
     @property
     def axes(self) -> int:
@@ -35,11 +37,19 @@ class Layout:
     @property
     def block(self) -> int:
         """Columns per stream."""
+        if self.front_end == "medium":
+            return self.medium_width
         return {"direct": self.axes, "aggregate": 5 * self.uses, "separate": 3 * self.uses * self.nodes}[self.front_end]
 
     @property
     def width(self) -> int:
         return self.streams * self.block + self.uses * (self.front_end == "aggregate") + self.counted
+
+    def reads(self, given: "Layout") -> bool:
+        """Whether a decoder of this layout can use the `given` features. The sum can be had from most front ends."""
+        if "medium" in (self.front_end, given.front_end):
+            return (self.front_end, self.width) == (given.front_end, given.width)
+        return self.front_end in ("direct", given.front_end)
 
     def columns(self, stream: int, offset: int, count: int) -> slice:
         start = stream * self.block + offset

@@ -59,13 +59,14 @@ def receiver_noise(channel: Additive, nodes: int) -> float:
     """N0 relative to the nodes' mean large-scale gain, with the bursts' share."""
     gain = 1.0 if channel.fading is None else float(np.mean(path_amplitudes(channel.fading, nodes) ** 2))
     errors = channel.impairments
-    return channel.numerics.n0 * (1 + min(errors.burst_probability * 10 ** (errors.burst_db / 10), 3)) / gain
+    law, bursts = channel.numerics, min(errors.burst_probability * 10 ** (errors.burst_db / 10), 3)
+    return law.n0 * (law.variate.power + bursts) / gain
 
 
 def equivalent(channel: Channel, task: Task, power: str = "average") -> Law:
     """The noise on which one stream's sum, sent at full power, is about as noisy."""
     if is_ideal(channel) or not isinstance(channel, Additive):
-        return channel.numerics
+        return channel.numerics.softened()
     nodes, streams, fading = task.nodes, task.outputs, channel.fading
     n0, spoilt = receiver_noise(channel, nodes) * streams, nodes * distortion(channel)
     if fading is None:
@@ -76,5 +77,6 @@ def equivalent(channel: Channel, task: Task, power: str = "average") -> Law:
         noise = nodes * n0 / (fading.rx_antennas - nodes * streams + 1)
     else:
         noise = nodes * (nodes * streams + n0) / fading.rx_antennas
-    plain = channel if fading is None or fading.csi == "transmitter" else Gaussian()
-    return plain.numerics.at(float(np.clip(-10 * math.log10(noise + spoilt), *SNR_LIMITS)))
+    law = (channel if fading is None or fading.csi == "transmitter" else Gaussian()).numerics
+    snr_db = -10 * math.log10((noise + spoilt) / law.variate.power)
+    return law.at(float(np.clip(snr_db, *SNR_LIMITS))).softened()

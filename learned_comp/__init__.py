@@ -12,6 +12,7 @@ from learned_comp._base._lazy import lazy_names
 __path__ = extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
+    from learned_comp import nn
     from learned_comp._base._errors import Diverged, InputError
     from learned_comp.baselines import (
         analog,
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
         sumcomp_tuned,
         veccomp,
     )
-    from learned_comp.channels import Cauchy, Channel, Fading, Gaussian, Impairments, Laplace, Poisson, StudentT
+    from learned_comp.channels import Cauchy, Channel, Fading, Gaussian, Impairments, Laplace, Noise, Poisson, StudentT
     from learned_comp.codebook._codebook import Codebook
     from learned_comp.codebook._decision_table import DecisionTable
     from learned_comp.codebook._user_tables import read_codebook
@@ -45,9 +46,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Autoencoder", "Cauchy", "Channel", "Codebook", "Comparison", "DecisionTable", "Diverged", "Evaluation",
-    "Experiment", "Fading", "Gaussian", "Impairments", "InputData", "InputError", "Laplace", "Link", "Poisson",
-    "StudentT", "Task", "Training", "aggregate", "analog", "bit_slicing", "channelcomp", "compare", "fit", "orthogonal",
-    "read_codebook", "read_readings", "run", "separate", "sumcomp", "sumcomp_tuned", "veccomp",
+    "Experiment", "Fading", "Gaussian", "Impairments", "InputData", "InputError", "Laplace", "Link", "Noise",
+    "Poisson", "StudentT", "Task", "Training", "aggregate", "analog", "bit_slicing", "channelcomp", "compare", "fit",
+    "nn", "orthogonal", "read_codebook", "read_readings", "run", "separate", "sumcomp", "sumcomp_tuned", "veccomp",
 ]  # fmt: skip
 __getattr__ = lazy_names(
     __name__,
@@ -69,7 +70,17 @@ __getattr__ = lazy_names(
             "sumcomp_tuned",
             "veccomp",
         ],
-        ".channels": ["Cauchy", "Channel", "Fading", "Gaussian", "Impairments", "Laplace", "Poisson", "StudentT"],
+        ".channels": [
+            "Cauchy",
+            "Channel",
+            "Fading",
+            "Gaussian",
+            "Impairments",
+            "Laplace",
+            "Noise",
+            "Poisson",
+            "StudentT",
+        ],
         ".train": [
             "Autoencoder",
             "Comparison",
@@ -83,4 +94,5 @@ __getattr__ = lazy_names(
             "run",
         ],
     },
+    packages=["nn"],
 )

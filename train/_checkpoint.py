@@ -1,10 +1,13 @@
 """Lightning checkpoints as safetensors files, with everything that is not a tensor as JSON in the header."""
 
+import collections
 import json
 import struct
 from pathlib import Path
 from typing import Any
 
+import lightning
+import numpy as np
 import safetensors.torch
 import torch
 from lightning.pytorch.plugins.io import CheckpointIO
@@ -12,7 +15,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from learned_comp._base._errors import InputError
 from learned_comp._base._files import PathLike, check_version, read_bytes, write_atomic
 
-FORMAT, VERSION = "learned-comp-checkpoint", 1
+FORMAT, VERSION = "learned-comp-checkpoint", 2
 
 
 class SafeCheckpoints(CheckpointIO):
@@ -27,9 +30,15 @@ class SafeCheckpoints(CheckpointIO):
                 tensors[name] = value.detach().cpu().contiguous().clone()
                 return {"tensor": name}
             if isinstance(value, dict):
-                return {"items": [[key, plain(item)] for key, item in value.items()]}
+                # A scheduler's functions are code, which the resumed run has already.
+                kind = "counter" if isinstance(value, collections.Counter) else "items"
+                return {kind: [[key, plain(item)] for key, item in value.items() if not callable(item)]}
             if isinstance(value, list | tuple):
                 return {"tuple" if isinstance(value, tuple) else "list": [plain(item) for item in value]}
+            if isinstance(value, np.generic):
+                return value.item()
+            if not isinstance(value, bool | int | float | str | Path | None):
+                raise InputError(f"a checkpoint holds tensors and plain values only, not a {type(value).__name__}")
             return str(value) if isinstance(value, Path) else value
 
         header = json.dumps({"format": FORMAT, "version": VERSION, "checkpoint": plain(checkpoint)})
@@ -44,8 +53,9 @@ class SafeCheckpoints(CheckpointIO):
             if not isinstance(value, dict):
                 return value
             ((kind, content),) = value.items()
-            if kind == "items":
-                return {key: rebuild(item) for key, item in content}
+            if kind in ("items", "counter"):
+                items = {key: rebuild(item) for key, item in content}
+                return collections.Counter(items) if kind == "counter" else items
             return tensors[content] if kind == "tensor" else {"tuple": tuple, "list": list}[kind](map(rebuild, content))
 
         try:
@@ -61,3 +71,20 @@ class SafeCheckpoints(CheckpointIO):
 
     def remove_checkpoint(self, path: PathLike) -> None:
         Path(path).unlink(missing_ok=True)
+
+
+class RunCheckpoints(lightning.pytorch.callbacks.Checkpoint):
+    """Writes last.ckpt to resume from, and best.ckpt with the state that the module's codebook has."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def save(self, trainer: lightning.Trainer, module: Any) -> None:
+        if getattr(trainer, "fast_dev_run", False):
+            return
+        with module.best_weights():
+            trainer.save_checkpoint(self.folder / "best.ckpt", weights_only=False)
+        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+        self.save(trainer, pl_module)

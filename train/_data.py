@@ -1,16 +1,22 @@
 """The data source: fresh inputs for every step, as a function of (seed, rank, step)."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from torch import Tensor
 
 from learned_comp._base._arrays import generator
+from learned_comp._base._errors import check_count
+from learned_comp.experiment._settings import Training
+from learned_comp.nn._mapper import checked_indices
 from learned_comp.problem._task import Task, draw_inputs
 
 EPOCH = 100  # steps between validations and checkpoints
+HELD_OUT = 8  # batches of a validation, test or prediction
 
 
 class Batches:
@@ -18,14 +24,15 @@ class Batches:
 
     def __init__(self, task: Task, batch_size: int, seed: int, trainer: lightning.Trainer | None) -> None:
         self.task, self.batch_size, self.seed, self.trainer = task, batch_size, seed, trainer
+        self.per_step = trainer.accumulate_grad_batches if trainer else 1
 
     def __len__(self) -> int:
-        return EPOCH
+        return EPOCH * self.per_step
 
     def __iter__(self) -> Iterator[Tensor]:
         rank, first = (self.trainer.global_rank, self.trainer.global_step) if self.trainer else (0, 0)
-        for step in range(first, first + EPOCH):
-            yield torch.tensor(draw_inputs(self.task, self.batch_size, generator(self.seed, "inputs", rank, step)))
+        for number in range(first * self.per_step, first * self.per_step + len(self)):
+            yield torch.tensor(draw_inputs(self.task, self.batch_size, generator(self.seed, "inputs", rank, number)))
 
     def state_dict(self) -> dict[str, Any]:
         """Empty: having these two methods tells Lightning that resuming within an epoch is safe."""
@@ -35,12 +42,66 @@ class Batches:
         """The step count is the only state."""
 
 
-class InputData(lightning.LightningDataModule):
-    """Batches of level indices [N, L, K], from the task's prior or from its training rows."""
+class HeldOut:
+    """The same few batches every time, apart from training's and from those of any other `purpose`."""
 
-    def __init__(self, task: Task, batch_size: int = 1024, seed: int = 0) -> None:
+    def __init__(self, task: Task, batch_size: int, seed: int, purpose: str) -> None:
+        self.task, self.batch_size, self.seed, self.purpose = task, batch_size, seed, purpose
+
+    def __len__(self) -> int:
+        return HELD_OUT
+
+    def __iter__(self) -> Iterator[Tensor]:
+        for number in range(HELD_OUT):
+            yield torch.tensor(draw_inputs(self.task, self.batch_size, generator(self.seed, self.purpose, number)))
+
+
+class _Unset(int):
+    """A default that can be told from the same number given on purpose."""
+
+
+_USUAL = _Unset(Training().batch_size)
+
+
+class InputData(lightning.LightningDataModule):
+    """Batches of level indices [N, L, K], from the task's prior or from its training rows.
+
+    Args:
+        batch_size: If you leave it out, that of the `Autoencoder`'s `Training`.
+    """
+
+    def __init__(self, task: Task, batch_size: int = _USUAL, seed: int = 0) -> None:
         super().__init__()
+        check_count("batch_size", batch_size, 1, 2**24)
         self.task, self.batch_size, self.seed = task, batch_size, seed
 
     def train_dataloader(self) -> Batches:
-        return Batches(self.task, self.batch_size, self.seed, self.trainer)
+        return Batches(self.task, self._size(), self.seed, self.trainer)
+
+    def val_dataloader(self) -> HeldOut:
+        return HeldOut(self.task, self._size(), self.seed, "validation")
+
+    def test_dataloader(self) -> HeldOut:
+        return HeldOut(self.task, self._size(), self.seed, "test")
+
+    def predict_dataloader(self) -> HeldOut:
+        return HeldOut(self.task, self._size(), self.seed, "prediction")
+
+    def _size(self) -> int:
+        settings = self.trainer.lightning_module.hparams.get("train") if self.trainer else None
+        wanted = settings.get("batch_size", _USUAL) if isinstance(settings, dict) else _USUAL
+        if isinstance(self.batch_size, _Unset):
+            return int(wanted)
+        if wanted not in (_USUAL, self.batch_size):
+            message = f"InputData has batch_size={self.batch_size}, which is used in place of Training's {wanted}"
+            warnings.warn(message, stacklevel=2)
+        return self.batch_size
+
+
+def indices_in(batch: Any, task: Task) -> Tensor:
+    """A loader's batch as int64 [N, L, K]. Of a tuple, such as a `TensorDataset` gives, the first entry counts."""
+    indices = batch[0] if isinstance(batch, list | tuple) else batch
+    indices = torch.tensor(indices) if isinstance(indices, np.ndarray) else indices
+    if isinstance(indices, Tensor) and indices.shape[1:] == (task.outputs * task.nodes,):
+        indices = indices.unflatten(1, (task.outputs, task.nodes))
+    return checked_indices(task, indices)

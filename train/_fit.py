@@ -6,29 +6,34 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import lightning
-from lightning.pytorch.callbacks import ModelCheckpoint
+import torch
 from lightning.pytorch.loggers import CSVLogger
+from torch import Tensor
 
+from learned_comp._base._arrays import derive_seed
 from learned_comp._base._errors import Diverged, InputError
 from learned_comp._base._files import PathLike
 from learned_comp._base._output import claim
 from learned_comp._base._threads import one_blas_thread
+from learned_comp._base._torch import torch_seed
 from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.evaluation._scoring import with_separation
 from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._parts import Parts
 from learned_comp.experiment._settings import Training
 from learned_comp.problem._link import Link
 from learned_comp.problem._task import Task
-from learned_comp.train._checkpoint import SafeCheckpoints
-from learned_comp.train._data import EPOCH
+from learned_comp.train._checkpoint import RunCheckpoints, SafeCheckpoints
 from learned_comp.train._module import Autoencoder
+from learned_comp.train._recipe import PLAIN_STEPS
+from learned_comp.train._stored import read_checkpoint
 
 
 def fit(
@@ -44,6 +49,11 @@ def fit(
     out: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    encoder: torch.nn.Module | None = None,
+    decoder: torch.nn.Module | None = None,
+    loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+    optimizer: Callable[..., torch.optim.Optimizer] | None = None,
+    scheduler: Callable[..., Any] | None = None,
 ) -> Codebook:
     """Train an encoder and decoder, and return their codebook.
 
@@ -54,12 +64,17 @@ def fit(
         out: A folder for the codebook, checkpoints and logs. Without it nothing is written.
         resume: Go on from the last checkpoint in `out`.
         overwrite: Replace an earlier run in `out`.
+        encoder, decoder, loss, optimizer, scheduler: Your own parts, as `Autoencoder` describes them. The modules are
+            trained in place, and end in the state that the codebook has.
     """
     if out is not None:
         claim(Path(out), overwrite, resume)
     elif resume:
         raise InputError("resume needs the folder of the run, as out")
-    experiment = Experiment(task, channel, link or Link(), train or Training(), trainer=trainer or {}, seed=seed)
+    parts = Parts(encoder, decoder, loss, optimizer, scheduler)
+    experiment = Experiment(
+        task, channel, link or Link(), train or Training(), trainer=trainer or {}, seed=seed, parts=parts
+    )
     return learn(experiment, None if out is None else Path(out), resume, start, receiver_only)
 
 
@@ -70,25 +85,36 @@ def learn(
     start: Codebook | None = None,
     receiver_only: bool = False,
 ) -> Codebook:
-    parts = experiment.task, experiment.channel, experiment.link, experiment.train
-    module = Autoencoder(*parts, seed=experiment.seed, start=start, receiver_only=receiver_only)
+    with torch_seed(derive_seed(experiment.seed, "own parts")):
+        own = experiment.parts.built().given()
+    settings = experiment.task, experiment.channel, experiment.link, experiment.train
+    module = Autoencoder(*settings, seed=experiment.seed, start=start, receiver_only=receiver_only, **own)
     last = out / "checkpoints" / "last.ckpt" if out and resume else None
+    last = last if last is not None and last.exists() else None
     failure = None
     with _quiet(), one_blas_thread():
-        trainer = _trainer(experiment.trainer, module.total_steps, out, resume)
-        if last is not None and last.exists():  # a mismatch is best found before any process is launched
-            module.load_state_dict(SafeCheckpoints().load_checkpoint(last)["state_dict"])
+        trainer = _trainer(experiment.trainer, out)
+        if last is not None:  # a mismatch is best found before any process is launched
+            module.load_state_dict(read_checkpoint(last)["state_dict"])
         try:
-            if module.steps_done < module.total_steps:
-                trainer.fit(module, ckpt_path=last if last is not None and last.exists() else None)
+            trainer.fit(module, ckpt_path=last)
         except Diverged as error:
             failure = error
         codebook = replace(with_separation(module.codebook(), experiment.channel), experiment=experiment.describe())
+        with module.best_weights():
+            best = copy.deepcopy(module.state_dict())
+        module.load_state_dict(best)
     if out is not None and trainer.is_global_zero:
         codebook.save(out, overwrite=True)
     if failure is not None:
         raise failure
     return codebook
+
+
+def steps_of(experiment: Experiment) -> int | None:
+    """The gradient steps that a baseline's receiver needs to be trained as long as the learned design."""
+    own = experiment.parts.encoder is not None or experiment.parts.decoder is not None
+    return PLAIN_STEPS if own and experiment.train.steps is None else experiment.train.steps
 
 
 def alone(experiment: Experiment) -> Experiment:
@@ -97,11 +123,12 @@ def alone(experiment: Experiment) -> Experiment:
     return replace(experiment, trainer={key: value for key, value in experiment.trainer.items() if key in kept})
 
 
-def _trainer(given: dict[str, Any], steps: int, out: Path | None, resume: bool) -> lightning.Trainer:
+def _trainer(given: dict[str, Any], out: Path | None) -> lightning.Trainer:
     options: dict[str, Any] = {
         "accelerator": "cpu",
         "devices": 1,
-        "max_epochs": -1 if resume else -(-steps // EPOCH) or 1,  # the module stops the run itself
+        "max_epochs": -1,  # the module stops the run itself
+        "limit_val_batches": 0,  # and validates it too
         "enable_model_summary": False,
         "enable_progress_bar": sys.stdout.isatty() or "ipykernel" in sys.modules,
         "enable_checkpointing": out is not None,
@@ -111,9 +138,7 @@ def _trainer(given: dict[str, Any], steps: int, out: Path | None, resume: bool) 
         options |= _instantiated(given)
         callbacks, plugins = (_listed(options.pop(key, None)) for key in ("callbacks", "plugins"))
         if out is not None and options["enable_checkpointing"]:
-            where: dict[str, Any] = {"dirpath": out / "checkpoints", "enable_version_counter": False}
-            callbacks.append(ModelCheckpoint(filename="best", monitor="val_risk", **where))
-            callbacks.append(ModelCheckpoint(filename="last", **where))
+            callbacks.append(RunCheckpoints(out / "checkpoints"))
         return lightning.Trainer(callbacks=callbacks, plugins=[*plugins, SafeCheckpoints()], **options)
     except Exception as error:  # Lightning and jsonargparse raise many kinds for a bad setting
         raise InputError(f"trainer: {' '.join(str(error).split())[:300]}") from error

@@ -1,43 +1,63 @@
 """The LightningModule."""
 
-import math
-from dataclasses import replace
+import contextlib
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import lightning
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from learned_comp._base._arrays import derive_seed
-from learned_comp._base._errors import Diverged, InputError
-from learned_comp._base._files import PathLike, read_bytes
-from learned_comp.channels import Channel
+from learned_comp._base._errors import InputError
+from learned_comp._base._files import PathLike
+from learned_comp._base._torch import first_tensor
+from learned_comp.channels._channel import Channel
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.experiment import _schema
-from learned_comp.experiment._experiment import Experiment, build
+from learned_comp.codebook._user_tables import read_codebook
+from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._parts import PARTS, Parts
 from learned_comp.experiment._settings import Training
-from learned_comp.problem._builtins import BUILTINS
 from learned_comp.problem._link import Link
 from learned_comp.problem._task import Task
-from learned_comp.train import _search_stage
-from learned_comp.train._checkpoint import SafeCheckpoints
-from learned_comp.train._data import EPOCH, Batches
-from learned_comp.train._gradient_stage import GradientStage
-from learned_comp.train._network import Network
-from learned_comp.train._search_stage import SearchStage, check_start
-from learned_comp.train._validation import Validation
+from learned_comp.train import _migration
+from learned_comp.train._checkpoint import RunCheckpoints
+from learned_comp.train._data import EPOCH, Batches, HeldOut, indices_in
+from learned_comp.train._initialiser import callbacks_of
+from learned_comp.train._loaders import InputLaw, laws_of_loaders
+from learned_comp.train._recipe import MAX_NORM, check_parts
+from learned_comp.train._run_state import Run
+from learned_comp.train._stored import (
+    Absent,
+    check_same_run,
+    device_of,
+    fixed_codebook,
+    identity_of,
+    read_checkpoint,
+    same_law,
+    stored_experiment,
+    stored_law,
+)
+
+PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 
 
 class Autoencoder(lightning.LightningModule):
-    """A neural encoder and decoder around a channel, for any `lightning.Trainer`.
+    """`mapper`, `air` and `demapper` from `learned_comp.nn`, trained together under any `lightning.Trainer`.
 
-    The first steps search for a table, and the rest train both networks through the channel; the module then stops
-    the trainer. It logs `train_risk` and `val_risk`, and `codebook()` is the best design so far at any time.
+    A search finds a table before step 0. The steps then train both ends through the channel, and the module stops the
+    trainer after `total_steps`. It logs `train_risk`, `val_risk` and `test_risk`. `codebook()` is the best design so
+    far at any time. With your own loader, the design and its power limit are made for the levels that it gives.
 
     Args:
         start: A codebook to start from.
         receiver_only: Keep `start`'s symbols, and learn only a decoder for them.
+        encoder: Your module from level indices, int64 [B, K], to [B, K, axes]. The power limit is added.
+        decoder: Your module from standardised features [B, F] to f in units of its standard deviation, [B] or
+            [B, outputs]; class scores for `zero_one` or a cost matrix.
+        loss: Your loss of (estimate, target) in f's units. It also chooses the best state.
+        optimizer: A callable from the weights to an optimizer.
+        scheduler: A callable from the optimizer to a scheduler, which advances at every step.
     """
 
     def __init__(
@@ -50,195 +70,232 @@ class Autoencoder(lightning.LightningModule):
         seed: int = 0,
         start: Codebook | None = None,
         receiver_only: bool = False,
+        encoder: nn.Module | None = None,
+        decoder: nn.Module | None = None,
+        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+        optimizer: Callable[..., torch.optim.Optimizer] | None = None,
+        scheduler: Callable[..., Any] | None = None,
     ) -> None:
         super().__init__()
-        self.automatic_optimization = False
-        self._experiment = experiment = Experiment(task, channel, link or Link(), train or Training(), seed=seed)
+        parts = Parts(encoder, decoder, loss, optimizer, scheduler)
+        experiment = Experiment(task, channel, link or Link(), train or Training(), seed=seed, parts=parts)
+        check_parts(parts, experiment.train, receiver_only)
         if start is None and experiment.train.start is not None:
-            from learned_comp.codebook._user_tables import read_codebook
-
             start = read_codebook(experiment.train.start, task)
         if receiver_only and start is None:
             raise InputError("receiver_only needs a codebook as start")
-        if start is not None and not receiver_only:
-            check_start(experiment, start)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(derive_seed(seed, "weights"))
-            self._network = Network(experiment, start if receiver_only else None)
-        if start is not None and start.beamformers is not None:
-            self._network.encoder.load_beamformers(start.beamformers)
-        self._search = None if receiver_only else SearchStage(experiment, start)
-        self._search_steps = 0 if receiver_only else _search_stage.STEPS
-        self._gradient = GradientStage(self._network)
-        self._validation: Validation | None = None
-        self._done = 0  # steps taken
-        self._best: dict[str, Any] = {"risk": math.inf, "weights": {}}
-        self._history: list[list[float]] = []  # step, validation risk
-        self._found: list[list[float]] = []  # step, and the search's best risk or inverse margin
-        self._measured: tuple[list[Tensor], float] | None = None
+        self._identity = identity_of(experiment)
+        self.save_hyperparameters(self._identity)
+        self._adopt(Run(experiment, start, receiver_only))
+        self._validated_at: int | None = None
 
     @property
     def total_steps(self) -> int:
-        """The steps of a whole run."""
-        return self._search_steps + self._gradient.steps
+        """The gradient steps of a whole run."""
+        return self._run.recipe.steps
 
     @property
-    def steps_done(self) -> int:
-        return self._done
+    def learning_rate(self) -> float:
+        """The highest rate of the product's optimizer. Setting it, as the learning-rate finder does, sets any's."""
+        return self._run.recipe.rate
+
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        self._run.recipe.rate, self._run.recipe.rate_was_set = rate, True
+
+    def forward(self, indices: Tensor) -> Tensor:
+        """Estimates of f [B] or [B, outputs] for level indices [B, K] or [B, outputs, K], through a fresh draw."""
+        return self.demapper(self.mapper.send(indices, self.air))
 
     def codebook(self) -> Codebook:
         """The best design so far, with its decoder."""
-        present = self._weights()
-        if self._best["weights"] and not self._risk() <= self._best["risk"]:
-            self._network.load_state_dict(self._best["weights"])
-        found = self._network.codebook()
-        self._network.load_state_dict(present)
-        searched = [] if self._experiment.train.objective == "margin" else list(self._found)
-        info: dict[str, Any] = {
-            "history": {"validation": list(self._history), "search": searched, "search_steps": self._search_steps}
-        }
-        if self._search is not None and self._done:
-            info["origin"] = [search.pool[0].origin for search in self._search.searches.values()]
-        return replace(found, info=info, experiment=self._experiment.describe())
+        return self._run.codebook()
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self.parameters(), betas=(0.9, 0.99))
+    def best_weights(self) -> contextlib.AbstractContextManager[None]:
+        """A context in which the layers, and your own modules, hold the state that `codebook()` gives."""
+        return self._run.best.in_place()
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.precision not in PRECISIONS:
+            raise InputError(f"precision {self.trainer.precision} is too coarse for a table; use bf16-mixed or 32-true")
+        if stage == "fit" and not self._run.initialised:
+            self._design_for(laws_of_loaders(self.trainer, self._run.declared.task, self._run.declared.seed))
+
+    def configure_optimizers(self) -> Any:
+        return self._run.recipe.configure(list(self._run.trained().values()), lambda: self._run.done)
 
     def train_dataloader(self) -> Batches:
-        return Batches(self._experiment.task, self._experiment.train.batch_size, self._experiment.seed, self._trainer)
+        experiment = self._run.experiment
+        return Batches(experiment.task, experiment.train.batch_size, experiment.seed, self._trainer)
 
-    def training_step(self, batch: Tensor, batch_idx: int) -> None:
-        optimizer: Any = self.optimizers()
-        optimizer.zero_grad()
-        step = self._done - self._search_steps
-        if step < 0:
-            self._search_step()
-        elif step < self._gradient.steps:
-            if step == 0:
-                self._begin_gradient_stage()
-            task = self._experiment.task
-            inputs = (
-                (batch[0] if isinstance(batch, list | tuple) else batch).long().reshape(-1, task.outputs, task.nodes)
-            )
-            loss, risk = self._gradient.loss(inputs, step, self.global_rank, min(self._best["risk"], 1.0))
-            # Distributed training needs a gradient for every parameter, also for those that are held still.
-            self.manual_backward(loss + 0 * sum(parameter.sum() for parameter in self.parameters()))
-            if not torch.nn.utils.clip_grad_norm_(self.parameters(), 10.0).isfinite():
-                self._diverge("its gradient is not finite")
-            for group in optimizer.param_groups:
-                group["lr"] = self._gradient.rate(step)
-            self.log("train_risk", risk, prog_bar=True)
-        optimizer.step()  # without gradients this only counts the step
-        self._done += 1
-        if self._done % EPOCH == 0 or self._done == self.total_steps:
-            self._validate()
-        if self._done >= self.total_steps:
+    def val_dataloader(self) -> HeldOut:
+        return self._held_out("validation")
+
+    def test_dataloader(self) -> HeldOut:
+        return self._held_out("test")
+
+    def predict_dataloader(self) -> HeldOut:
+        return self._held_out("prediction")
+
+    def on_fit_start(self) -> None:
+        experiment = self._run.experiment
+        if self._run.initialised and laws_of_loaders(self.trainer, experiment.task, experiment.seed)[0] is not None:
+            message = "this loader's levels have another law than the design and its power limit were made for"
+            warnings.warn(f"{message}; give its codebook as start to a new Autoencoder", stacklevel=2)
+        self._initialise()
+        if not self._run.initialised or self._run.done >= self.total_steps:
+            self.trainer.should_stop = True
+
+    def on_train_start(self) -> None:
+        self._initialise()  # the learning-rate finder trains before `on_fit_start`, and then goes back
+        if not self._finding_rate():
+            self._run.recipe.apply_rate(self.trainer.lr_scheduler_configs, self._run.done)
+
+    def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
+        run, within = self._run, batch_idx % self.trainer.accumulate_grad_batches
+        risk = run.risk(indices_in(batch, run.experiment.task), "training", self.global_rank, run.done, within)
+        self.log("train_risk", risk.detach(), prog_bar=True)
+        # Distributed training needs a gradient for every parameter, also for those that are held still.
+        return run.objective(risk) + 0 * sum(weight.sum() for weight in self.parameters() if weight.requires_grad)
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: torch.optim.Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]
+        skipped = self.trainer.precision == "16-mixed" or self._finding_rate()  # both expect some overflow
+        if not (skipped or torch.nn.utils.get_total_norm(gradients).isfinite()):
+            self._run.diverge("its gradient is not finite")
+        if gradient_clip_val is None and self._run.declared.parts.optimizer is None:
+            torch.nn.utils.clip_grad_norm_(self._run.trained().values(), MAX_NORM)
+        super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
+
+    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
+        super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+        run = self._run
+        run.done += 1
+        if self._finding_rate():
+            return
+        if run.done % EPOCH == 0 or run.done == self.total_steps:
+            run.validate()
+        if run.done >= self.total_steps:
             self.trainer.should_stop = True
 
     def on_train_epoch_end(self) -> None:
-        self.log("val_risk", self._risk(), prog_bar=True, sync_dist=True)
+        if self._validated_at != self._run.done and not self._finding_rate():  # Lightning's own loop did not run
+            self.log("val_risk", self._run.best.present_risk(), prog_bar=True, sync_dist=True)
+
+    def validation_step(self, batch: Tensor, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        self._validated_at = self._run.done
+        return self._score("val_risk", batch, batch_idx)
+
+    def test_step(self, batch: Tensor, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self._score("test_risk", batch, batch_idx)
+
+    def predict_step(self, batch: Tensor, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        task = self._run.experiment.task
+        indices = indices_in(batch, task)
+        return self(indices[:, 0] if task.outputs == 1 else indices)
 
     def get_extra_state(self) -> dict[str, Any]:
-        search = None if self._search is None else self._search.state()
-        return {
-            "done": self._done,
-            "best": self._best,
-            "history": self._history,
-            "found": self._found,
-            "search": search,
-            "experiment": self._identity(),
-        }
+        return self._run.state() | {"experiment": self._identity}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        stored, own = _schema.flatten(state["experiment"]), _schema.flatten(self._identity())
-        for key in (key for key in stored if key in own and stored[key] != own[key]):
-            raise InputError(f"the checkpoint was made with {key}: {stored[key]}, but this run has {own[key]}")
-        self._done, self._best, self._history = state["done"], state["best"], state["history"]
-        self._found = list(state["found"])
-        if self._search is not None:
-            self._search.restore(state["search"])
+        self._run.restore(state)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        if _migration.is_version_1(state_dict):
+            state_dict = _migration.migrated_weights(state_dict, self.state_dict())
+        if (state := state_dict.get("_extra_state")) is not None:
+            check_same_run(state["experiment"], self._identity)
+            self._design_for([stored_law(law) for law in state["laws"]])
+        return super().load_state_dict(state_dict, strict, assign)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if _migration.is_version_1(checkpoint["state_dict"]):
+            recipe = self._run.recipe
+            _migration.migrate_loops(
+                checkpoint, list(self._run.trained()), lambda done: recipe.rate * recipe.share(done)
+            )
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: PathLike, task: Task | None = None) -> Self:  # type: ignore[override]
-        """The module as it was saved. Give `task` where it has your own function: loading never imports code."""
-        if read_bytes(checkpoint_path)[:2] == b"PK":  # written by a Trainer without `SafeCheckpoints`
-            weights = torch.load(checkpoint_path, "cpu", weights_only=True)["state_dict"]
-        else:
-            weights = SafeCheckpoints().load_checkpoint(checkpoint_path)["state_dict"]
-        keys = _schema.flatten(weights["_extra_state"]["experiment"])
-        if task is None and not set(np.ravel(keys["task.function"])) <= set(BUILTINS):
-            raise InputError(f"the checkpoint is for {keys['task.function']}; pass the task that defines it")
-        experiment = build(keys, task)
-        module = cls(experiment.task, experiment.channel, experiment.link, experiment.train, seed=experiment.seed)
-        module.load_state_dict(weights)
-        return module
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: PathLike,
+        task: Task | None = None,
+        *,
+        map_location: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        channel: Channel | None = None,
+        start: Codebook | None = None,
+        encoder: nn.Module | None = None,
+        decoder: nn.Module | None = None,
+        loss: Callable[[Tensor, Tensor], Tensor] | None = None,
+        optimizer: Callable[..., torch.optim.Optimizer] | None = None,
+        scheduler: Callable[..., Any] | None = None,
+    ) -> Self:
+        """The module as it was saved, on the device `map_location`. Nothing is unpickled, whatever `weights_only` says.
 
-    def _identity(self) -> dict[str, Any]:
-        """What must not change between a checkpoint and the run that resumes from it."""
-        document = self._experiment.describe()
-        document["task"]["prior"] = self._experiment.task.prior.tolist()
-        document["train"]["start"] = None
-        return {key: document[key] for key in ("task", "link", "channel", "train", "seed")}
+        Loading never imports code, so pass again what was your own: the `task` with your function, the `channel`
+        with your law or medium, an `encoder` or `decoder` to load the weights into, and for further training your
+        `loss`, `optimizer` and `scheduler`. A `receiver_only` checkpoint of format version 1 needs its `start`.
+        """
+        if isinstance(task, str | torch.device):  # Lightning's own second argument
+            task, map_location = None, task
+        weights = read_checkpoint(checkpoint_path)["state_dict"]
+        state, parts = weights["_extra_state"], Parts(encoder, decoder, loss, optimizer, scheduler)
+        experiment = stored_experiment(state, task, channel, parts)
+        receiver_only = state["search"] is None if _migration.is_version_1(weights) else state["fixed"] is not None
+        if state.get("fixed"):
+            start = fixed_codebook(state["fixed"], experiment.task)
+        if receiver_only and start is None:
+            raise InputError("this older checkpoint lacks the symbols that its receiver is for; pass them as start=")
+        own: dict[str, Any] = {
+            name: Absent(name, state["experiment"][name]) for name in PARTS if name in state["experiment"]
+        }
+        settings = experiment.task, experiment.channel, experiment.link, experiment.train
+        module = cls(*settings, seed=experiment.seed, start=start, receiver_only=receiver_only, **own | parts.given())
+        if state.get("precision") == "double":
+            module.double()
+        module.load_state_dict(weights, strict=strict is not False)
+        return module.to(device_of(map_location))
 
-    def _search_step(self) -> None:
-        assert self._search is not None
-        before = self._search.tables() if self._done else []
-        with torch.autocast(self.device.type, enabled=False):
-            self._search.advance(self._done, self.global_rank)
-        if self.trainer.world_size > 1:
-            states: list[Any] = [None] * self.trainer.world_size
-            torch.distributed.all_gather_object(states, self._search.state())
-            self._search.restore(*states)
-        tables = self._search.tables()
-        if not (before and all(map(np.array_equal, tables, before))):
-            for stream, table in enumerate(tables):
-                self._network.encoder.load(stream, table)
-            self._start_heads()
-            self._found.append([self._done + 1, math.exp(min(self._search.score(), 700))])
-        self.log("search_score", self._search.score(), prog_bar=True)
+    def _adopt(self, run: Run) -> None:
+        self._run = run
+        self.mapper, self.air, self.demapper, self.loss = run.mapper, run.air, run.demapper, run.loss
 
-    @torch.no_grad()
-    def _start_heads(self) -> None:
-        for decoder in self._network.each:
-            decoder.head.start(self._network.transmitter()[0])
+    def _design_for(self, laws: Sequence[InputLaw | None]) -> None:
+        """The layers' sizes follow the inputs' law, so another law needs new ones."""
+        old, like = self._run, first_tensor(self.demapper)
+        if not all(map(same_law, laws, old.laws)):
+            self._adopt(Run(old.declared, old.start, old.fixed is not None, laws))
+            self._run.recipe = old.recipe if old.recipe.rate_was_set else self._run.recipe
+            self.to(like.device, like.dtype)
 
-    def _begin_gradient_stage(self) -> None:
-        self._start_heads()
-        self._keep_if_best(self._risk())
-        self._gradient.prepare()
-        self._keep_if_best(self._risk())
+    def _initialise(self) -> None:
+        def save() -> None:
+            for callback in callbacks_of(self.trainer):
+                if isinstance(callback, RunCheckpoints):
+                    callback.save(self.trainer, self)
 
-    def _validate(self) -> None:
-        """At fixed steps, not in Lightning's loop, so that the result does not depend on where a run was paused."""
-        risk = self._risk()
-        if self._best["weights"] and not risk < max(1.5, 10 * self._best["risk"]):
-            self._diverge(f"the validation risk rose from {self._best['risk']:.3g} to {risk:.3g}")
-        if self._done >= self._search_steps:
-            self._keep_if_best(risk)
-        self._history = [*self._history, [self._done, risk]]
+        if not self._run.initialised:
+            self._run.initialise(self.trainer, save)
+            save()
 
-    def _weights(self) -> dict[str, Tensor]:
-        return {name: value.detach().cpu().clone() for name, value in self._network.state_dict().items()}
+    def _held_out(self, purpose: str) -> HeldOut:
+        experiment = self._run.experiment
+        return HeldOut(experiment.task, experiment.train.batch_size, experiment.seed, purpose)
 
-    def _risk(self) -> float:
-        """The validation risk of the present weights."""
-        weights = list(self._weights().values())
-        if not all(value.isfinite().all() for value in weights):
-            return math.inf
-        if self._measured is None or not all(map(torch.equal, weights, self._measured[0])):
-            self._validation = self._validation or Validation(self._experiment, self._network.layout.uses)
-            try:
-                with np.errstate(all="ignore"):
-                    self._measured = weights, self._validation(self._network.codebook())
-            except InputError:  # weights so large that the decoder overflows
-                return math.inf
-        return self._measured[1]
+    def _score(self, name: str, batch: Tensor, number: int) -> Tensor:
+        indices = indices_in(batch, self._run.experiment.task)
+        risk = self._run.score(indices, name, self.global_rank, number)
+        self.log(name, risk, batch_size=len(indices), prog_bar=True, sync_dist=True)
+        return risk
 
-    def _keep_if_best(self, risk: float) -> None:
-        if risk < self._best["risk"]:
-            self._best = {"risk": risk, "weights": self._weights()}
-
-    def _diverge(self, sign: str) -> None:
-        raise Diverged(
-            f"training diverged at step {self._done}: {sign}; the best state is kept. Lower train.learning_rate"
-        )
+    def _finding_rate(self) -> bool:
+        """Whether Lightning's learning-rate finder is trying rates, some of which are meant to diverge."""
+        tuner = "lightning.pytorch.tuner"
+        return any(type(callback).__module__.startswith(tuner) for callback in callbacks_of(self.trainer))

@@ -25,14 +25,16 @@ def correlation(coefficient: float, antennas: int, device: str) -> Any:
 class Mimo:
     group = 1  # results that share a realisation
 
-    def __init__(self, fading: Fading, nodes: int, streams: int, uses: int, device: torch.device) -> None:
+    def __init__(
+        self, fading: Fading, nodes: int, streams: int, uses: int, device: torch.device, precision: str
+    ) -> None:
         self.fading, self.nodes, self.device = fading, nodes, device_name(device)
         on = {"precision": "single", "device": self.device}
         transmit = correlation(fading.tx_correlation, fading.tx_antennas, self.device)
         receive = correlation(fading.rx_correlation, fading.rx_antennas, self.device)
         model = None if transmit is None and receive is None else phy.channel.KroneckerModel(transmit, receive, **on)
         self._generate = phy.channel.GenerateFlatFadingChannel(fading.tx_antennas, fading.rx_antennas, model, **on)
-        self._apply = phy.channel.ApplyFlatFadingChannel(**on)
+        self._apply = phy.channel.ApplyFlatFadingChannel(precision=precision, device=self.device)
 
     def realise(self, draw: Draw) -> None:
         """A link for each node is drawn by itself: one wide Kronecker model would correlate the nodes."""

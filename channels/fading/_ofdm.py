@@ -19,7 +19,14 @@ from learned_comp.channels.noise._additive import Additive
 
 class Ofdm:
     def __init__(
-        self, fading: Fading, errors: Impairments, nodes: int, streams: int, uses: int, device: torch.device
+        self,
+        fading: Fading,
+        errors: Impairments,
+        nodes: int,
+        streams: int,
+        uses: int,
+        device: torch.device,
+        precision: str,
     ) -> None:
         self.fading, self.streams, self.uses = fading, streams, uses
         name, piloted = device_name(device), fading.csi == "pilots"
@@ -44,8 +51,8 @@ class Ofdm:
         self.group = len(data) // uses  # results in a frame
         self._data = data[: self.group * uses]
         self._profile = Profile(fading, nodes, name)
-        self._apply = phy.channel.ApplyOFDMChannel(precision="single", device=name)
-        self._waveform = Waveform(fading, errors, self.grid, name) if sampled else None
+        self._apply = phy.channel.ApplyOFDMChannel(precision=precision, device=name)
+        self._waveform = Waveform(fading, errors, self.grid, name, precision) if sampled else None
         self._frequencies = phy.channel.subcarrier_frequencies(
             fading.subcarriers, fading.subcarrier_spacing, "single", name
         )
@@ -55,7 +62,7 @@ class Ofdm:
             # Sionna gives each stream unit mean power; together they must stay within the node's limit.
             self._pilots = phy.ofdm.ResourceGridMapper(self.grid, "single", name)(silence)[0, 0] / math.sqrt(streams)
             kinds = "lin" if fading.speed else "lin_time_avg", "nn"
-            self._estimators = [phy.ofdm.LSChannelEstimator(self.grid, kind, None, "single", name) for kind in kinds]
+            self._estimators = [phy.ofdm.LSChannelEstimator(self.grid, kind, None, precision, name) for kind in kinds]
 
     def realise(self, draw: Draw) -> None:
         steps = self.grid.num_ofdm_symbols + (self._waveform is not None) if self.fading.speed else 1
@@ -76,7 +83,7 @@ class Ofdm:
         values = signal.reshape(-1, len(self._data), *signal.shape[2:]).permute(0, 2, 3, 1)
         empty = values.new_zeros(*values.shape[:-1], self.grid.num_ofdm_symbols * self.grid.fft_size)
         grid = empty.index_copy(3, self._data, values).unflatten(3, (-1, self.grid.fft_size))
-        return grid if self._pilots is None else grid + torch.einsum("kal,lsm->kasm", beams, self._pilots)
+        return grid if self._pilots is None else grid + torch.einsum("kal,lsm->kasm", beams, self._pilots.to(beams))
 
     def send(
         self, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw, channel: Additive

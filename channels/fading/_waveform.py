@@ -15,13 +15,13 @@ SIDE_LOBES = 6  # taps kept before the first path and after the last
 
 
 class Waveform:
-    def __init__(self, fading: Fading, errors: Impairments, grid: Any, device: str) -> None:
+    def __init__(self, fading: Fading, errors: Impairments, grid: Any, device: str, precision: str) -> None:
         self.errors, self.grid, self.antennas = errors, grid, fading.tx_antennas
         # The last path of any TDL or CDL profile lies within 21 delay spreads; UMi draws its own delays.
         longest = 3e-6 if fading.model == "umi" else fading.delay_spread * (10 if fading.model[-1] in "abc" else 21)
         self.last = math.ceil(longest * grid.bandwidth + errors.timing) + SIDE_LOBES
         self.taps = self.last + SIDE_LOBES + 1
-        on = {"precision": "single", "device": device}
+        on = {"precision": precision, "device": device}
         self._modulate = phy.ofdm.OFDMModulator(fading.cyclic_prefix, **on)
         self._demodulate = phy.ofdm.OFDMDemodulator(grid.fft_size, -SIDE_LOBES, fading.cyclic_prefix, **on)
         self._apply = phy.channel.ApplyTimeChannel(grid.num_time_samples, self.taps, **on)
@@ -41,9 +41,8 @@ class Waveform:
             known = known[..., :-1, :] + (1 - size / length / 2) * known.diff(dim=-2)
         draw.links["taps"] = taps
         lags = torch.arange(-SIDE_LOBES, self.last + 1, device=taps.device)
-        return known @ torch.exp(
-            -2j * math.pi * lags[:, None] * (torch.arange(size, device=taps.device) - size // 2) / size
-        )
+        carriers = torch.arange(size, device=taps.device) - size // 2
+        return known @ torch.exp(-2j * math.pi * lags[:, None] * carriers / size).to(known)
 
     def send(self, grid: Tensor, gains: Tensor, noise: Tensor, draw: Draw, n0: float) -> Tensor:
         """The received grid [F, 1, R, S, M] for sent grids [F, K, A, S, M].

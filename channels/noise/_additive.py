@@ -12,7 +12,7 @@ import numpy as np
 from learned_comp._base._arrays import Array
 from learned_comp._base._errors import check_number
 from learned_comp.channels._channel import Channel
-from learned_comp.channels.noise._law import Law, fft_size
+from learned_comp.channels.noise._law import Counting, Law, fft_size
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -32,6 +32,17 @@ class Variate(ABC):
     sharpness = 1.0  # grid nodes needed, relative to the Gaussian law
     heavy = False
     gaussian = False
+    exact = True
+    centre = 0.0  # the median
+    power = 1.0  # the variance, or what stands for it where the tails are heavy
+
+    @property
+    def core(self) -> float:
+        """What a coarse grid covers in place of `tail`."""
+        return self.tail * COARSE_REACH
+
+    def softened(self) -> Variate:
+        return self
 
     @abstractmethod
     def log_density(self, u: Any) -> Any:
@@ -88,6 +99,17 @@ class AdditiveLaw(Law):
     def smooth(self) -> bool:
         return self.variate.sharpness == 1
 
+    @property
+    def exact(self) -> bool:
+        return self.variate.exact
+
+    @property
+    def counting(self) -> Counting:
+        return Counting(dark=self.scale * self.variate.centre)
+
+    def softened(self) -> Law:
+        return replace(self, variate=self.variate.softened())
+
     def standard(self, shape: tuple[int, ...], seed: int, device: Any = "cpu") -> Tensor:
         return self.variate.sample(shape, seed, device)
 
@@ -110,7 +132,7 @@ class AdditiveLaw(Law):
         return self.variate.log_density(y * inverse - x * inverse)
 
     def amplitude(self, y: Any, point: Any = None) -> Any:
-        return y
+        return y - self.counting.dark if self.variate.centre else y
 
     def distance(self, x: Tensor, other: Tensor) -> Tensor:
         return self.variate.gap_distance((x - other) / self.scale)
@@ -140,7 +162,7 @@ class AdditiveLaw(Law):
         return (round((low + high) / 2 / step) - size // 2 + OFF_LATTICE) * step, step, size
 
     def _reach(self, resolution: float) -> float:
-        return self.variate.tail * (COARSE_REACH if resolution < 2 else 1.0)
+        return self.variate.core if resolution < 2 else self.variate.tail
 
     def spectrum(self, x: Tensor, start: float, step: float, size: int) -> tuple[Tensor, Tensor]:
         import torch

@@ -44,6 +44,15 @@ class Law(ABC):
         return False
 
     @property
+    def exact(self) -> bool:
+        """Whether the likelihood is the noise's own, and not an estimate of it."""
+        return True
+
+    def softened(self) -> Law:
+        """The law to design with. It differs where the density jumps, and so has no useful gradient."""
+        return self
+
+    @property
     def counting(self) -> Counting:
         return Counting()
 

@@ -36,6 +36,8 @@ class Poisson(Channel):
     def __post_init__(self) -> None:
         if self.fading is not None:
             raise InputError("a Poisson channel counts photons and has no fading; remove channel.fading")
+        if self.medium is not None:
+            raise InputError("channel.medium goes with additive noise, not with photon counts")
         optical = {key: getattr(self.impairments, key) for key in ("gain_db", "dropout", "dropout_known")}
         if self.impairments != Impairments(**optical):
             raise InputError("of channel.impairments, a Poisson channel takes only gain_db, dropout and dropout_known")

@@ -53,3 +53,8 @@ def check_number(key: str, value: Any, low: float = -math.inf, high: float = mat
         raise InputError(f"{key} must be a finite number, got {brief(value)}")
     if not low <= float(value) <= high:
         raise InputError(f"{key} must be from {low:g} to {high:g}, got {brief(value)}")
+
+
+def check_kind(key: str, value: Any, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        raise InputError(f"{key} must be a {' or a '.join(kind.__name__ for kind in kinds)}, got {brief(value)}")

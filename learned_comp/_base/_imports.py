@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from functools import partial
 from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
@@ -40,3 +41,15 @@ def library_versions() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             continue
     return found
+
+
+def describe_object(value: Any) -> str | None:
+    """A user's object as results record it: the same in every process, and never read back as code."""
+    if value is None:
+        return None
+    if isinstance(value, partial):
+        return describe_object(value.func)
+    if hasattr(value, "log_prob"):
+        return " ".join(repr(value).split())[:300]
+    named = value if hasattr(value, "__name__") else type(value)
+    return f"<{named.__name__}>"

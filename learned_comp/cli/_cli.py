@@ -136,10 +136,9 @@ def _split(command: str, arguments: list[str]) -> tuple[list[str], dict[str, Any
             if argument == "--values" and (first := next(rest, "")):  # it may begin with a minus sign
                 flags.append(" " + first)
             continue
-        key = name[2:].lower()
-        if key not in (*_schema.KEYS, *_schema.SECTIONS, "task", "channel", "trainer") and not key.startswith(
-            "trainer."
-        ):
+        key = _schema.object_key(name[2:]) or name[2:].lower()
+        listed = key in (*_schema.KEYS, *_schema.SECTIONS, "task", "channel", "trainer")
+        if not (listed or key.startswith("trainer.") or _schema.object_key(key)):
             raise _schema.unknown_key(key, [*_schema.KEYS, *_schema.SECTIONS, *(flag[2:] for flag in own)])
         if not equals and (text := next(rest, "--")).startswith("--"):
             raise InputError(f"{name} needs a value")
@@ -155,7 +154,7 @@ def _with_experiment(command: str, arguments: list[str]) -> None:
     keys = read_keys(source) if source else {}
     if command == "federate":
         keys = read_keys("federate") | keys
-    keys = keys | overrides
+    keys = _schema.overlay(keys, overrides)
     if "--print_config" in own:
         print(yaml.safe_dump(_schema.nest(keys), sort_keys=False), end="")
         return

@@ -18,13 +18,14 @@ from learned_comp.codebook._contents import Contents, Receiver
 from learned_comp.codebook._decision_table import DecisionTable, tabulate
 from learned_comp.codebook._decoder import Decoder
 from learned_comp.problem._link import node_power
-from learned_comp.problem._quantiser import Quantiser
+from learned_comp.problem._quantiser import cells_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Codebook(Contents):
     """Symbols for every level, and the rule that reads f from their sum.
 
+    >>> from learned_comp import Task
     >>> bpsk = Codebook(Task("sum", nodes=2, levels=2), np.array([[[-1.0], [1.0]]]))
     >>> bpsk.decode(bpsk.encode([[0, 0], [0, 1], [1, 1]]).sum(-2)).tolist()
     [0.0, 1.0, 2.0]
@@ -54,11 +55,8 @@ class Codebook(Contents):
         readings = np.asarray(readings, dtype=np.float64)
         if np.isnan(readings).any():
             raise InputError("the readings hold NaN")
-        if self.quantiser is not None:
-            return self.quantiser.indices(readings)
-        order = np.argsort(self.task.levels)
-        ordered = self.task.levels[order]
-        return order[Quantiser(ordered, (ordered[1:] + ordered[:-1]) / 2).indices(readings)]
+        quantiser, order = cells_of(self.task.levels, self.quantiser)
+        return order[quantiser.indices(readings)]
 
     def encode(self, indices: Any) -> Array:
         """Symbols [..., K, uses] for level indices [..., K]; with several outputs [..., L, K] -> [..., L, K, uses]."""
@@ -82,8 +80,10 @@ class Codebook(Contents):
             active: How many nodes sent, [N], for a design that knows it. All of them if absent.
         """
         y, g = np.asarray(received, dtype=np.complex128), np.asarray(channel, dtype=np.complex128)
-        if self.receiver.front_end == "separate" or self.intensity:
-            raise InputError("combine() needs the summed channel, but this design is for csi: receiver or for photons")
+        if self.receiver.front_end in ("separate", "medium") or self.intensity:
+            raise InputError(
+                "combine() needs the summed channel, but this design is for csi: receiver, a medium or photons"
+            )
         if y.ndim != 3 or y.shape[1] != self.uses or g.shape != (*y.shape, self.task.outputs):
             wanted = f"[N, {self.uses}, R] and [N, {self.uses}, R, {self.task.outputs}]"
             raise InputError(f"expected {wanted}, got {list(y.shape)} and {list(g.shape)}")

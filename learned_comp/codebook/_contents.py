@@ -9,6 +9,7 @@ import numpy as np
 
 from learned_comp._base._arrays import Array
 from learned_comp._base._errors import InputError
+from learned_comp.channels._channel import Channel
 from learned_comp.channels._combining import Layout
 from learned_comp.channels.noise._law import Counting
 from learned_comp.codebook._program import Program
@@ -72,4 +73,9 @@ def input_layout(contents: Contents) -> Layout:
     """The features that the decoder reads."""
     task, receiver = contents.task, contents.receiver
     uses = contents.tables.shape[-1]
-    return Layout(receiver.front_end, task.outputs, task.nodes, uses, contents.intensity, receiver.counted)
+    width = receiver.program.width if receiver.program and receiver.front_end == "medium" else 0
+    return Layout(receiver.front_end, task.outputs, task.nodes, uses, contents.intensity, receiver.counted, width)
+
+
+def receiver_for(program: Program, layout: Layout, channel: Channel) -> Receiver:
+    return Receiver(program, layout.front_end, layout.counted, channel.point, channel.numerics.counting)

@@ -1,6 +1,7 @@
 """A codebook's decoder, ready to run on real features."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Decoder:
     @property
     def plain(self) -> bool:
         """Whether it reads the received sum and nothing else."""
-        return self.layout.width == self.layout.axes
+        return self.layout.width == self.layout.axes and self.layout.front_end != "medium"
 
     @cached_property
     def program(self) -> Program:
@@ -35,18 +36,21 @@ class Decoder:
         return self.program(features, self.point)
 
     def decide(self, features: Array, point: float, background: float | None = None) -> Array:
-        """Decisions at an operating point. A photon counter knows its gain and its dark rate, so counts are mapped
-        to those that its decoder was made for."""
-        if self.layout.intensity:
-            uses, dark = self.layout.uses, self.counting.dark
-            gain = point if self.program.reads_point else self.counting.gain
-            counts = features[:, :uses] - (dark if background is None else background)
-            features = np.column_stack([counts * (gain / point) + dark, features[:, uses:]])
-        return self.program(features, point)
+        """Decisions at an operating point."""
+        return self.program(self.at_design_gain(features, point, background), point)
 
-    def adapt(self, features: Array, given: Layout) -> Array:
+    def at_design_gain(self, features: Any, point: float, background: float | None, xp: Any = np) -> Any:
+        """A photon counter knows its gain and its dark rate, so counts are mapped to those the decoder was made for."""
+        if not self.layout.intensity:
+            return features
+        uses, dark = self.layout.uses, self.counting.dark
+        gain = point if self.program.reads_point else self.counting.gain
+        counts = features[:, :uses] - (dark if background is None else background)
+        return xp.concatenate([counts * (gain / point) + dark, features[:, uses:]], 1)
+
+    def adapt(self, features: Any, given: Layout, xp: Any = np) -> Any:
         """The features of another front end as this decoder reads them. It must be the same, or this one direct."""
-        if self.layout.front_end not in ("direct", given.front_end):
+        if not self.layout.reads(given):
             own = self.layout.front_end
             raise InputError(f"this decoder reads the {own} front end, but the channel has the {given.front_end} one")
         if given.front_end == self.layout.front_end:
@@ -54,5 +58,5 @@ class Decoder:
         else:
             columns = [_combining.received_sum(features, given, stream) for stream in range(given.streams)]
         if self.layout.counted:
-            columns.append(features[:, -1:] if given.counted else np.ones((len(features), 1)))
-        return np.concatenate(columns, 1)
+            columns.append(features[:, -1:] if given.counted else xp.ones_like(features[:, -1:]))
+        return xp.concatenate(columns, 1)

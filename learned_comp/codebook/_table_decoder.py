@@ -66,7 +66,7 @@ def table_decoder(task: Task, tables: Array, layout: Layout, counting: Counting)
             points, values, _ = merge(stream, states, to_axes(tables[i], layout.intensity))
             y = received_sum(x, layout, i)
             decisions.append(
-                take(values, nearest((y - counting.dark) / counting.gain if layout.intensity else y, points))
+                take(values, nearest((y - counting.dark) / counting.gain if counting != Counting() else y, points))
             )
         return join(decisions)
 

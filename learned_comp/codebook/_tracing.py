@@ -66,6 +66,18 @@ class Traced:
         value = self if min is None else self.maximum(min)
         return value if max is None else value.minimum(max)
 
+    def look_up(self, table: Any) -> Traced:
+        """table[self], for whole numbers."""
+        data = _array(table).ravel()
+        return self.record("take", (self,), data if data.dtype.kind == "f" else data.astype(np.float64))
+
+    def through(self, program: Program, point: Traced) -> Traced:
+        """What another program makes of this value."""
+        values = [self, point]
+        for step in program.steps:
+            values.append(self.record(step.op, [values[i] for i in step.inputs], step.data))
+        return values[-1]
+
     def relu(self) -> Traced:
         return self.maximum(0.0)
 
@@ -84,8 +96,7 @@ def join(parts: Sequence[Any]) -> Any:
 def take(table: Any, index: Any) -> Any:
     """table[index], for whole numbers held as floats."""
     if isinstance(index, Traced):
-        data = _array(table).ravel()
-        return index.record("take", (index,), data if data.dtype.kind == "f" else data.astype(np.float64))
+        return index.look_up(table)
     return table.reshape(-1)[index.long().clamp(0, table.numel() - 1)]
 
 

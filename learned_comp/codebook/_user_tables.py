@@ -1,7 +1,6 @@
-"""A user's own table of symbols, from CSV, NPZ or MAT, and the check that any codebook fits an experiment."""
+"""A user's own table of symbols, from CSV, NPZ or MAT."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -39,29 +38,6 @@ def read_codebook(source: PathLike, task: Task) -> Codebook:
         return Codebook(task, symbols, method=path.stem)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def for_task(codebook: Codebook, task: Task) -> Codebook:
-    """The codebook under the experiment's task. The prior and the loss may differ; f, K and the levels may not."""
-    own = codebook.task
-    if own is task:
-        return codebook
-    for key, stored, wanted in (
-        ("task.nodes", own.nodes, task.nodes),
-        ("task.outputs", own.outputs, task.outputs),
-        ("task.levels", own.levels.tolist(), task.levels.tolist()),
-        ("task.weights", np.array(own.weights).tolist(), np.array(task.weights).tolist()),
-    ):
-        if stored != wanted:
-            raise InputError(f"the codebook has {key}: {brief(stored)}, but the experiment has {brief(wanted)}")
-    for stored, wanted in zip(own.streams, task.streams, strict=True):
-        first, second = stored.function, wanted.function
-        listed = first.table is not None and second.table is not None
-        if not (np.array_equal(first.table, second.table) if listed else first.name == second.name):  # type: ignore[arg-type]
-            raise InputError(
-                f"the codebook computes {first.name}, but the experiment has another function, {second.name}"
-            )
-    return replace(codebook, task=task)
 
 
 def _from_array(path: Path, array: Array, task: Task) -> Array:

@@ -11,6 +11,7 @@ import torch
 
 from learned_comp._base._arrays import Array, derive_seed, generator
 from learned_comp._base._threads import one_blas_thread
+from learned_comp.channels._alphabet import pick_symbols
 from learned_comp.channels._channel import is_ideal, layout_of
 from learned_comp.channels._simulator import Simulator
 from learned_comp.channels.fading._ofdm import Ofdm
@@ -95,14 +96,14 @@ class Evaluator:
         count = max(1, min(2**15, 2**22 // (self.task.nodes * codebook.uses)) // simulator.group) * simulator.group
         inputs = torch.tensor(draw_inputs(self.task, count, generator(self.experiment.seed, "papr")))
         beams = simulator.beams(None if codebook.beamformers is None else torch.tensor(codebook.beamformers))
-        x = simulator.symbols(torch.tensor(codebook.tables), inputs).to(beams)
+        x = pick_symbols(torch.tensor(codebook.tables), inputs).permute(0, 3, 2, 1).to(beams)
         return round(simulator.propagation.papr_db((beams * x[..., None, :]).sum(-1), beams), 2)
 
     def _plan(self, entry: Entry, point: float) -> Iterator[tuple[dict[str, Any], _Job | None]]:
         codebook, task, channel = entry.codebook, self.task.streams[0], self.channel.at(point)
         law = channel.numerics
         layout = layout_of(channel, self.task, codebook.uses)
-        exact = is_ideal(channel) and task.squared and task.readings is None
+        exact = is_ideal(channel) and task.squared and self.task.readings is None
         found = finest_moments(task, codebook, law) if exact else None
         for decoder, receiver in (
             ("own", codebook),
@@ -112,7 +113,7 @@ class Evaluator:
             if receiver is None:
                 continue
             row = {"method": entry.name, "decoder": decoder, law.point_key: point}
-            if decoder == "own" and receiver.receiver.front_end not in ("direct", layout.front_end):
+            if decoder == "own" and not receiver.decoder.layout.reads(layout):
                 self._skip(
                     entry.name,
                     decoder,

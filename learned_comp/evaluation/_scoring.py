@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from learned_comp._base._arrays import Array, to_axes
-from learned_comp._base._errors import InputError
 from learned_comp.channels import Channel
+from learned_comp.channels._alphabet import alphabet_of, pick_symbols
 from learned_comp.channels._channel import layout_of
 from learned_comp.channels._combining import Layout
 from learned_comp.channels._draw import Draw
@@ -27,30 +27,13 @@ from learned_comp.risk._quadrature import Moments
 from learned_comp.risk._risk import exact_moments
 
 
-def fitted_to(codebook: Codebook, channel: Channel) -> Codebook:
-    """The codebook as it is used on this channel, or an error if it cannot be."""
-    receiver, counting = codebook.receiver, channel.numerics.counting
-    if receiver.program is None and (codebook.intensity, receiver.counting) != (channel.intensity, counting):
-        # A bare table adapts.
-        codebook = replace(codebook, intensity=channel.intensity, receiver=replace(receiver, counting=counting))
-    if codebook.intensity != channel.intensity:
-        kinds = ("complex symbols", "intensities")
-        raise InputError(
-            f"{codebook.method} sends {kinds[codebook.intensity]}, but this channel carries {kinds[channel.intensity]}"
-        )
-    antennas = channel.fading.tx_antennas if channel.fading else 1
-    if codebook.beamformers is not None and codebook.beamformers.shape[1] != antennas:
-        raise InputError(
-            f"{codebook.method} beamforms over {codebook.beamformers.shape[1]} antennas, but the nodes have {antennas}"
-        )
-    return codebook
-
-
 @torch.no_grad()
 def transmit(simulator: Simulator, codebook: Codebook, inputs: Array, draw: Draw, point: float) -> Array:
     """The channel's features [N, width] for level indices [N, L, K]."""
     beams = None if codebook.beamformers is None else torch.tensor(codebook.beamformers)
-    return simulator(torch.tensor(codebook.tables), torch.tensor(inputs), beams, draw, point).features.double().numpy()
+    tables = torch.tensor(codebook.tables)
+    alphabet = alphabet_of(tables, codebook.task.prior, codebook.task.nodes)
+    return simulator(pick_symbols(tables, torch.tensor(inputs)), draw, beams, alphabet, point).double().numpy()
 
 
 def decide(codebook: Codebook, channel: Channel, features: Array) -> Array:
@@ -115,6 +98,6 @@ def optimal_decoder(task: Stream, codebook: Codebook, law: Law) -> Program | Non
 
 def with_separation(codebook: Codebook, channel: Channel) -> Codebook:
     """The codebook with its margins, collisions and noiseless error in `info`."""
-    law = None if channel.fading else channel.numerics
+    law = None if channel.fading or channel.medium else channel.numerics
     found = separation(codebook.task, codebook.tables, law, channel.intensity)
     return replace(codebook, info=codebook.info | asdict(found))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from learned_comp._base._arrays import derive_seed
 from learned_comp._base._errors import InputError, check_choice, check_count, unknown
 from learned_comp._base._files import PathLike, read_text
 from learned_comp.baselines import _methods
@@ -17,6 +18,7 @@ from learned_comp.channels.noise._registry import LAWS
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._codebook_file import describe_task
 from learned_comp.experiment import _schema, _yaml
+from learned_comp.experiment._parts import PARTS, Parts, check_description, construct
 from learned_comp.experiment._settings import Data, Evaluation, Training
 from learned_comp.problem._link import Link, table_count
 from learned_comp.problem._readings import read_readings
@@ -39,6 +41,7 @@ class Experiment:
     evaluation: Evaluation = field(default_factory=Evaluation)
     trainer: dict[str, Any] = field(default_factory=dict)
     seed: int = 0
+    parts: Parts = field(default_factory=Parts, repr=False, kw_only=True)  # internal: the user's own
     keys: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)  # internal: as read, dotted
 
     def __post_init__(self) -> None:
@@ -74,6 +77,13 @@ class Experiment:
                 k: list(v) if isinstance(v, tuple) else v for k, v in dataclasses.asdict(getattr(self, name)).items()
             }
         document = _schema.nest(self.keys | _schema.flatten(given))
+        own = self.parts.describe()
+        document = {key: value for key, value in document.items() if key not in PARTS} | own
+        for name in ("law", "medium"):
+            described = _schema.nest(self.keys)["channel"][name]
+            document["channel"][name] = described if isinstance(described, str | dict) else document["channel"][name]
+            if getattr(self.channel, name, None) is None:
+                del document["channel"][name]
         return {
             key: value
             for key, value in document.items()
@@ -113,6 +123,8 @@ def read_keys(source: PathLike) -> dict[str, Any]:
     if document is None:
         raise InputError(f"{path} is empty")
     keys = _schema.flatten(document)
+    if any(map(_schema.object_key, keys)) and str(path.parent.resolve()) not in sys.path:
+        sys.path.append(str(path.parent.resolve()))  # a module that it names is looked for beside it too
 
     def beside(value: Any) -> Any:
         """A file named in an experiment is looked for beside it first."""
@@ -126,17 +138,20 @@ def read_keys(source: PathLike) -> dict[str, Any]:
     return {key: beside(value) if key in (*_PATHS, "federate.model") else value for key, value in keys.items()}
 
 
-def build(keys: dict[str, Any], task: Task | None = None) -> Experiment:
-    """From dotted keys. A `task` that is given replaces the keys' own."""
+def build(keys: dict[str, Any], task: Task | None = None, channel: Channel | None = None) -> Experiment:
+    """From dotted keys. A `task` or `channel` that is given replaces the keys' own."""
     document = _schema.nest(keys)
     missing = [key for key in _schema.REQUIRED if keys.get(key) is None]
     if missing:
         raise InputError(f"the experiment lacks {', '.join(missing)}")
     sections = {name: section(keys, name) for name in _schema.SECTIONS if name not in _schema.OPTIONAL}
-    channel = _channel(document["channel"], keys)
+    for name in PARTS:
+        check_description(name, document[name])
+    channel = channel or _channel(document["channel"], keys, document["seed"])
     task = task or _task(document["task"], sections["data"], document["seed"])
     named = sections["link"], sections["train"], sections["evaluation"]
-    return Experiment(task, channel, *named, document["trainer"], document["seed"], keys=keys)
+    parts = Parts(**{name: document[name] for name in PARTS})
+    return Experiment(task, channel, *named, document["trainer"], document["seed"], parts=parts, keys=keys)
 
 
 def section(keys: dict[str, Any], name: str) -> Any:
@@ -153,7 +168,11 @@ def _task(given: dict[str, Any], data: Data, seed: int) -> Task:
     return Task(**given, readings=read_readings(data.file, given["levels"], seed=seed, **options))
 
 
-def _channel(given: dict[str, Any], keys: dict[str, Any]) -> Channel:
+def _channel(given: dict[str, Any], keys: dict[str, Any], seed: int) -> Channel:
+    if given["law"] is not None and "channel.noise" not in keys:
+        given = given | {"noise": "custom"}
+    if (given["noise"] == "custom") != (given["law"] is not None):
+        raise InputError("channel.law and channel.noise: custom go together; set both or neither")
     check_choice("channel.noise", given["noise"], LAWS)
     law = LAWS[given["noise"]]
     own = {f.name for f in dataclasses.fields(law) if f.init}
@@ -162,6 +181,11 @@ def _channel(given: dict[str, Any], keys: dict[str, Any]) -> Channel:
         key = f"channel.{name}"
         if key in _schema.OPTIONAL:
             arguments |= {} if value is None else {name: section(keys, key)}
+        elif key in _schema.OBJECTS and value is not None:
+            from learned_comp._base._torch import torch_seed
+
+            with torch_seed(derive_seed(seed, key)):  # a medium may have random weights
+                arguments[name] = construct(key, value)
         elif name in own:
             arguments[name] = value
         elif name != "noise" and value not in (_schema.KEYS[key].default, getattr(law, name, None)):

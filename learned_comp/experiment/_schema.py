@@ -15,6 +15,7 @@ from learned_comp._base._errors import InputError, brief, check_number
 from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
 from learned_comp.channels import Fading, Impairments
 from learned_comp.channels.noise._registry import LAWS
+from learned_comp.experiment._parts import PARTS, Parts
 from learned_comp.experiment._settings import Data, Evaluation, Federation, Training
 from learned_comp.problem._link import Link
 from learned_comp.problem._task import Task
@@ -32,6 +33,8 @@ SECTIONS: dict[str, type] = {
     "data": Data,
     "federate": Federation,
 }
+OBJECTS = (*PARTS, "channel.law", "channel.medium")  # keys that name code; their inner keys are the user's own
+_ALIASES = {f"train.{name}": name for name in PARTS} | {"lr_scheduler": "scheduler"}
 _VERBATIM = ("task.function", "train.start", "data.file", "data.columns", "federate.data", "federate.model")
 
 
@@ -68,8 +71,11 @@ def _keys() -> dict[str, Key]:
             keys["channel.dof"] = Key(float, 3.0, "Degrees of freedom of student_t.")
             keys["channel.photons"] = Key(float, 50.0, "Poisson: mean counts per unit of intensity; the design point.")
             keys["channel.background"] = Key(float, 1.0, "Poisson: mean counts in the dark.")
+            keys["channel.law"] = Key(Any, None, "For custom noise: a torch distribution, by class_path and init_args.")
+            keys["channel.medium"] = Key(Any, None, "Your function of all nodes' symbols, in place of their sum.")
         for field in dataclasses.fields(owner):
             keys[f"{section}.{field.name}"] = Key(field.type, field.default, _helps(owner)[field.name])
+    keys |= {name: Key(Any, None, _helps(Parts)[name]) for name in PARTS}
     keys["methods"] = Key(tuple[str, ...] | None, None, "The methods to compare. By default every one that applies.")
     keys["codebooks"] = Key(Any, None, "Codebook files that join a comparison.")
     keys["seed"] = Key(int, 0, "Fixes training and evaluation, whose draws are independent.")
@@ -79,14 +85,28 @@ def _keys() -> dict[str, Key]:
 KEYS = _keys()
 
 
+def object_key(name: str) -> str | None:
+    """The proper spelling of a key in or under `OBJECTS`, else None.
+
+    >>> object_key("Train.Decoder.init_args.N")
+    'decoder.init_args.N'
+    """
+    for spelling, key in ({key: key for key in OBJECTS} | _ALIASES).items():
+        if (name.lower() + ".").startswith(spelling + "."):
+            return key + name[len(spelling) :]
+    return None
+
+
 def flatten(document: Any, prefix: str = "") -> dict[str, Any]:
     """A nested document as checked, dotted keys. An optional section maps to whether it is on."""
     if not isinstance(document, dict):
         raise InputError(f"{prefix[:-1] or 'an experiment'} must be a mapping of keys to values, got {brief(document)}")
     flat: dict[str, Any] = {}
     for name, value in document.items():
-        key = prefix + str(name).strip().lower()
-        if key in KEYS:
+        key = object_key(prefix + str(name).strip()) or prefix + str(name).strip().lower()
+        if object_key(key):
+            flat[key] = value
+        elif key in KEYS:
             flat[key] = _convert(key, KEYS[key].kind, value)
         elif key.startswith("trainer."):
             _check_trainer_key(key)
@@ -108,7 +128,9 @@ def nest(flat: dict[str, Any]) -> dict[str, Any]:
         if key not in OPTIONAL:
             place = document
             for part in path:
-                place = place.setdefault(part, {})
+                inner = place.get(part) or {}
+                place[part] = {"class_path": inner} if isinstance(inner, str) else dict(inner)
+                place = place[part]
             place[last] = list(value) if isinstance(value, tuple) else value
     for section in OPTIONAL:
         if not flat.get(section, any(key.startswith(section) for key in flat)):
@@ -118,9 +140,10 @@ def nest(flat: dict[str, Any]) -> dict[str, Any]:
 
 def overlay(flat: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """`changes` on top. Setting a key of an optional section turns it on, and null turns it off."""
-    merged = flat | changes
+    replaced = tuple(f"{key}." for key in OBJECTS if key in changes)
+    merged = {key: value for key, value in flat.items() if not key.startswith(replaced)} | changes
     for section in OPTIONAL:
-        if any(key.startswith(section + ".") for key in changes):
+        if any(key.startswith(section + ".") for key in changes) and changes.get(section, True):
             merged[section] = True
     return merged
 

@@ -20,7 +20,8 @@ from learned_comp.channels._settings import pilot_share
 from learned_comp.channels._simulator import Simulator
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._decision_table import DecisionTable, obstacle
-from learned_comp.evaluation._scoring import decide, fitted_to, transmit
+from learned_comp.codebook._fitting import fitted_to
+from learned_comp.evaluation._scoring import decide, transmit
 
 CHUNK = 2**16  # coordinates in flight, which bounds the memory
 TABLE_CELLS = 640  # a neural decoder is sampled on a grid once there are more coordinates than cells
@@ -150,7 +151,7 @@ class _Link:
             and sum(codebook.decoder.program.widths) > 300
             and not codebook.decoder.program.reads_point
         )
-        costly = costly and codebook.receiver.counting == channel.numerics.counting
+        costly = costly and (not channel.intensity or codebook.receiver.counting == channel.numerics.counting)
         self.table = _table(codebook) if costly and is_ideal(channel) and not obstacle(codebook.decoder) else None
         self.chunk = (
             max(1, CHUNK // codebook.uses) if is_ideal(channel) else self.simulator.chunk * codebook.task.outputs

@@ -1,64 +1,72 @@
-"""The neural decoder: a structured head, and a network that corrects it."""
+"""The product's decoder: for each stream a structured head, and a network that corrects it."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp.codebook._tracing import join, take
+from learned_comp._base._arrays import Array, generator
+from learned_comp._base._torch import no_autocast
+from learned_comp.channels._channel import Channel, is_ideal, layout_of
+from learned_comp.channels._equivalent import equivalent
+from learned_comp.channels.fading._blind import combiner_of
+from learned_comp.codebook._contents import Receiver, receiver_for
+from learned_comp.codebook._tracing import join, trace
 from learned_comp.nn._grid_head import GridHead
-from learned_comp.nn._heads import Head, compress
+from learned_comp.nn._heads import AggregateHead, DirectHead, Head, SeparateHead, compress
+from learned_comp.nn._mapper import Mapper
+from learned_comp.nn._readout import MAX_CLASSES, Decoding, Readout, is_discrete
 from learned_comp.problem._states import States
-from learned_comp.problem._stream import Stream
+from learned_comp.problem._stream import some_states
+from learned_comp.risk import _transforms
+from learned_comp.risk._induced import by_histogram, known_medium
+from learned_comp.risk._risk import LISTED
+
+PROTOTYPES = 1024  # where a head cannot be exact anyway
+CORRECTION = 0.3  # scales the last layer, so that it moves the estimate slowly
+REGRESSION_SAMPLES = 2**15
 
 
-class Decoder(nn.Module):
-    """One stream's decision. Under squared loss it estimates g = (f - E f) / σ_f; under another loss it estimates the
-    posterior of f's values and decides at least expected cost. The correction starts at zero.
-
-    `forward` runs on tensors and on traced values, so the stored decoder is the trained one.
-    """
+class StreamDecoder(nn.Module):
+    """The correction starts at zero. `forward` runs on tensors and on traced values, so the stored decoder is the
+    trained one."""
 
     targets: Tensor
-    costs: Tensor
 
     def __init__(
         self,
-        task: Stream,
         head: Head | GridHead,
         states: States | None,
+        readout: Readout,
         hidden: int,
         counted: int | None,
-        span: tuple[float, float] | None,
+        span: tuple[float, ...] | None,
     ) -> None:
         """`counted` is the column with the share of active nodes, and `span` the range of operating points."""
         super().__init__()
-        self.task, self.head, self.counted, self.span = task, head, counted, span
-        self.mean, self.scale = task.statistics.mean, math.sqrt(task.statistics.variance)
-        values = task.values
-        self.classifies = states is not None and not task.squared and values is not None and len(values) <= 512
-        targets, costs = np.zeros((1, 1)), np.zeros((1, 1))
-        if states is not None and values is not None and self.classifies:
-            targets, costs = np.eye(len(values))[task.place(states.values)], task.cost(values[:, None], values)
-            costs = costs / max((states.weights @ targets @ costs).min(), 1e-12)
+        self.head, self.readout, self.counted, self.span = head, readout, counted, span
+        targets = np.zeros((1, 1))
+        if states is not None and readout.classifies:
+            targets = np.eye(readout.width)[readout.stream.place(states.values)]
         elif states is not None:
-            targets = (states.values[:, None] - self.mean) / self.scale
-        self.register_buffer("targets", torch.tensor(targets, dtype=torch.float32), persistent=False)
-        self.register_buffer("costs", torch.tensor(costs, dtype=torch.float32), persistent=False)
-        inputs = head.size + (not self.classifies) + (counted is not None) + (span is not None)
+            targets = (states.values[:, None] - readout.mean) / readout.scale
+        self.register_buffer("targets", torch.tensor(targets, dtype=torch.get_default_dtype()), persistent=False)
+        inputs = head.size + (not readout.classifies) + (counted is not None) + (span is not None)
         self.layers = nn.ModuleList([nn.Linear(inputs, hidden), nn.Linear(hidden, hidden)])
-        self.last = nn.Linear(hidden + inputs, targets.shape[1])
+        self.last = nn.Linear(hidden + inputs, readout.width)
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
 
     def features(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
         """The head's answer, and the input of the last layer."""
-        answer, view = self.head(x, point, tables)
-        if isinstance(self.head, Head):
-            answer = _softmax(answer) @ self.targets
-        parts = [view] if self.classifies else [view, answer]
+        with no_autocast(tables.device):
+            answer, view = self.head(x, point, tables)
+            if isinstance(self.head, Head):
+                answer = _softmax(answer) @ self.targets
+        parts = [view] if self.readout.classifies else [view, answer]
         if self.counted is not None:
             parts.append(x[:, self.counted : self.counted + 1] * 4 - 3)
         if self.span is not None:
@@ -68,47 +76,90 @@ class Decoder(nn.Module):
         hidden = compress(inputs)
         for layer in self.layers:
             hidden = (hidden @ layer.weight.T + layer.bias).relu()
-        return (answer + 1e-9).log() if self.classifies else answer, join([hidden, inputs.clamp(-6, 6)])
+        return (answer + 1e-9).log() if self.readout.classifies else answer, join([hidden, inputs.clamp(-6, 6)])
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> Any:
-        """g [N, 1], or class logits [N, C]."""
         answer, hidden = self.features(x, point, tables)
-        return answer + (hidden @ self.last.weight.T + self.last.bias) * 0.3
-
-    def decide(self, output: Any) -> Any:
-        """f [N, 1], from the traced output of `forward`."""
-        spread, values = self.task.statistics, self.task.values
-        if self.classifies:
-            return take(values, (output.softmax(1) @ -self.costs).argmax())
-        estimate = (output * self.scale + self.mean).clamp(spread.low, spread.high)
-        if self.smooth or values is None:
-            return estimate
-        if np.ptp(np.diff(values)) < 1e-9 * np.ptp(values):
-            return take(values, ((estimate - values[0]) / (values[1] - values[0]) + 0.5).floor())
-        return take(values, (0 - (estimate - values).abs()).argmax())
-
-    @property
-    def smooth(self) -> bool:
-        return self.task.squared or self.task.values is None
-
-    def losses(self, output: Tensor, true: np.ndarray) -> Tensor:
-        """The training loss of each result [N], about 1 for a constant guess."""
-        if not self.classifies:
-            error = output[:, 0] - output.new_tensor((true - self.mean) / self.scale)
-            return error.square() if self.task.squared else error.abs()
-        classes = torch.tensor(self.task.place(true), device=output.device)
-        expected = output.softmax(1) @ self.costs
-        soft = (-expected * 20).softmax(1)  # the decision, softened so that it has a gradient
-        return (soft * self.costs[classes]).sum(1) + nn.functional.cross_entropy(output, classes, reduction="none")
+        return answer + (hidden @ self.last.weight.T + self.last.bias) * CORRECTION
 
     @torch.no_grad()
-    def fit_last_layer(self, answer: Tensor, hidden: Tensor, true: np.ndarray) -> None:
+    def fit_last_layer(self, x: Tensor, true: Array, tables: Tensor) -> None:
         """Ridge regression gives in one step what takes Adam thousands."""
-        design = torch.cat([hidden, hidden.new_ones(len(hidden), 1)], 1).cpu().double() * 0.3
-        wanted = torch.tensor((true - self.mean) / self.scale) - answer[:, 0].cpu()
+        pieces = [self.features(piece, None, tables) for piece in x.split(2048)]
+        answer, hidden = (torch.cat(parts).cpu().double() for parts in zip(*pieces, strict=True))
+        design = torch.cat([hidden, hidden.new_ones(len(hidden), 1)], 1) * CORRECTION
+        wanted = torch.tensor((true - self.readout.mean) / self.readout.scale) - answer[:, 0]
         ridge = (1e-7 + 1e-3 * wanted.square().mean()) * len(design) * torch.eye(design.shape[1])
-        solution = torch.linalg.solve(design.T @ design + ridge, design.T @ wanted)
-        self.last.weight[0], self.last.bias[0] = solution[:-1].to(hidden), solution[-1].to(hidden)
+        solution = torch.linalg.solve(design.T @ design + ridge, design.T @ wanted).to(x.dtype).to(x.device)
+        self.last.weight[0], self.last.bias[0] = solution[:-1], solution[-1]
+
+
+class StructuredDecoder(Decoding):
+    """With `free`, estimates are neither rounded nor clipped: a user's loss decides what is best."""
+
+    def __init__(
+        self, mapper: Mapper, channel: Channel, hidden: int, span: tuple[float, ...] | None, free: bool, seed: int
+    ) -> None:
+        super().__init__()
+        self.channel, self.span = channel, span
+        self.layout = layout = layout_of(channel, mapper.task, mapper.uses)
+        self.each: list[StreamDecoder] = []
+        for index, stream in enumerate(mapper.task.streams):
+            head, states = self._head(mapper, index, seed)
+            rounds = not stream.squared and stream.values is not None and (is_discrete(stream) or not free)
+            classifies = (
+                rounds and states is not None and stream.values is not None and len(stream.values) <= MAX_CLASSES
+            )
+            readout = Readout(stream, classifies, rounds, clips=not free)
+            counted = layout.width - 1 if layout.counted else None
+            self.each.append(StreamDecoder(head, states, readout, hidden, counted, span))
+        self.streams = nn.ModuleList(self.each)
+        self.readouts = [decoder.readout for decoder in self.each]
+        self.gridded = isinstance(self.each[0].head, GridHead)
+
+    def forward(self, x: Tensor, point: Tensor | None, tables: Tensor) -> list[Tensor]:
+        return [decoder(x, point, tables) for decoder in self.each]
+
+    def receiver(self, tables: Tensor) -> Receiver:
+        def decode(x: Any, point: Any) -> Any:
+            told = None if self.span is None else point
+            return join([decoder.readout.decide(decoder(x, told, tables)) for decoder in self.each])
+
+        program = trace(decode, self.layout.width, all(readout.smooth for readout in self.readouts))
+        return receiver_for(program, self.layout, self.channel)
+
+    def start(self, tables: Tensor) -> None:
+        for decoder in self.each:
+            decoder.head.start(tables)
+
+    def calibrate(self, tables: Tensor, trial: Callable[[int], tuple[Tensor, Array]]) -> None:
+        self.start(tables)
+        if not self.exact and self.span is None and self.readouts[0].stream.squared:
+            features, true = trial(REGRESSION_SAMPLES)
+            for decoder, values in zip(self.each, true.T, strict=True):
+                decoder.fit_last_layer(features, values, tables)
+
+    def _head(self, mapper: Mapper, index: int, seed: int) -> tuple[Head | GridHead, States | None]:
+        channel, layout, task = self.channel, self.layout, mapper.task
+        stream, ideal, heavy = task.streams[index], is_ideal(channel), channel.numerics.heavy
+        medium = known_medium(channel, task.nodes, mapper.uses)
+        shared = by_histogram(mapper.shared, medium)
+        shared = shared and (layout.front_end != "separate" or stream.function.seems_symmetric)
+        listed = stream.states(shared)
+        few = listed is not None and len(listed) <= (LISTED if ideal else PROTOTYPES)
+        even = _transforms.applies(stream, shared) or (listed is not None and not heavy and stream.squared)
+        if ideal and not few and layout.axes <= 2 and even:
+            self.exact = self.span is None and not heavy
+            return GridHead(stream, layout, channel.numerics), None
+        states = some_states(stream, shared, LISTED if few else PROTOTYPES, generator(seed, "prototypes"))
+        if layout.front_end == "aggregate":
+            return AggregateHead(states, layout, index, combiner_of(channel, task.nodes)), states
+        if layout.front_end == "separate":
+            return SeparateHead(states, layout, index, task.prior), states
+        # The tables hold each stream's share of the power.
+        law = equivalent(channel, task, mapper.power).shifted(10 * math.log10(layout.streams))
+        self.exact = ideal and few and layout.axes <= 2 and law.exact and (stream.squared or stream.values is not None)
+        return DirectHead(states, layout, index, law, law.point - channel.point, few, medium), states
 
 
 def _softmax(logits: Any) -> Any:

@@ -17,6 +17,7 @@ from learned_comp.risk import _transforms
 from learned_comp.risk._risk import exact_moments
 
 CELLS = 6e6
+ROUNDING = 1e-5  # a table that moves less is the same one in another precision
 
 
 @torch.no_grad()
@@ -53,10 +54,12 @@ class GridHead(nn.Module):
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
         """The estimate [N, 1], and the head's view of its input."""
-        table = tables[0].detach().cpu().numpy()
-        if self._table is None or not np.array_equal(table, self._table):
-            self._axes, values = posterior_grid(self.task, table, self.law)
-            self._table, self._values = table, values.float().to(tables.device)
+        table = tables[0].detach().cpu().double().numpy()
+        if self._table is None or not np.allclose(table, self._table, rtol=0, atol=ROUNDING):
+            with torch.inference_mode(False):
+                self._axes, values = posterior_grid(self.task, table, self.law)
+            self._table, self._values = table, values.float()
+        self._values = self._values.to(tables)
         y, sides, stride = x[:, 0 : self.size], [], 1
         if point is not None and self.law.intensity:
             y = self.law.amplitude(y, point) * self.law.point - self.law.amplitude(0.0) * self.law.point

@@ -4,8 +4,10 @@ A head's prototypes are the induced points of the current table, so it follows t
 offsets. Its methods run on tensors and on traced values.
 """
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -16,6 +18,10 @@ from learned_comp.channels.fading._blind import Combiner, energy_dof, rayleigh_f
 from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._tracing import join
 from learned_comp.problem._states import States
+from learned_comp.risk._induced import Induced
+
+if TYPE_CHECKING:
+    from learned_comp.channels._medium import Medium
 
 SPEED = 5.0  # a head's few scalars must move further than a network's weights in the same number of steps
 
@@ -28,23 +34,21 @@ def compress(x: Any) -> Any:
 class Head(nn.Module):
     """Log weights of P prototypes. `forward` returns them and the head's view of its input, for the network."""
 
-    counts: Tensor
     log_weights: Tensor
     size: int  # columns of the view
 
-    def __init__(self, states: States, layout: Layout, stream: int, knobs: int) -> None:
+    def __init__(self, states: States, layout: Layout, stream: int, knobs: int, medium: Medium | None = None) -> None:
         super().__init__()
         self.layout, self.stream = layout, stream
-        self.register_buffer("counts", torch.tensor(states.counts), persistent=False)
-        self.register_buffer("log_weights", torch.tensor(np.log(states.weights), dtype=torch.float32), persistent=False)
+        self.induced = Induced(states, medium)
+        self.register_buffer(
+            "log_weights", torch.tensor(np.log(states.weights), dtype=torch.get_default_dtype()), persistent=False
+        )
         self.bias = nn.Parameter(torch.zeros(len(states)))
         self.knobs = nn.Parameter(torch.zeros(knobs))
 
     def factors(self) -> Tensor:
         return (SPEED * self.knobs).exp()
-
-    def induced(self, table: Tensor) -> Tensor:
-        return (self.counts.to(table) @ table.flatten(0, 1)).float()
 
     def start(self, tables: Tensor) -> None:
         """Adapt to tables that have jumped."""
@@ -53,20 +57,20 @@ class Head(nn.Module):
 class DirectHead(Head):
     """The channel's own likelihood of each prototype. With every induced point present it is the Bayes decoder."""
 
-    def __init__(self, states: States, layout: Layout, stream: int, law: Law, lift: float, complete: bool) -> None:
+    def __init__(
+        self, states: States, layout: Layout, stream: int, law: Law, lift: float, complete: bool, medium: Medium | None
+    ) -> None:
         """`lift` takes the operating point to that of `law`, the equivalent channel."""
-        super().__init__(states, layout, stream, 2)
-        self.law, self.lift, self.complete, self.size = law, lift, complete, layout.axes
-        self.offsets = nn.Parameter(torch.zeros(len(states), layout.axes))
+        super().__init__(states, layout, stream, 2, medium)
+        self.law, self.lift, self.complete, self.size = law, lift, complete, layout.block
+        self.offsets = nn.Parameter(torch.zeros(len(states), self.size))
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
         sharpness, gain = self.factors()
         points = self.induced(tables[self.stream])
         points = points * (0.1 * self.offsets).exp() if self.layout.intensity else points + 0.1 * self.offsets
-        y, point = (
-            x[:, self.layout.columns(self.stream, 0, self.layout.axes)],
-            None if point is None else point + self.lift,
-        )
+        y = x[:, self.layout.columns(self.stream, 0, self.size)]
+        point = None if point is None else point + self.lift
         fit = sum(self.law.log_likelihood(y[:, a : a + 1], points[:, a] * gain**0.1, point) for a in range(self.size))
         weights = self.log_weights.exp()
         centre = (weights @ points).detach()
@@ -128,15 +132,18 @@ class SeparateHead(Head):
         super().__init__(states, layout, stream, 2)
         self.size, self.pooled = states.counts.shape[1], states.counts.shape[1] == prior.shape[1]
         self.log_prior: Tensor
-        self.register_buffer("log_prior", torch.tensor(np.log(prior + 1e-30), dtype=torch.float32), persistent=False)
+        self.register_buffer(
+            "log_prior", torch.tensor(np.log(prior + 1e-30), dtype=torch.get_default_dtype()), persistent=False
+        )
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
         layout, posteriors = self.layout, []
         sharpness, focus = self.factors()
         for node in range(layout.nodes):
-            table = tables[self.stream, node % tables.shape[1]].float()
+            table = tables[self.stream, node % tables.shape[1]]
             rows = torch.cat([2 * table, -table.unflatten(1, (-1, 2)).square().sum(-1)], 1).T * sharpness
             natural = x[:, layout.columns(self.stream, 3 * layout.uses * node, 3 * layout.uses)]
             posteriors.append((natural @ rows + self.log_prior[node % len(self.log_prior)]).softmax(1))
-        expected, counts = sum(posteriors[1:], posteriors[0]) if self.pooled else join(posteriors), self.counts.float()
+        expected = sum(posteriors[1:], posteriors[0]) if self.pooled else join(posteriors)
+        counts = self.induced.counts.to(tables.dtype).to(tables.device)
         return (expected @ (2 * counts.T) - counts.square().sum(1)) * (6 * focus) + self.bias, expected

@@ -10,16 +10,16 @@ from learned_comp._base._arrays import Array
 class PowerLimit:
     """A smooth map from parameters [T, q, axes] onto tables within the limit, computed under the prior.
 
-    A shared table under an average limit is scaled to the limit. Elsewhere a table or symbol may want less, so its
-    norm r becomes sin r. An intensity is the square of such an amplitude.
+    A shared table under an average limit is scaled to the limit, unless it may `back_off`. Elsewhere a table or
+    symbol may want less, so its norm r becomes sin r. An intensity is the square of such an amplitude.
 
     >>> limit = PowerLimit(np.array([[0.5, 0.5]]), "average", intensity=False)
     >>> limit(torch.tensor([[[-3.0, 0.0], [3.0, 0.0]]]))[0, :, 0].tolist()
     [-1.0, 1.0]
     """
 
-    def __init__(self, prior: Array, power: str, intensity: bool) -> None:
-        self.prior, self.power, self.intensity = prior, power, intensity
+    def __init__(self, prior: Array, power: str, intensity: bool, back_off: bool = False) -> None:
+        self.prior, self.power, self.intensity, self.back_off = prior, power, intensity, back_off
 
     def __call__(self, raw: Tensor) -> Tensor:
         norm = self._norm(raw)
@@ -33,7 +33,7 @@ class PowerLimit:
         return (amplitude / norm * (1 if self._scaled(amplitude) else norm.clamp_max(1 - 1e-7).asin())).numpy()
 
     def _scaled(self, raw: Tensor) -> bool:
-        return self.power == "average" and len(raw) == 1
+        return self.power == "average" and len(raw) == 1 and not self.back_off
 
     def _norm(self, raw: Tensor) -> Tensor:
         width = 1 if self.intensity else 2

@@ -78,3 +78,11 @@ def fit_quantiser(readings: Array, levels: int | Sequence[float], kind: str = "l
 
 def _nearest(levels: Array) -> Quantiser:
     return Quantiser(levels, (levels[1:] + levels[:-1]) / 2)
+
+
+def cells_of(levels: Array, stored: Quantiser | None) -> tuple[Quantiser, Array]:
+    """The stored quantiser, else the one that takes the nearest level; and the level index of each of its cells."""
+    if stored is not None:
+        return stored, np.arange(len(levels))
+    order = np.argsort(levels)
+    return _nearest(levels[order]), order

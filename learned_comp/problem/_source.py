@@ -7,9 +7,8 @@ import numpy as np
 from learned_comp._base._arrays import Array
 from learned_comp._base._errors import InputError
 from learned_comp.problem._functions import Function
-from learned_comp.problem._quantiser import Readings
 
-UNSEEN = 0.02  # with readings: the share of training inputs drawn from the priors, so that unseen rows decode
+UNSEEN = 0.02  # with rows: the share of training inputs drawn from the priors, so that unseen rows decode
 
 
 @dataclass(eq=False)
@@ -17,13 +16,13 @@ class Source:
     nodes: int
     levels: Array  # [q]
     prior: Array  # [1 or K, q]
-    readings: Readings | None
+    rows: Array | None  # level indices [N, K] that show how the nodes depend on each other
     function: Function
 
     @property
     def identical(self) -> bool:
         """Whether the nodes are independent and follow one prior."""
-        return self.readings is None and len(self.prior) == 1
+        return self.rows is None and len(self.prior) == 1
 
     def evaluate(self, indices: Array) -> Array:
         """f on level indices: [..., K] -> [...]."""
@@ -33,7 +32,7 @@ class Source:
             return self.function.on_indices(indices.reshape(-1, self.nodes)).reshape(indices.shape[:-1])
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        """Level indices [count, K] for training. With readings they come from the training rows."""
+        """Level indices [count, K] for training. Most come from the rows, where there are any."""
         uniform = rng.random((count, self.nodes))
         edges = np.cumsum(self.prior, -1)
         edges = (edges / edges[:, -1:])[:, :-1]
@@ -41,7 +40,7 @@ class Source:
             drawn = np.searchsorted(edges[0], uniform, side="right")
         else:
             drawn = np.stack([np.searchsorted(e, u, side="right") for e, u in zip(edges, uniform.T, strict=True)], 1)
-        if self.readings is None:
+        if self.rows is None:
             return drawn
-        rows = self.readings.quantiser.indices(self.readings.train[rng.integers(len(self.readings.train), size=count)])
+        rows = self.rows[rng.integers(len(self.rows), size=count)]
         return np.where(rng.random((count, 1)) < UNSEEN, drawn, rows)

@@ -67,8 +67,8 @@ def enumerate_states(source: Source, shared: bool) -> States | None:
         return None
     inputs = all_inputs(nodes, q)
     weights = np.broadcast_to(source.prior, (nodes, q))[np.arange(nodes), inputs].prod(1)
-    if source.readings is not None:
-        rows = np.ravel_multi_index(tuple(source.readings.quantiser.indices(source.readings.train).T), (q,) * nodes)
+    if source.rows is not None:
+        rows = np.ravel_multi_index(tuple(source.rows.T), (q,) * nodes)
         weights = UNSEEN * weights + (1 - UNSEEN) * np.bincount(rows, minlength=len(inputs)) / len(rows)
     return from_inputs(source, inputs, shared, weights)
 

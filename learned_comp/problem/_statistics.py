@@ -29,7 +29,7 @@ def extreme_law(source: Source) -> tuple[Array, Array]:
 def statistics(source: Source, listed: Callable[[], States | None]) -> Statistics:
     """`listed` gives the states of a shared table, and is only called where there is no closed form."""
     reduction, terms = source.function.reduction, source.function.terms
-    if reduction and terms is not None and source.readings is None:
+    if reduction and terms is not None and source.rows is None:
         if reduction in ("max", "min"):
             order, weights = extreme_law(source)
             return _weighted(source.levels[order][weights > 0], weights[weights > 0])

@@ -10,7 +10,6 @@ import numpy as np
 from learned_comp._base._arrays import Array, generator, group
 from learned_comp._base._errors import InputError
 from learned_comp.problem._functions import resolve
-from learned_comp.problem._quantiser import Readings
 from learned_comp.problem._source import Source
 from learned_comp.problem._states import MAX_ENTRIES, States, enumerate_states, from_inputs
 from learned_comp.problem._statistics import Statistics, output_values, statistics
@@ -27,9 +26,9 @@ class Stream(Source):
         prior: Array,
         loss: str | Array,
         weights: Array | None,
-        readings: Readings | None,
+        rows: Array | None,
     ) -> None:
-        super().__init__(nodes, levels, prior, readings, resolve(spec, nodes, levels, weights))
+        super().__init__(nodes, levels, prior, rows, resolve(spec, nodes, levels, weights))
         self.spec, self.loss, self.weights = spec, loss, weights
         self._states: dict[bool, States | None] = {}
         if self.function.on_indices is not None:
@@ -37,7 +36,7 @@ class Stream(Source):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A process that Lightning spawns resolves the function again."""
-        return Stream, (self.spec, self.nodes, self.levels, self.prior, self.loss, self.weights, self.readings)
+        return Stream, (self.spec, self.nodes, self.levels, self.prior, self.loss, self.weights, self.rows)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Stream:
         return self
@@ -54,6 +53,15 @@ class Stream(Source):
     def values(self) -> Array | None:
         """f's distinct values, ascending, or None where they cannot be listed."""
         return output_values(self, lambda: self.states(shared=True))
+
+    @cached_property
+    def constant_loss(self) -> float:
+        """The expected loss of the best constant guess, from a fixed sample unless the loss is squared."""
+        if self.squared:
+            return self.statistics.variance
+        true = self.evaluate(self.sample(min(4096, 2**21 // self.nodes), generator("constant guess")))
+        losses = self.cost(true[:, None], np.quantile(true, np.linspace(0, 1, 65), method="nearest"))
+        return float(max(losses.mean(0).min(), self.cost(true, true[::-1]).max() / len(true), 1e-12))
 
     def states(self, shared: bool) -> States | None:
         """Every input that a shared or per-node codebook tells apart, or None where they are too many."""

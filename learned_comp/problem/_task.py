@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -63,7 +64,8 @@ class Task:
         specs: list[Any] = list(function) if isinstance(function, list | tuple) else [function]
         if len(specs) not in (1, outputs):
             raise InputError(f"task.function lists {len(specs)} functions, but task.outputs is {outputs}")
-        each = [Stream(f, self.nodes, self.levels, self.prior, self.loss, self.weights, readings) for f in specs]
+        rows = None if readings is None else readings.quantiser.indices(readings.train)
+        each = [Stream(f, self.nodes, self.levels, self.prior, self.loss, self.weights, rows) for f in specs]
         self.streams = tuple(each * (outputs // len(each)))  # internal: one for each output
 
     @property
@@ -138,6 +140,18 @@ def _loss(loss: Any) -> str | Array:
     if cost.min() < 0 or cost.diagonal().any() or not cost.any():
         raise InputError("task.loss needs costs of at least 0, zeros on the diagonal, and one cost above 0")
     return cost
+
+
+def with_law(task: Task, prior: Array, rows: Array | None = None) -> Task:
+    """The same function and loss for inputs of another law: a prior, and rows of indices if the nodes are dependent."""
+    other = copy.copy(task)
+    other.prior = _prior(prior, task.nodes, len(task.levels))
+    fresh = {
+        stream: Stream(stream.spec, task.nodes, task.levels, other.prior, task.loss, task.weights, rows)
+        for stream in dict.fromkeys(task.streams)
+    }
+    other.streams = tuple(fresh[stream] for stream in task.streams)
+    return other
 
 
 def draw_inputs(task: Task, count: int, rng: np.random.Generator) -> Array:

@@ -11,9 +11,9 @@ from learned_comp._base._errors import InputError
 from learned_comp.channels import Channel
 from learned_comp.channels._settings import pilot_share
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._user_tables import for_task
+from learned_comp.codebook._fitting import fitted_to, for_task
 from learned_comp.evaluation._evaluator import Entry, Evaluator
-from learned_comp.evaluation._scoring import fitted_to, with_separation
+from learned_comp.evaluation._scoring import with_separation
 from learned_comp.experiment._experiment import Experiment, points_of
 from learned_comp.experiment._settings import Evaluation
 from learned_comp.problem._link import Link

@@ -81,7 +81,7 @@ def _sent(panel: Axes, table: Array, levels: Array, intensity: bool) -> None:
 
 def _regions(panel: Axes, codebook: Codebook, induced: Axes, colours: dict[str, Any]) -> None:
     layout, (left, right), (bottom, top) = codebook.decoder.layout, induced.get_xlim(), induced.get_ylim()
-    if codebook.uses > 1 or layout.front_end == "separate":
+    if codebook.uses > 1 or layout.front_end in ("separate", "medium"):
         panel.text(0.5, 0.5, "decisions need more\nthan two dimensions", ha="center", va="center", color="0.5")
         panel.set_axis_off()
         return

@@ -55,7 +55,7 @@ def error_curves(result: Results) -> Figure:
 def training_curve(codebook: Codebook) -> Figure | None:
     record = codebook.info.get("history") or {}
     history = np.array(record.get("validation", []))
-    if not len(history):
+    if not len(history) or (codebook.experiment or {}).get("loss"):  # a user's loss is no risk in dB
         return None
     with figure(5.0, 2.6) as drawn:
         panel = drawn.subplots()
@@ -66,7 +66,7 @@ def training_curve(codebook: Codebook) -> Figure | None:
         panel.plot(history[:, 0], 10 * np.log10(history[:, 1]), label="validation", **look("learned", []))
         low, high = panel.get_ylim()
         panel.set(
-            xlabel="Training step",
+            xlabel="Rounds of the search, then gradient steps",
             ylabel="Risk (dB)",
             xlim=(0, None),
             ylim=(min(low, high - 0.5), max(high, low + 0.5)),

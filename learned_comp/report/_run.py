@@ -12,9 +12,10 @@ from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._user_tables import read_codebook
 from learned_comp.evaluation._evaluator import Entry
 from learned_comp.experiment._experiment import Experiment, analytic_design, methods_of, points_of
+from learned_comp.experiment._parts import Parts
 from learned_comp.report._compare import fitted, fresh_name, score
 from learned_comp.report._results import Comparison
-from learned_comp.train._fit import alone, learn
+from learned_comp.train._fit import alone, learn, steps_of
 
 Progress = Callable[[str], None]
 
@@ -59,6 +60,8 @@ def designs(
         entries.append(Entry(name, codebook))
     for codebook in given:
         entries.append(Entry(fresh_name(codebook.method, [*entries, Entry("learned", codebook)]), codebook))
+    # Baselines get the product's own receiver, which is the strongest at hand, for as many steps.
+    plain = replace(alone(experiment), parts=Parts(), train=replace(experiment.train, steps=steps_of(experiment)))
     for entry in entries if not is_ideal(experiment.channel) and experiment.train.steps != 0 else ():
         if entry.name == "orthogonal":
             skipped.append(
@@ -66,7 +69,7 @@ def designs(
             )
         elif entry.name != "learned":
             say(f"training a receiver for {entry.name}")
-            entry.trained = learn(alone(experiment), start=entry.codebook, receiver_only=True)
+            entry.trained = learn(plain, start=entry.codebook, receiver_only=True)
     return entries, skipped
 
 

@@ -1,6 +1,9 @@
 """The design criterion: D(point, point') >= margin * L(f, f') for every pair of inputs with different f."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,8 +15,13 @@ from learned_comp.codebook._table_decoder import best_decisions, same_point
 from learned_comp.problem._states import States, from_inputs
 from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
+from learned_comp.risk._induced import Induced
+
+if TYPE_CHECKING:
+    from learned_comp.channels._medium import Medium
 
 ALL_PAIRS = 7000  # the most states whose pairs are all examined
+WORST = 256  # pairs that a penalty feels
 
 
 def distance(points: Tensor, others: Tensor, law: Law | None) -> Tensor:
@@ -34,16 +42,14 @@ def pair_losses(task: Stream | None, values: Array, others: Array) -> Array:
     return np.maximum(task.cost(values, others), task.cost(others, values))
 
 
-class Criterion:
+class Pairs:
     """The pairs among a set of states. `task` supplies L and `law` supplies D; None means squared differences."""
 
-    def __init__(self, states: States, task: Stream | None, law: Law | None) -> None:
+    def __init__(self, states: States, task: Stream | None, law: Law | None, medium: Medium | None = None) -> None:
         self.states, self.task, self.law = states, task, law
-        self.counts = torch.tensor(states.counts)
+        self.points = Induced(states, medium)
+        self.counts = self.points.counts
         self._kept: dict[int, Tensor] = {}
-
-    def points(self, table: Tensor) -> Tensor:
-        return self.counts.to(table) @ table.reshape(self.counts.shape[1], -1)
 
     def losses(self, pairs: Tensor) -> Tensor:
         first, second = self.states.values[pairs.cpu().numpy().T]
@@ -83,15 +89,18 @@ class Criterion:
         points = self.points(table)
         return distance(points[pairs[:, 0]], points[pairs[:, 1]], self.law)
 
-    def penalty(self, table: Tensor, slack: float, sharpness: float = 4.0, pairs: Tensor | None = None) -> Tensor:
+    def penalty(self, table: Tensor, slack: float, sharpness: float = 4.0, floor: float = 0.0) -> Tensor:
         """A soft maximum of log(L / (D + slack)) over the worst pairs: minus the log margin, as both limits sharpen.
 
-        The slack keeps the value and the gradient finite where points coincide.
+        The slack keeps the value finite where points coincide. So does `floor`, which is added to √(D / L) and
+        leaves a slope there.
         """
-        pairs = (self.worst(table, 256, slack)[0] if pairs is None else pairs).to(table.device)
+        pairs = self.worst(table, WORST, slack)[0]
         if not len(pairs):
             return table.sum() * 0
         logs = self.losses(pairs).log().to(table) - (self.distances(table, pairs) + slack).log()
+        if floor:
+            logs = -2 * ((-logs / 2).exp() + floor).log()
         return torch.logsumexp(sharpness * logs, 0) / sharpness
 
     def _block_losses(self, start: int, block: int) -> Tensor:
@@ -158,9 +167,9 @@ def separation(task: Task, tables: Array, law: Law | None, intensity: bool) -> S
             decided = best_decisions(stream, labels, states.weights, states.values)[labels]
             errors.append(states.weights @ np.square(decided - states.values))
         collisions, complete = collisions + clashes, complete and (whole or clashes > 0)
-        margins.append(0.0 if clashes else Criterion(few, None, None).margin(torch.tensor(table)))
+        margins.append(0.0 if clashes else Pairs(few, None, None).margin(torch.tensor(table)))
         if law is not None:
-            own.append(0.0 if clashes else Criterion(few, stream, law).margin(torch.tensor(table)))
+            own.append(0.0 if clashes else Pairs(few, stream, law).margin(torch.tensor(table)))
 
     def least(found: list[float]) -> float | None:
         return min(found) if found and np.isfinite(min(found)) else None

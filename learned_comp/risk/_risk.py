@@ -1,7 +1,10 @@
 """The Bayes decoder's risk as a differentiable function of the table: what a search for codebooks minimises."""
 
+from __future__ import annotations
+
 import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -13,7 +16,11 @@ from learned_comp.problem._states import States
 from learned_comp.problem._stream import Stream, some_states
 from learned_comp.problem._task import Task
 from learned_comp.risk import _quadrature, _transforms
+from learned_comp.risk._induced import Induced, by_histogram
 from learned_comp.risk._quadrature import FLOOR, Moments
+
+if TYPE_CHECKING:
+    from learned_comp.channels._medium import Medium
 
 LISTED = 7000  # the most states that a search enumerates
 SAMPLED = 8192  # inputs that stand in for the rest where no transform applies
@@ -23,11 +30,11 @@ DRAWS = 2048  # received values that stand in for a grid past two axes
 class Inputs:
     """States as float64 tensors, sorted by f, with the losses in units of the best constant guess's."""
 
-    def __init__(self, task: Stream, states: States) -> None:
+    def __init__(self, task: Stream, states: States, medium: Medium | None = None) -> None:
         order = np.argsort(states.values, kind="stable")
         self.task = task
         self.states = States(states.counts[order], states.weights[order], states.values[order])
-        self.counts, self.weights = torch.tensor(self.states.counts), torch.tensor(self.states.weights)
+        self.points, self.weights = Induced(self.states, medium), torch.tensor(self.states.weights)
         centred = self.states.values - self.states.weights @ self.states.values
         self.g = torch.tensor(centred / max(math.sqrt(self.states.weights @ centred**2), 1e-150))
         self.discrete = not task.squared and task.values is not None
@@ -43,9 +50,6 @@ class Inputs:
         assert values is not None
         costs = self.task.cost(values[:, None], values)
         return torch.tensor(costs / max((self.states.weights @ costs[self.classes]).min(), 1e-300))
-
-    def points(self, table: Tensor) -> Tensor:
-        return self.counts @ table.reshape(self.counts.shape[1], -1)
 
     def posterior_risk(self, log_likelihoods: Tensor) -> Tensor:
         """The Bayes decision's expected loss, averaged over observations with log likelihoods [N, P]."""
@@ -70,13 +74,14 @@ class Risk:
     counts multiplications roughly, so that a search can keep to a budget without reading a clock.
     """
 
-    def __init__(self, task: Stream, law: Law, shared: bool, seed: int = 0) -> None:
+    def __init__(self, task: Stream, law: Law, shared: bool, seed: int = 0, medium: Medium | None = None) -> None:
         self.task, self.law, self.seed, self.work = task, law, seed, 0.0
+        self.medium, shared = medium, by_histogram(shared, medium)
         states = task.states(shared)
         self.listed = states is not None and len(states) <= LISTED
-        self.folded = not self.listed and _transforms.applies(task, shared)
+        self.folded = not self.listed and medium is None and _transforms.applies(task, shared)
         self.inputs = Inputs(
-            task, some_states(task, shared, LISTED if self.listed else SAMPLED, generator(seed, "risk"))
+            task, some_states(task, shared, LISTED if self.listed else SAMPLED, generator(seed, "risk")), medium
         )
         self.size = 5.0 if self.folded else float(np.clip(len(self.inputs.g) / 330, 0.2, 3))
 
@@ -86,7 +91,7 @@ class Risk:
         A grid that would be too large is made smaller by adding noise, which keeps the search meaningful.
         """
         law = self.law.shifted(shift_db)
-        if table.shape[-1] > 2:
+        if (table.shape[-1] if self.medium is None else self.medium.width) > 2:
             return self._drawn(table, law, resolution)
         while (risk := self._on_grid(table, law, resolution)) is None:
             law = law.shifted(-2.0)

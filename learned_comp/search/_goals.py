@@ -1,7 +1,9 @@
 """What a search minimises under each objective."""
 
+from __future__ import annotations
+
 import math
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import torch
@@ -10,8 +12,12 @@ from torch import Tensor
 from learned_comp._base._arrays import Array
 from learned_comp.channels.noise._law import Law
 from learned_comp.problem._stream import Stream
-from learned_comp.risk._criterion import Criterion, hard_states, separable
+from learned_comp.risk._criterion import Pairs, hard_states, separable
+from learned_comp.risk._induced import by_histogram
 from learned_comp.search._max_min import MaxMin
+
+if TYPE_CHECKING:
+    from learned_comp.channels._medium import Medium
 
 BUDGET = 1.8e11  # about 18 s of one core: the work of a search on a few hundred states
 
@@ -25,7 +31,7 @@ class Scorer(Protocol):
     def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor: ...
 
 
-def slack(law: Law | None, channel: Law) -> float:
+def hidden_gap(law: Law | None, channel: Law) -> float:
     """The distance below which the channel cannot tell two points apart anyway: 1 in Bhattacharyya units."""
     if law is not None:
         return 1.0
@@ -43,7 +49,7 @@ class RiskGoal:
     def __init__(
         self,
         risks: dict[int, Scorer],
-        criterion: Criterion | None = None,
+        criterion: Pairs | None = None,
         weight: float = 0.0,
         slack: float = 1.0,
         explorer: Scorer | None = None,
@@ -81,12 +87,17 @@ class RiskGoal:
 class MarginGoal:
     """Minus the log margin: soft for gradient steps, then exact by convex-concave steps."""
 
-    def __init__(self, task: Stream, tables: int, power: str, law: Law | None, intensity: bool, seed: int) -> None:
-        self.tables = tables
-        states, _ = hard_states(task, self.tables == 1, 2000, seed)
-        whole = task.states(self.tables == 1)
-        self.criterion = Criterion(separable(task, states), task, law)
-        exact = self.criterion if whole is None or len(whole) > 7000 else Criterion(separable(task, whole), task, law)
+    def __init__(
+        self, task: Stream, tables: int, power: str, law: Law | None, intensity: bool, seed: int, medium: Medium | None
+    ) -> None:
+        self.tables, self.linear = tables, medium is None
+        shared = by_histogram(tables == 1, medium)
+        states, _ = hard_states(task, shared, 2000, seed)
+        whole = task.states(shared)
+        self.criterion = Pairs(separable(task, states), task, law, medium)
+        exact = (
+            self.criterion if whole is None or len(whole) > 7000 else Pairs(separable(task, whole), task, law, medium)
+        )
         self.solver = MaxMin(exact, task.prior, power, intensity)
         self.budget = BUDGET * float(np.clip(len(states) / 330, 0.2, 4))
         self._pair_work = 0.0
@@ -105,6 +116,8 @@ class MarginGoal:
         return self._soft(table, 1e-12, 100.0)
 
     def finish(self, table: Array, thorough: bool) -> tuple[float, Array]:
+        if not self.linear:  # the solver's steps take the points for sums
+            return -math.log(max(self.solver.criterion.margin(torch.tensor(table)), 1e-300)), table
         size = table.size  # a solver step grows with its cube
         table, margin = self.solver.refine(table, (200 if thorough else 25) if size <= 256 else 0)
         return -math.log(max(margin, 1e-300)), table

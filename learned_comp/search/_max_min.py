@@ -11,7 +11,7 @@ from scipy import sparse
 
 from learned_comp._base._arrays import Array, from_axes, to_axes
 from learned_comp.problem._link import at_full_power
-from learned_comp.risk._criterion import Criterion, distance
+from learned_comp.risk._criterion import Pairs, distance
 
 PAIRS = 160  # constraints added at a step
 
@@ -19,7 +19,7 @@ PAIRS = 160  # constraints added at a step
 class MaxMin:
     """Tables are real [T, q, axes]. `work` counts what has been spent, in the units of `Risk.work`."""
 
-    def __init__(self, criterion: Criterion, prior: Array, power: str, intensity: bool) -> None:
+    def __init__(self, criterion: Pairs, prior: Array, power: str, intensity: bool) -> None:
         self.criterion, self.prior, self.power, self.intensity = criterion, prior, power, intensity
         self.work = 0.0
         self._settings = clarabel.DefaultSettings()

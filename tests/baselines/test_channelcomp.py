@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from learned_comp import Cauchy, Gaussian, InputError, Laplace, Link, Poisson, Task, channelcomp
-from learned_comp.risk._criterion import Criterion, separation
+from learned_comp.risk._criterion import Pairs, separation
 
 
 def separated(codebook, law=None):
@@ -72,7 +72,7 @@ def test_a_solver_failure_is_reported(monkeypatch):
     codebook = channelcomp(task, Gaussian())
     assert codebook.info["bound"] is None and "no progress" in codebook.info["solver"]
     assert (
-        Criterion(task.streams[0].states(True), None, None).margin(
+        Pairs(task.streams[0].states(True), None, None).margin(
             torch.view_as_real(torch.tensor(codebook.symbols[..., 0]))
         )
         > 0

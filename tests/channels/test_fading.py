@@ -4,6 +4,7 @@ import torch
 
 import learned_comp as lc
 from learned_comp import Fading, Gaussian, Impairments, InputError, Task
+from learned_comp.channels._alphabet import pick_symbols
 from learned_comp.channels._equivalent import inversion_gain
 from learned_comp.channels._simulator import Simulator
 from learned_comp.channels.fading._beamformers import random_beamformers
@@ -22,8 +23,8 @@ def send(channel, count=4000, nodes=3, streams=1, draw=None):
     )
     beams = torch.tensor(random_beamformers(nodes, channel.fading.tx_antennas, streams, 0))
     return (
-        simulator(tables, inputs, beams, draw).features.numpy(),
-        simulator.symbols(tables, inputs).numpy(),
+        simulator(pick_symbols(tables, inputs), draw, beams).numpy(),
+        pick_symbols(tables, inputs).permute(0, 3, 2, 1).numpy(),
         simulator,
         draw,
     )
@@ -86,7 +87,7 @@ def test_no_side_sees_more_than_its_mode_allows(csi, monkeypatch):
     links, seen = draw.links["response"], []
     for changed in (links, links.roll(1, 3), 2 * links):  # the same; the same sum; another sum
         draw.links["response"] = changed
-        seen.append(simulator(QPSK, inputs, None, draw).features)
+        seen.append(simulator(pick_symbols(QPSK, inputs), draw))
     assert torch.allclose(seen[0], seen[1], atol=1e-4) == (csi != "receiver")
     assert torch.allclose(seen[0], seen[2], atol=1e-4) == (csi in ("pilots", "transmitter"))
     assert torch.equal(sent[0], sent[2]) == (csi != "transmitter")

@@ -21,10 +21,8 @@ LAWS = [
 def receive(channel, symbol, nodes=3, count=40_000):
     """The features when every node sends `symbol`."""
     simulator = Simulator(channel, Task("sum", nodes, 2), 1)
-    tables = torch.full((1, 1, 2, 1), symbol, dtype=torch.complex128)
-    return simulator(
-        tables, torch.zeros(count, 1, nodes, dtype=torch.long), None, simulator.draw(count, 1)
-    ).features.numpy()
+    symbols = torch.full((count, 1, nodes, 1), symbol, dtype=torch.complex128)
+    return simulator(symbols, simulator.draw(count, 1)).numpy()
 
 
 @pytest.mark.parametrize(("channel", "law"), LAWS)

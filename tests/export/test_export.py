@@ -10,7 +10,7 @@ from scipy.io import loadmat, savemat
 
 import learned_comp as lc
 from learned_comp._base._arrays import to_axes
-from learned_comp.export import _common, export
+from learned_comp.export import export
 from learned_comp.export._fixed_point import fixed_decoder
 
 HOSTILE = ['=cmd|"*/ <b>??/\\', "calm"]
@@ -287,7 +287,7 @@ def test_models_in_a_process_without_torch(designs, tmp_path, python, need, form
 
 
 def test_a_missing_extra_gets_the_install_line(learned, tmp_path, monkeypatch):
-    monkeypatch.setattr(_common, "find_spec", lambda name: None)
+    monkeypatch.setattr("learned_comp._base._imports.find_spec", lambda name: None)
     with pytest.raises(lc.InputError, match=r'pip install "\.\[tensorflow\]"'):
         export(learned, "tflite", tmp_path)
 

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 from learned_comp import Cauchy, Gaussian, Laplace, Poisson, StudentT, Task
 from learned_comp.problem._power import PowerLimit
-from learned_comp.risk._criterion import Criterion, separation
+from learned_comp.risk._criterion import Pairs, separation
 from learned_comp.risk._risk import Risk, exact_moments, folded_moments
 
 CHANNELS = Gaussian(10), Gaussian(15), Cauchy(20), Poisson(50, 1)
@@ -138,5 +138,5 @@ def test_a_sampled_margin_is_marked_and_not_below_the_true_one():
 def test_the_criterion_has_a_gradient_where_points_coincide(law):
     table = torch.tensor([[[0.0], [1], [2], [2]]], dtype=torch.float64, requires_grad=True)
     task = Task("max", 3, 4).streams[0]
-    Criterion(task.states(True), task, law and law.numerics).penalty(table, slack=1.0).backward()
+    Pairs(task.states(True), task, law and law.numerics).penalty(table, slack=1.0).backward()
     assert table.grad.isfinite().all() and table.grad.abs().max() > 0

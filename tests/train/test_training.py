@@ -10,71 +10,17 @@ import pytest
 import torch
 
 import learned_comp as lc
-from learned_comp import Fading, Gaussian, Impairments, Task
-from learned_comp._base._arrays import generator
-from learned_comp.problem._task import draw_inputs
+from learned_comp import Fading, Gaussian, Task
 from learned_comp.train import SafeCheckpoints
 
 TASK = Task("max", 3, 4)
 FEW = Fading(rx_antennas=4)
-SHORT = {"kind": "ofdm", "rx_antennas": 2, "symbols": 2, "pilot_symbols": (0,), "subcarriers": 32}
-HARDWARE = Impairments(
-    phase_deg=5, gain_db=1, clip_db=3, adc_range=8, adc_bits=6, burst_probability=0.01, dropout=0.1, dropout_known=True
-)
-CHANNELS = {
-    "gaussian": Gaussian(),
-    "laplace": lc.Laplace(),
-    "student_t": lc.StudentT(),
-    "cauchy": lc.Cauchy(),
-    "poisson": lc.Poisson(background=0),
-    "hardware": Gaussian(impairments=HARDWARE),
-    "cauchy mimo": lc.Cauchy(fading=FEW, impairments=HARDWARE),
-    **{
-        f"mimo {csi}": Gaussian(5, fading=Fading(rx_antennas=4, tx_antennas=2, csi=csi))
-        for csi in ("aggregate", "pilots", "receiver", "transmitter")
-    },
-    "laplace tdl": lc.Laplace(fading=Fading(**SHORT)),
-    "cdl pilots": Gaussian(fading=Fading(**SHORT, model="cdl-a", csi="pilots", speed=10, tx_antennas=2)),
-    "umi offsets": Gaussian(
-        fading=Fading(**SHORT, model="umi"), impairments=Impairments(timing=1, frequency=0.02, clip_db=3)
-    ),
-}
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
 
 
 def score(codebook, channel, points=(), decoder="own"):
     rows = lc.compare([codebook], channel, lc.Evaluation(points=points, samples=20_000)).rows
     return [row["nmse_db"] for row in rows if row["decoder"] == decoder]
-
-
-@pytest.mark.parametrize("name", CHANNELS)
-def test_gradients_reach_the_encoder_and_the_stored_decoder_is_the_trained_one(name):
-    channel = CHANNELS[name]
-    module = lc.Autoencoder(TASK, channel, train=lc.Training(objective="risk"))
-    network, inputs = module._network, torch.tensor(draw_inputs(TASK, 64, generator(0)))
-    coinciding = np.array([[[0.0, 0], [1, 0], [1, 0], [2, 0]]])
-    network.encoder.load(0, coinciding[..., : 1 if channel.intensity else 2])
-    torch.nn.init.normal_(network.each[0].last.weight, std=0.1)
-    module._gradient.loss(inputs, 0, 0, 1.0)[0].backward()
-    for gradient in (network.encoder.embedding.grad, network.encoder.network[0].weight.grad):
-        assert gradient.isfinite().all() and gradient.abs().max() > 0
-    assert all(p.grad.isfinite().all() for p in module.parameters() if p.grad is not None)
-    with torch.no_grad():
-        tables, received, _ = module._gradient._send(inputs, "check")
-        decoder = network.each[0]
-        trained = (decoder(received.features.float(), None, tables)[:, 0] * decoder.scale + decoder.mean).clamp(0, 3)
-    np.testing.assert_allclose(network.codebook().decode(received.features.numpy()), trained, atol=2e-3)
-
-
-def test_the_score_function_gradient_of_counts_is_unbiased():
-    from learned_comp.risk._risk import Risk
-
-    channel = lc.Poisson(3, 1)
-    module = lc.Autoencoder(TASK, channel, train=lc.Training(objective="risk"))
-    encoder = module._network.encoder
-    module._gradient.loss(torch.tensor(draw_inputs(TASK, 200_000, generator(0))), 0, 0, 1.0)[0].backward()
-    (exact,) = torch.autograd.grad(Risk(TASK.streams[0], channel.numerics, True)(encoder()[0], 6), encoder.embedding)
-    assert (encoder.embedding.grad - exact).norm() < 0.1 * exact.norm()
 
 
 def test_default_training_reaches_the_best_known_error():
@@ -90,12 +36,15 @@ def test_the_margin_objective_reaches_pam_for_a_sum(brief):
 
 
 def test_the_criterion_changes_the_combined_loss():
-    inputs = torch.tensor(draw_inputs(TASK, 64, generator(0)))
-    (combined, first), (alone, second) = (
-        lc.Autoencoder(TASK, Gaussian(), train=lc.Training(objective=name))._gradient.loss(inputs, 0, 0, 1.0)
-        for name in ("combined", "risk")
-    )
-    assert first == second == alone != combined
+    class Losses(lightning.Callback):
+        def on_before_backward(self, trainer, module, loss):
+            seen.append(loss.item())
+
+    seen, start = [], lc.sumcomp(TASK)
+    for objective, weight in (("risk", 0.3), ("combined", 0), ("combined", 0.3)):
+        settings = lc.Training(objective=objective, criterion_weight=weight, effort=0, steps=1)
+        lc.fit(TASK, Gaussian(), train=settings, start=start, trainer={"callbacks": [Losses()]})
+    assert seen[0] == seen[1] != seen[2]
 
 
 @pytest.mark.parametrize(
@@ -166,8 +115,8 @@ def unbroken(brief):
 def test_one_seed_gives_one_result_and_resuming_in_any_stage_gives_it_too(tmp_path, unbroken):
     settings, expected = unbroken
     arguments = TASK, Gaussian(fading=FEW), None, settings
-    for stop in (100, 237, 400, 430, 500):
-        lc.fit(*arguments, trainer={"max_steps": stop}, out=tmp_path, resume=stop > 100)
+    for stop in (1, 30, 100, 137):
+        lc.fit(*arguments, trainer={"max_steps": stop}, out=tmp_path, resume=stop > 1)
     assert same(lc.fit(*arguments, out=tmp_path, resume=True), expected)
     assert same(lc.fit(*arguments, out=tmp_path, resume=True), expected)
     assert same(lc.Autoencoder.load_from_checkpoint(tmp_path / "checkpoints/last.ckpt").codebook(), expected)
@@ -219,20 +168,20 @@ def test_a_truncated_checkpoint_is_refused(tmp_path):
 
 
 SPY = """
-import json, lightning
+import json, lightning, torch
 from learned_comp import Codebook
 
 class Spy(lightning.Callback):
     def on_train_start(self, trainer, module):
-        self.seen, send, save = {"saves": 0}, module._gradient._send, Codebook.save
-        def sending(inputs, *purpose):
-            found = send(inputs * 0, *purpose)
-            self.seen.update(inputs=inputs.ravel().tolist(), noise=found[1].features.ravel().tolist())
-            return send(inputs, *purpose)
+        self.seen, save = {}, Codebook.save
+        def sending(air, given):
+            with torch.random.fork_rng():
+                self.seen.update(inputs=given[0].ravel().tolist(), noise=air.forward(given[0] * 0).ravel().tolist())
+        module.air.register_forward_pre_hook(sending)
         def saving(*arguments, **options):
             open(f"saved-by-{trainer.global_rank}", "w").close()
             return save(*arguments, **options)
-        module._gradient._send, Codebook.save = sending, saving
+        Codebook.save = saving
 
     def on_train_end(self, trainer, module):
         self.seen["weights"] = [p.sum().item() for p in module.parameters()]

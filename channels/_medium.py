@@ -1,0 +1,72 @@
+"""A user's own function of all nodes' symbols, in place of their sum."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from learned_comp._base._arrays import derive_seed, generator
+from learned_comp._base._errors import InputError, NotApplicable
+from learned_comp._base._torch import describe_tensor, torch_seed
+from learned_comp.channels._sionna import seeded
+
+PROBES = 16  # inputs on which a medium is tried
+
+
+class Medium:
+    """`function` maps symbols [B, K, axes] to features [B, F]. It is tried once, to learn what designs may rely on."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor], nodes: int, axes: int) -> None:
+        self.function = function
+        with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+            rng = generator("medium")
+            symbols = torch.tensor(rng.normal(size=(PROBES, nodes, axes)), requires_grad=True)
+            self._precisions = self._working_precisions(symbols)
+            first = self(symbols, seed=1)
+            if not first.requires_grad:
+                raise InputError("channel.medium gives no gradient; write it with torch operations")
+            self.width = first.shape[1]
+            # Whether each input has one noiseless output, and whether the nodes' order has no effect on it.
+            self.repeatable = _close(self(symbols[:3], seed=2), first[:3])
+            moved = symbols.roll(1, 1), symbols[:, rng.permutation(nodes)]
+            self.symmetric = all(_close(self(other, seed=1), first) for other in moved)
+
+    def __call__(self, symbols: Tensor, seed: int | None = None) -> Tensor:
+        """`seed` fixes whatever the function draws from torch or Sionna."""
+        precision = symbols.dtype if symbols.dtype in self._precisions else self._precisions[0]
+        with contextlib.nullcontext() if seed is None else _seeded(seed, symbols.device):
+            return self.function(symbols.to(precision)).to(symbols.dtype)
+
+    def _working_precisions(self, symbols: Tensor) -> list[torch.dtype]:
+        """A function that holds matrices works in their precision alone."""
+        working, fault = [], ""
+        for precision in (torch.float64, torch.float32):
+            try:
+                with _seeded(0, symbols.device):
+                    out = self.function(symbols.to(precision).clone())
+            except Exception as error:
+                fault = f"failed with {type(error).__name__}: {error}"
+                continue
+            if not isinstance(out, Tensor) or not out.is_floating_point() or out.ndim != 2 or len(out) != PROBES:
+                fault = f"gave {describe_tensor(out)}"
+            elif not out.numel() or not out.isfinite().all():
+                fault = "gave NaN, infinity or nothing"
+            else:
+                working.append(precision)
+        if not working:
+            shape = list(symbols.shape)
+            raise NotApplicable(
+                f"channel.medium must map symbols {shape} to real features [{PROBES}, F], but it {fault}"
+            )
+        return working
+
+
+@contextlib.contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    with torch_seed(derive_seed(seed, "torch"), device), seeded(seed, device):
+        yield
+
+
+def _close(found: Tensor, expected: Tensor) -> bool:
+    return torch.allclose(found, expected, rtol=1e-4, atol=1e-4 * float(expected.detach().std()))

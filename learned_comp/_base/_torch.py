@@ -1,0 +1,70 @@
+"""Small torch helpers shared by the whole package."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+
+@contextmanager
+def torch_seed(seed: int, device: Any = "cpu") -> Iterator[None]:
+    """Seed torch's generators for the CPU and for `device`, and put their states back afterwards."""
+    device = torch.device(device)
+    cuda = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(devices=cuda):
+        torch.default_generator.manual_seed(seed)
+        for gpu in cuda:
+            torch.cuda.default_generators[gpu.index or 0].manual_seed(seed)
+        yield
+
+
+def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Tables, channels and likelihoods need more digits than half precision has."""
+    if not torch.amp.is_autocast_available(device.type):
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+@contextmanager
+def evaluating(module: torch.nn.Module) -> Iterator[None]:
+    """Evaluation mode, and afterwards the mode that each part had."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, mode in modes:
+            part.training = mode
+
+
+def as_complex(axes: torch.Tensor, intensity: bool) -> torch.Tensor:
+    """Real [..., axes] as complex [..., uses]."""
+    if intensity:
+        return torch.complex(axes, torch.zeros_like(axes))
+    return torch.complex(axes[..., 0::2], axes[..., 1::2])
+
+
+def describe_tensor(value: Any) -> str:
+    """For an error message.
+
+    >>> describe_tensor(torch.zeros(2, 3))
+    'float32 [2, 3]'
+    """
+    if not isinstance(value, torch.Tensor):
+        return type(value).__name__
+    return f"{str(value.dtype).removeprefix('torch.')} {list(value.shape)}"
+
+
+def straight_through(hard: torch.Tensor, soft: torch.Tensor) -> torch.Tensor:
+    """The value of `hard` with the gradient of `soft`."""
+    return hard.detach() + (soft - soft.detach())
+
+
+def first_tensor(module: torch.nn.Module) -> torch.Tensor:
+    """An empty tensor of a module's precision and device."""
+    held = (value for value in itertools.chain(module.parameters(), module.buffers()) if value.is_floating_point())
+    found = next(held, torch.empty(0))
+    return torch.empty(0, dtype=found.dtype, device=found.device)

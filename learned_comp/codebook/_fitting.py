@@ -1,0 +1,52 @@
+"""The checks that a codebook can serve a task and a channel."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from learned_comp._base._errors import InputError, brief
+from learned_comp.channels._channel import Channel
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.problem._task import Task
+
+
+def for_task(codebook: Codebook, task: Task) -> Codebook:
+    """The codebook under the experiment's task. The prior and the loss may differ; f, K and the levels may not."""
+    own = codebook.task
+    if own is task:
+        return codebook
+    for key, stored, wanted in (
+        ("task.nodes", own.nodes, task.nodes),
+        ("task.outputs", own.outputs, task.outputs),
+        ("task.levels", own.levels.tolist(), task.levels.tolist()),
+        ("task.weights", np.array(own.weights).tolist(), np.array(task.weights).tolist()),
+    ):
+        if stored != wanted:
+            raise InputError(f"the codebook has {key}: {brief(stored)}, but the experiment has {brief(wanted)}")
+    for stored, wanted in zip(own.streams, task.streams, strict=True):
+        first, second = stored.function, wanted.function
+        listed = first.table is not None and second.table is not None
+        if not (np.array_equal(first.table, second.table) if listed else first.name == second.name):  # type: ignore[arg-type]
+            raise InputError(
+                f"the codebook computes {first.name}, but the experiment has another function, {second.name}"
+            )
+    return replace(codebook, task=task)
+
+
+def fitted_to(codebook: Codebook, channel: Channel) -> Codebook:
+    """The codebook as it is used on this channel, or an error if it cannot be."""
+    receiver, counting = codebook.receiver, channel.numerics.counting
+    if receiver.program is None and (codebook.intensity, receiver.counting) != (channel.intensity, counting):
+        # A bare table adapts.
+        codebook = replace(codebook, intensity=channel.intensity, receiver=replace(receiver, counting=counting))
+    if codebook.intensity != channel.intensity:
+        kinds = ("complex symbols", "intensities")
+        raise InputError(
+            f"{codebook.method} sends {kinds[codebook.intensity]}, but this channel carries {kinds[channel.intensity]}"
+        )
+    antennas = channel.fading.tx_antennas if channel.fading else 1
+    if codebook.beamformers is not None and codebook.beamformers.shape[1] != antennas:
+        raise InputError(
+            f"{codebook.method} beamforms over {codebook.beamformers.shape[1]} antennas, but the nodes have {antennas}"
+        )
+    return codebook

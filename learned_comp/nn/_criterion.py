@@ -1,0 +1,99 @@
+"""The design criterion as a layer."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from learned_comp._base._arrays import generator
+from learned_comp._base._errors import InputError, check_choice, check_count, check_kind, check_number
+from learned_comp._base._torch import describe_tensor
+from learned_comp.channels._channel import Channel
+from learned_comp.channels._equivalent import equivalent
+from learned_comp.problem._stream import Stream
+from learned_comp.problem._task import Task
+from learned_comp.risk._criterion import ALL_PAIRS, Pairs, distance, hard_states, pair_losses, separable
+from learned_comp.risk._induced import by_histogram, known_medium
+from learned_comp.search._goals import hidden_gap
+
+# At a collision the distance has no direction to grow in. A fixed, tiny displacement of every symbol gives it one.
+JITTER = 1e-7
+FLOOR = 3e-3  # added to √(D / L), as a share of its value for a unit gap and a typical loss
+
+
+class Criterion(nn.Module):
+    """Tables [T, q, axes] to a scalar that falls as the margin in D(point, point′) ≥ margin · L(f, f′) grows.
+
+    It is a soft maximum of log(L / D) over the closest pairs of inputs, so about minus the log of the margin. It is
+    finite at a collision, with a gradient that parts the points. T is 1 for a shared table, else K; with several
+    outputs the tables are [outputs, T, q, axes]. It applies no power limit, and works on the CPU in double precision.
+
+    Args:
+        distance: D: "channel" for the Bhattacharyya distance of the channel's noise, or "euclidean".
+        slack: Added to D, in units of the distance below which the noise hides a gap anyway.
+        sharpness: Of the soft maximum.
+        inputs: The most inputs whose pairs are examined. Past it, a sample rich in close pairs stands in.
+
+    >>> from learned_comp import Gaussian, Task
+    >>> criterion = Criterion(Task("max", nodes=2, levels=3), Gaussian(10))
+    >>> colliding, apart = torch.tensor([[[-1.0, 0], [0, 0], [1, 0]]]), torch.tensor([[[-1.0, 0], [0, 1], [1, 0]]])
+    >>> bool(criterion(colliding) > criterion(apart))
+    True
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        channel: Channel,
+        *,
+        distance: str = "channel",
+        slack: float = 0.0,
+        sharpness: float = 16.0,
+        inputs: int = 2000,
+    ) -> None:
+        super().__init__()
+        check_kind("task", task, Task)
+        check_kind("channel", channel, Channel)
+        check_choice("distance", distance, ("channel", "euclidean"))
+        check_number("slack", slack, 0)
+        check_number("sharpness", sharpness, 1e-3, 1e6)
+        check_count("inputs", inputs, 32, ALL_PAIRS)
+        self.task, self.channel, self.sharpness, self.inputs = task, channel, sharpness, inputs
+        noise = equivalent(channel, task).shifted(10 * math.log10(task.outputs))  # the tables hold each stream's share
+        self._law = noise if distance == "channel" else None
+        self._slack = slack * hidden_gap(self._law, noise) + 1e-300
+        self._pairs: dict[tuple[Stream, bool, int], tuple[Pairs, float]] = {}
+
+    def forward(self, tables: Tensor) -> Tensor:
+        exact = self._checked(tables).cpu().double()
+        jitter = torch.tensor(generator("criterion").random(exact.shape)) * JITTER
+        terms = []
+        for stream, table in zip(self.task.streams, exact + jitter, strict=True):
+            pairs, floor = self._pairs_of(stream, len(table) == 1, table.shape[-1])
+            terms.append(pairs.penalty(table, self._slack, self.sharpness, floor))
+        return torch.stack(terms).mean().to(tables.dtype).to(tables.device)
+
+    def _checked(self, tables: Tensor) -> Tensor:
+        task, several = self.task, self.task.outputs > 1
+        fits = isinstance(tables, Tensor) and tables.is_floating_point() and tables.ndim == 3 + several
+        if fits:
+            streams, count, q, axes = tables.shape if several else (1, *tables.shape)
+            fits = (streams, q) == (task.outputs, len(task.levels)) and count in (1, task.nodes)
+            fits = fits and axes > 0 and (self.channel.intensity or axes % 2 == 0)
+        if not fits:
+            wanted = f"{task.outputs}, " * several + f"1 or {task.nodes}, {len(task.levels)}, axes"
+            raise InputError(f"expected real tables [{wanted}], got {describe_tensor(tables)}")
+        if self.channel.intensity and (tables < 0).any():
+            raise InputError("a Poisson channel needs intensities of at least 0; square them, or use a Mapper")
+        return tables if several else tables[None]
+
+    def _pairs_of(self, stream: Stream, shared: bool, axes: int) -> tuple[Pairs, float]:
+        if (stream, shared, axes) not in self._pairs:
+            with torch.inference_mode(False):
+                medium = known_medium(self.channel, stream.nodes, axes // 2)
+                states = separable(stream, hard_states(stream, by_histogram(shared, medium), self.inputs)[0])
+                unit = float(distance(torch.ones(1), torch.zeros(1), self._law))
+                loss = pair_losses(stream, states.values[:256, None], states.values).mean()
+                floor = FLOOR * math.sqrt(unit / max(loss, 1e-300))
+                self._pairs[stream, shared, axes] = Pairs(states, stream, self._law, medium), floor
+        return self._pairs[stream, shared, axes]

@@ -1,0 +1,123 @@
+"""The receiver's decoder as a layer."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from learned_comp._base._arrays import Array, derive_seed, from_axes, generator
+from learned_comp._base._errors import InputError, check_count, check_kind
+from learned_comp._base._torch import describe_tensor, first_tensor, no_autocast, torch_seed
+from learned_comp.channels._channel import Channel, layout_of, medium_of
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._fitting import fitted_to
+from learned_comp.nn._air import Air
+from learned_comp.nn._decoder import StructuredDecoder
+from learned_comp.nn._mapper import Mapper
+from learned_comp.nn._own_decoder import OwnDecoder, plain_network, readouts_for
+from learned_comp.nn._readout import Decoding
+from learned_comp.nn._stored_decoder import StoredDecoder
+from learned_comp.problem._task import draw_inputs
+
+TRIAL_SYMBOLS = 2**21  # sent at once, over all nodes and antennas, when a decoder is calibrated
+
+
+class Demapper(nn.Module):
+    """Features [..., F] from `Air` to estimates of f: [...], or [..., outputs].
+
+    By default it is the channel's likelihood of the mapper's present table, corrected by a small network, so it follows
+    the mapper as that trains. Hard decisions pass the gradient of the estimate that they were made from.
+
+    Args:
+        mapper: The transmitters that it listens to. They do not become part of this module.
+        decoder: Your own module from standardised features [B, F] to f in units of its standard deviation, [B] or
+            [B, outputs]; class scores for `zero_one` or a cost matrix. Or a codebook, for its stored decoder.
+        hidden: The width of the correcting network.
+        span: The lowest and highest operating point, for a decoder that is told the point at each call.
+        free: Neither clip estimates to f's range nor round them, for a loss of your own.
+        seed: Of the samples that it is fitted to.
+    """
+
+    def __init__(
+        self,
+        mapper: Mapper,
+        channel: Channel,
+        decoder: nn.Module | Codebook | None = None,
+        *,
+        hidden: int = 64,
+        span: tuple[float, ...] | None = None,
+        free: bool = False,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        check_kind("mapper", mapper, Mapper)
+        check_kind("channel", channel, Channel)
+        check_count("hidden", hidden, 1, 2048)
+        self._mapper = (mapper,)  # in a tuple, so that its weights are not counted twice
+        self.channel, self.span, self.seed = channel, span, seed
+        self.features = layout_of(channel, mapper.task, mapper.uses).width
+        medium = medium_of(channel, mapper.task.nodes, mapper.uses)
+        if decoder is None and medium is not None and not medium.repeatable:  # it has no points to be near to
+            outputs = sum(readout.width for readout in readouts_for(mapper.task, free))
+            decoder = plain_network(self.features, hidden, outputs)
+        self.decoder: Decoding
+        if decoder is None:
+            self.decoder = StructuredDecoder(mapper, channel, hidden, span, free, seed)
+        elif isinstance(decoder, Codebook):
+            self.decoder = StoredDecoder(fitted_to(decoder, channel), channel, hidden)
+        else:
+            self.decoder = OwnDecoder(decoder, mapper, channel, free)
+        if decoder is not None:
+            self.calibrate()
+
+    def forward(self, features: Tensor, point: float | None = None) -> Tensor:
+        """`point` is the SNR in dB, or the photons, at which the features arrived. The channel's own if absent."""
+        if not isinstance(features, Tensor) or features.is_complex() or features.shape[-1:] != (self.features,):
+            raise InputError(f"expected real features [B, {self.features}], got {describe_tensor(features)}")
+        outputs = self.outputs(features.reshape(-1, self.features), point)
+        with no_autocast(features.device):
+            estimates = self.decoder.estimates(outputs)
+        return estimates.reshape(*features.shape[:-1], estimates.shape[1]).squeeze(-1)
+
+    def outputs(self, features: Tensor, point: float | None = None) -> list[Tensor]:
+        """Internal: the network's output for each stream, before any decision."""
+        like = first_tensor(self)
+        if point is None and self.span is not None:
+            point = self.channel.point
+        told = None if point is None else like.new_full((1, 1), point)
+        return self.decoder(features.to(like.dtype), told, self._mapper[0].stream_tables().to(like))
+
+    @torch.no_grad()
+    def calibrate(self) -> None:
+        """Fit the decoder's scales to the mapper's table. Call it after the table has jumped."""
+        like = first_tensor(self)
+        with torch_seed(derive_seed(self.seed, "calibration"), like.device), no_autocast(like.device):
+            self.decoder.calibrate(self._mapper[0].stream_tables().to(like), self._trial)
+
+    @torch.no_grad()
+    def codebook(self) -> Codebook:
+        """The mapper's present symbols with this decoder, ready to save, compare or export."""
+        (mapper,), like = self._mapper, first_tensor(self)
+        tables = mapper.table.exact()
+        with no_autocast(like.device):
+            receiver = self.decoder.receiver(like.new_tensor(tables))
+        return Codebook(
+            mapper.task,
+            from_axes(tables, mapper.intensity),
+            method="learned",
+            power=mapper.power,
+            intensity=mapper.intensity,
+            beamformers=None if mapper.beams is None else mapper.beams.exact(),
+            receiver=receiver,
+        )
+
+    def _trial(self, count: int) -> tuple[Tensor, Array]:
+        (mapper,), fading = self._mapper, self.channel.fading
+        task, antennas = mapper.task, fading.rx_antennas * fading.tx_antennas if fading else 1
+        air = Air(self.channel, task.nodes, mapper.uses, outputs=task.outputs, power=mapper.power)
+        size = max(16, min(2048, TRIAL_SYMBOLS // (task.nodes * task.outputs * mapper.uses * antennas)))
+        inputs = draw_inputs(task, min(count, 16 * size), generator(self.seed, "calibration"))
+        pieces = torch.tensor(inputs, device=first_tensor(mapper).device).split(size)
+        features = torch.cat([mapper.send(piece, air).reshape(len(piece), -1) for piece in pieces])
+        known = all(stream.function.on_indices for stream in task.streams)  # a stored codebook may only name its f
+        true = task.evaluate(inputs).reshape(len(inputs), -1) if known else np.empty((len(inputs), 0))
+        return features.to(first_tensor(self)), true

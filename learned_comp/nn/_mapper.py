@@ -1,0 +1,113 @@
+"""The transmitters as a layer."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from learned_comp._base._errors import InputError, check_kind
+from learned_comp._base._torch import as_complex, describe_tensor
+from learned_comp.channels._alphabet import alphabet_of, pick_symbols
+from learned_comp.channels._channel import Channel, check_fits
+from learned_comp.channels.fading._beamformers import random_beamformers
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._fitting import fitted_to
+from learned_comp.nn._air import Air
+from learned_comp.nn._own_table import OwnTable
+from learned_comp.nn._tables import Beamformers, LearnedTable, StoredTable, Table
+from learned_comp.problem._link import Link
+from learned_comp.problem._task import Task
+
+
+class Mapper(nn.Module):
+    """Level indices [..., K] to symbols [..., K, axes]. The power limit holds exactly, whatever the weights.
+
+    With several outputs the indices are [..., outputs, K]. Indices that come from `Quantiser` get the slope between
+    the neighbouring levels' symbols as their gradient.
+
+    Args:
+        design: A task, for a random table; or a codebook, whose symbols and power it starts from.
+        encoder: Your own module from int64 indices [B, K] to [B, K, axes]. One factor scales its symbols to the limit,
+            and intensities are their absolute values.
+
+    >>> from learned_comp import Gaussian, Task
+    >>> mapper = Mapper(Task("max", nodes=3, levels=4), Gaussian())
+    >>> mapper(torch.tensor([[0, 3, 1]])).shape, round(mapper.tables().square().sum(-1).mean().item(), 4)
+    (torch.Size([1, 3, 2]), 1.0)
+    """
+
+    def __init__(
+        self, design: Task | Codebook, channel: Channel, link: Link | None = None, encoder: nn.Module | None = None
+    ) -> None:
+        super().__init__()
+        check_kind("design", design, Task, Codebook)
+        check_kind("channel", channel, Channel)
+        self.intensity, self.table = channel.intensity, _table(design, channel, link, encoder)
+        self.task = design.task if isinstance(design, Codebook) else design
+        _, count, _, axes = self.table.exact().shape
+        self.uses, self.shared = axes // (1 if channel.intensity else 2), count == 1
+        self.power = design.power if isinstance(design, Codebook) else (link or Link()).power
+        check_fits(channel, self.task, self.uses)
+        antennas = channel.fading.tx_antennas if channel.fading else 1
+        beams = design.beamformers if isinstance(design, Codebook) else None
+        if isinstance(design, Task) and antennas > 1:
+            beams = random_beamformers(design.nodes, antennas, design.outputs, int(torch.randint(2**62, ())))
+        self.beams = None if beams is None else Beamformers(beams)
+
+    def tables(self) -> Tensor:
+        """The symbols of every level: [T, q, axes], or [outputs, T, q, axes]. T is 1 for a shared table, else K."""
+        return self.stream_tables().squeeze(0) if self.task.outputs == 1 else self.stream_tables()
+
+    def forward(self, indices: Tensor) -> Tensor:
+        symbols = self._symbols(self.stream_tables(), indices)
+        return symbols.reshape(*indices.shape, symbols.shape[-1])
+
+    def send(self, indices: Tensor, air: Air, point: float | None = None) -> Tensor:
+        """`air(self(indices))`, through this mapper's beamformers and to a receiver that knows its tables."""
+        tables, alphabet = self.stream_tables(), None
+        if air.channel.fading is not None:
+            alphabet = alphabet_of(as_complex(tables, self.intensity), self.task.prior, self.task.nodes)
+        symbols = self._symbols(tables, indices).reshape(*indices.shape, tables.shape[-1])
+        return air(symbols, beamformers=self.beams and self.beams(), point=point, alphabet=alphabet)
+
+    def stream_tables(self) -> Tensor:
+        """Internal: `tables`, always with the outputs' axis."""
+        tables = self.table()
+        if tables.dtype not in (torch.float32, torch.float64):
+            raise InputError(f"a table needs single or double precision, not {tables.dtype}; use mixed precision")
+        return tables
+
+    def extra_repr(self) -> str:
+        return f"{self.task!r}, uses={self.uses}, power={self.power!r}"
+
+    def _symbols(self, tables: Tensor, indices: Tensor) -> Tensor:
+        whole = checked_indices(self.task, indices)
+        symbols = pick_symbols(tables, whole)
+        if not indices.requires_grad:
+            return symbols
+        order = np.argsort(self.task.levels)
+        slopes = torch.gradient(tables.detach()[:, :, order], dim=2)[0][:, :, np.argsort(order)]
+        return symbols + pick_symbols(slopes, whole) * (indices - indices.detach()).reshape(whole.shape)[..., None]
+
+
+def checked_indices(task: Task, indices: Tensor) -> Tensor:
+    """A user's level indices as int64 [N, L, K]."""
+    tail = (task.nodes,) if task.outputs == 1 else (task.outputs, task.nodes)
+    if not isinstance(indices, Tensor) or indices.is_complex() or indices.shape[-len(tail) :] != tail:
+        raise InputError(f"expected level indices [B, {', '.join(map(str, tail))}], got {describe_tensor(indices)}")
+    whole = indices.detach().long()
+    if ((whole != indices) | (whole < 0) | (whole >= len(task.levels))).any():
+        raise InputError(f"level indices are whole numbers from 0 to {len(task.levels) - 1}; nn.Quantiser gives them")
+    return whole.reshape(-1, task.outputs, task.nodes)
+
+
+def _table(design: Task | Codebook, channel: Channel, link: Link | None, encoder: nn.Module | None) -> Table:
+    if isinstance(design, Task) and encoder is not None:
+        return OwnTable(encoder, design, link or Link(), channel.intensity)
+    if isinstance(design, Task):
+        return LearnedTable(design, link or Link(), channel)
+    if encoder is not None:
+        raise InputError("a codebook has its symbols already; give a task with an encoder")
+    own = design.uses, design.power, design.shared
+    if link is not None and own != (link.uses, link.power, design.shared if link.shared is None else link.shared):
+        raise InputError(f"the codebook has (uses, power, shared) = {own}, but the link is {link}; leave it out")
+    return StoredTable(fitted_to(design, channel))

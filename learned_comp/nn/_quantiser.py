@@ -1,0 +1,82 @@
+"""The quantiser as a layer."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from learned_comp._base._errors import InputError, check_kind
+from learned_comp._base._torch import describe_tensor, straight_through
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.problem._quantiser import cells_of
+from learned_comp.problem._task import Task
+
+
+class Quantiser(nn.Module):
+    """Readings [...] in the levels' own units to level indices [...], held as floats so that they carry a gradient.
+
+    It uses the design's fitted thresholds where there are any, and else takes the nearest level. The backward pass
+    treats the staircase as a ramp. Beyond the outer levels it passes only a gradient that leads back inside.
+
+    >>> from learned_comp import Task
+    >>> quantiser = Quantiser(Task("max", nodes=2, levels=[0, 5, 9]))
+    >>> quantiser(torch.tensor([2.0, 8.0])).tolist(), quantiser.values(torch.tensor([2.0, 8.0])).tolist()
+    ([0.0, 2.0], [0.0, 9.0])
+    """
+
+    def __init__(self, design: Task | Codebook) -> None:
+        super().__init__()
+        check_kind("design", design, Task, Codebook)
+        if isinstance(design, Codebook):
+            self.levels, self.fitted = design.task.levels, design.quantiser
+        else:
+            self.levels, self.fitted = design.levels, design.readings.quantiser if design.readings else None
+        cells, self._order = cells_of(self.levels, self.fitted)
+        self._edges = cells.edges
+        self._gaps = np.gradient(cells.levels)[np.argsort(self._order)]  # around each level
+        self._range = (
+            cells.levels[0] - self._gaps[self._order[0]] / 2,
+            cells.levels[-1] + self._gaps[self._order[-1]] / 2,
+        )
+
+    def forward(self, readings: Tensor) -> Tensor:
+        indices, readings = self._prepare(readings)
+        return straight_through(indices.to(readings), readings / readings.new_tensor(self._gaps)[indices])
+
+    def values(self, readings: Tensor) -> Tensor:
+        """The levels' values in place of their indices. NaN stays NaN."""
+        indices, readings = self._prepare(readings)
+        return straight_through(readings.new_tensor(self.levels)[indices], readings)
+
+    def indices(self, readings: Tensor) -> Tensor:
+        """The level indices as int64."""
+        return self._prepare(readings)[0]
+
+    def clipped(self, readings: Tensor) -> Tensor:
+        """Internal: the readings within the range that the levels cover."""
+        return self._prepare(readings)[1]
+
+    def extra_repr(self) -> str:
+        return f"levels={len(self.levels)}"
+
+    def _prepare(self, readings: Tensor) -> tuple[Tensor, Tensor]:
+        if not isinstance(readings, Tensor) or readings.is_complex():
+            raise InputError(f"expected a real tensor of readings, got {describe_tensor(readings)}")
+        readings = readings if readings.dtype == torch.float64 else readings.float()
+        cells = torch.bucketize(readings.detach().contiguous(), readings.new_tensor(self._edges), right=True)
+        return torch.tensor(self._order, device=readings.device)[cells], _Inward.apply(readings, *self._range)
+
+
+class _Inward(torch.autograd.Function):
+    """A clamp whose gradient also passes outside the range, where a descent would move the value towards it."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, low: float, high: float) -> Tensor:
+        ctx.save_for_backward(x < low, x > high)
+        return x.clamp(low, high)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        below, above = ctx.saved_tensors
+        return gradient.masked_fill((below & (gradient > 0)) | (above & (gradient < 0)), 0), None, None

@@ -1,0 +1,43 @@
+"""The noiseless point that each input makes at the receiver."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_comp.channels._channel import Channel, medium_of
+from learned_comp.problem._states import States
+
+if TYPE_CHECKING:
+    from learned_comp.channels._medium import Medium
+
+
+def known_medium(channel: Channel, nodes: int, uses: int) -> Medium | None:
+    """The channel's medium, if a design can be made for it. A random one is only met in the gradient stage."""
+    medium = medium_of(channel, nodes, uses)
+    return medium if medium is not None and medium.repeatable else None
+
+
+def by_histogram(shared: bool, medium: Medium | None) -> bool:
+    """Whether the point depends only on how often each level is sent."""
+    return shared and (medium is None or medium.symmetric)
+
+
+class Induced:
+    """Tables [T, q, axes] to points [P, F]: the sum of the states' symbols, or what a medium makes of them."""
+
+    def __init__(self, states: States, medium: Medium | None = None) -> None:
+        self.medium, self.counts = medium, torch.tensor(states.counts)
+        if medium is not None:
+            columns = np.tile(np.arange(states.counts.shape[1]), len(states))
+            self.sent = torch.tensor(np.repeat(columns, states.counts.ravel().astype(int)).reshape(len(states), -1))
+
+    def __call__(self, table: Tensor) -> Tensor:
+        rows = table.flatten(0, 1).flatten(1)
+        if self.medium is None:
+            return self.counts.to(table.dtype).to(table.device) @ rows
+        sent = (self.sent % len(rows)).to(table.device)  # a shared table serves every node
+        return self.medium(rows.index_select(0, sent.ravel()).unflatten(0, sent.shape))

@@ -1,0 +1,100 @@
+"""The goal of a search for a task, a channel and an objective."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_comp.channels._channel import Channel, layout_of
+from learned_comp.channels._equivalent import equivalent
+from learned_comp.channels.fading._blind import combiner_of
+from learned_comp.channels.noise._law import Law
+from learned_comp.problem._link import Link, table_count
+from learned_comp.problem._stream import Stream
+from learned_comp.problem._task import Task
+from learned_comp.risk._criterion import Pairs, hard_states
+from learned_comp.risk._faded_risk import FadedRisk
+from learned_comp.risk._induced import by_histogram, known_medium
+from learned_comp.risk._risk import Risk, stand_in
+from learned_comp.search._goals import MarginGoal, RiskGoal, Scorer, hidden_gap
+from learned_comp.search._search import Goal
+from learned_comp.search._starts import main_effects
+
+SHAPING_STATES = 512  # whose pairs shape a start
+STAND_IN_NODES = 24  # a sum of more nodes is explored on this many
+
+
+class Objective(NamedTuple):
+    """The keys of `train` that say what a good table is."""
+
+    kind: str = "combined"
+    distance: str = "channel"
+    criterion_weight: float = 0.3
+    span: tuple[float, ...] | None = None
+
+
+def goal_for(stream: Stream, task: Task, channel: Channel, link: Link, objective: Objective, seed: int) -> Goal:
+    law, tables = equivalent(channel, task, link.power), table_count(link, task)
+    medium = known_medium(channel, task.nodes, link.uses)
+    distance = law if objective.distance == "channel" else None
+    if objective.kind == "margin":
+        return MarginGoal(stream, tables, link.power, None if law.gaussian else distance, law.intensity, seed, medium)
+    layout = layout_of(channel, task, link.uses)
+
+    def risk(shared: bool) -> Scorer:
+        if layout.front_end in ("direct", "medium"):
+            return Risk(stream, law, shared, seed, medium)
+        combiner = combiner_of(channel, task.nodes)
+        if layout.front_end == "separate" and combiner.antennas >= task.nodes * layout.streams:
+            return _OneNode(stream, law.shifted(10 * math.log10(task.nodes)), seed)
+        return FadedRisk(stream, layout, combiner, shared, seed)
+
+    sizes = {1, tables} if stream.function.symmetric else {tables}
+    risks = {size: _over_span(risk(size == 1), objective.span, channel) for size in sizes}
+    explorer = None
+    if stream.function.reduction == "sum" and isinstance(risks.get(1), Risk) and medium is None:
+        smaller = stand_in(stream, STAND_IN_NODES)
+        explorer = None if smaller is stream else Risk(smaller, law, True, seed)
+    if objective.kind == "risk":
+        return RiskGoal(risks, explorer=explorer)
+    states = hard_states(stream, by_histogram(min(sizes) == 1, medium), SHAPING_STATES, seed)[0]
+    pairs = Pairs(states, stream, distance, medium)
+    return RiskGoal(risks, pairs, objective.criterion_weight, hidden_gap(distance, law), explorer)
+
+
+def _over_span(risk: Scorer, span: tuple[float, ...] | None, channel: Channel) -> Scorer:
+    if span is None:
+        return risk
+    low, high = (10 * math.log10(end / channel.point) if channel.intensity else end - channel.point for end in span)
+    return _Averaged(risk, [low + (high - low) * share for share in (0.1, 0.5, 0.9)])
+
+
+class _Averaged:
+    """The geometric mean of a risk over operating points, given as shifts in dB."""
+
+    def __init__(self, risk: Scorer, shifts: list[float]) -> None:
+        self.risk, self.shifts, self.size, self.work = risk, shifts, risk.size * len(shifts) / 2, 0.0
+
+    def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor:
+        logs = torch.stack([self.risk(table, resolution, shift_db + shift).log() for shift in self.shifts])
+        self.work = self.risk.work
+        return logs.mean().exp()
+
+
+class _OneNode:
+    """Where the antennas separate the nodes, a table only has to carry one node's effect on f."""
+
+    def __init__(self, task: Stream, law: Law, seed: int) -> None:
+        effects = main_effects(task, 1)[0]
+        effects = effects + 0.1 * np.argsort(np.argsort(effects)) / len(effects)  # no two levels may merge
+        self.risk = Risk(Task("sum", 1, effects, task.prior.mean(0)).streams[0], law, True, seed)
+        self.size, self.work = 0.2, 0.0
+
+    def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor:
+        risk = torch.stack([self.risk(own[None], resolution, shift_db - 3) for own in table]).mean()
+        self.work = self.risk.work
+        return risk

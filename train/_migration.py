@@ -1,0 +1,65 @@
+"""Checkpoints of format version 1, in which the search's rounds were Lightning's first steps."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from learned_comp.search._table_search import ROUNDS
+from learned_comp.train._data import EPOCH
+
+_TABLE = "mapper.table."
+_RENAMED = {
+    "encoder.directions": "mapper.beams.directions",
+    "encoder.": _TABLE,
+    "decoders.": "demapper.decoder.streams.",
+}
+
+
+def is_version_1(weights: Mapping[str, Any]) -> bool:
+    return "search" in weights.get("_extra_state", {})
+
+
+def migrated_weights(weights: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """A module's state as it is today. `own` is that of the module that will load it."""
+    state = weights["_extra_state"]
+    rounds = 0 if state["search"] is None else ROUNDS
+    best = state["best"]["weights"]
+    return _renamed(weights, own) | {
+        "_extra_state": {
+            "done": max(0, state["done"] - rounds),
+            "initialised": state["done"] > rounds or (state["done"] == rounds and bool(best)),
+            "best": {"risk": state["best"]["risk"], "weights": _renamed(best, own) if best else {}},
+            "history": [[step - rounds, risk] for step, risk in state["history"] if step >= rounds],
+            "initialiser": {"rounds": min(state["done"], rounds), "found": state["found"], "pools": state["search"]},
+            "experiment": state["experiment"],
+            "laws": [None, None],
+            "fixed": None,
+        }
+    }
+
+
+def migrate_loops(checkpoint: dict[str, Any], trained: list[str], rate: Callable[[int], float]) -> None:
+    """Count gradient steps alone, and give Adam's moments to the `trained` weights by name."""
+    weights = checkpoint["state_dict"]
+    state = weights["_extra_state"]
+    done = max(0, state["done"] - (0 if state["search"] is None else ROUNDS))
+    checkpoint.update(global_step=done, epoch=done // EPOCH, lr_schedulers=[], callbacks={})
+    checkpoint.pop("loops", None)
+    old = [_name(name) for name in weights if name != "_extra_state"]
+    for optimizer in checkpoint.get("optimizer_states", ()):
+        moments = {old[number]: value for number, value in optimizer["state"].items()}
+        optimizer["state"] = {number: moments[name] for number, name in enumerate(trained) if name in moments}
+        optimizer["param_groups"][0].update(params=list(range(len(trained))), lr=rate(done))
+
+
+def _name(old: str) -> str:
+    old = old.removeprefix("_network.")
+    return next((new + old.removeprefix(start) for start, new in _RENAMED.items() if old.startswith(start)), old)
+
+
+def _renamed(weights: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    found = {_name(name): value for name, value in weights.items() if name != "_extra_state"}
+    if _TABLE + "embedding" not in own:  # only the receiver was trained, beside an encoder that was never used
+        sending = {name: value for name, value in own.items() if name.startswith("mapper.")}
+        return {name: value for name, value in found.items() if not name.startswith("mapper.")} | sending
+    embedding = found[_TABLE + "embedding"]
+    return found | {_TABLE + "residue": embedding - embedding.to(own[_TABLE + "embedding"].dtype)}

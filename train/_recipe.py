@@ -1,0 +1,97 @@
+"""How the gradient stage is run: its length, its optimizer and its rates."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch.optim import Optimizer, lr_scheduler
+
+from learned_comp._base._errors import InputError, brief
+from learned_comp.experiment._parts import Parts
+from learned_comp.experiment._settings import Training
+
+PLAIN_STEPS = 3000
+WARM_UP = 20  # steps
+MAX_NORM = 10.0  # of a gradient of the product's own loss, which is scaled to about 1
+
+
+class Recipe:
+    """`exact` says that the search left nothing to learn, and `plain` that a network starts from nothing."""
+
+    def __init__(self, settings: Training, parts: Parts, exact: bool, plain: bool) -> None:
+        self.settings, self.parts = settings, parts
+        steps, rate = (200, 1e-4) if exact and parts.loss is None else (1500, 3e-3)
+        if plain:
+            steps, rate = PLAIN_STEPS, 5e-3
+        self.steps = steps if settings.steps is None else settings.steps
+        self.rate = rate if settings.learning_rate is None else settings.learning_rate
+        self.rate_was_set = False  # after the start, by the learning-rate finder for one
+
+    def share(self, step: int) -> float:
+        """Of the highest rate: a short warm-up, then a cosine."""
+        turn = math.pi * min(1.0, step / max(self.steps, 1))
+        return min(1.0, (step + 1) / WARM_UP) * (0.505 + 0.495 * math.cos(turn))
+
+    def configure(self, weights: list[torch.nn.Parameter], done: Callable[[], int]) -> Any:
+        """What `configure_optimizers` returns. `done` gives the steps taken."""
+        if self.parts.optimizer is None:
+            optimizer: Optimizer = torch.optim.Adam(weights, self.rate, betas=(0.9, 0.99))
+        else:
+            optimizer = _made("optimizer", self.parts.optimizer, weights, Optimizer)
+            for group in optimizer.param_groups if self.rate_was_set else ():
+                group["lr"] = self.rate
+        if self.parts.scheduler is not None:
+            return {"optimizer": optimizer, "lr_scheduler": self._own_schedule(optimizer)}
+        if self.parts.optimizer is not None:
+            return optimizer
+        schedule = lr_scheduler.LambdaLR(optimizer, lambda step: self.share(done()))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def apply_rate(self, configs: Sequence[Any], done: int) -> None:
+        """The learning-rate finder may set the rate when the product's schedule has been made already."""
+        if self.rate_was_set and self.parts.optimizer is None and self.parts.scheduler is None:
+            for schedule in (config.scheduler for config in configs):
+                schedule.base_lrs = [self.rate]
+                schedule.optimizer.param_groups[0]["lr"] = self.rate * self.share(done)
+
+    def _own_schedule(self, optimizer: Optimizer) -> dict[str, Any]:
+        made = _made("scheduler", self.parts.scheduler, optimizer, lr_scheduler.LRScheduler, dict)
+        if isinstance(made, dict):  # Lightning's own form, with the user's interval
+            return made
+        if isinstance(made, lr_scheduler.ReduceLROnPlateau):
+            return {"scheduler": made, "monitor": getattr(made, "monitor", "val_risk")}
+        length = getattr(made, "total_steps", None)  # a one-cycle schedule cannot run on
+        if length is not None and self.settings.steps is None:
+            self.steps = length
+        if length is not None and length < self.steps:
+            raise InputError(f"the scheduler has total_steps={length}, but train.steps is {self.steps}")
+        return {"scheduler": made, "interval": "step"}
+
+
+def check_parts(parts: Parts, settings: Training, receiver_only: bool) -> None:
+    """Refuse a setting that one of the user's parts would leave without effect."""
+    for name, argument in (
+        ("loss", "(estimate, target)"),
+        ("optimizer", "the weights"),
+        ("scheduler", "the optimizer"),
+    ):
+        part = getattr(parts, name)
+        if part is not None and not callable(part):
+            raise InputError(f"{name} must be a callable that takes {argument}, got {brief(part)}")
+    if parts.optimizer is not None and settings.learning_rate is not None:
+        raise InputError("train.learning_rate is for the product's optimizer; give the rate to your own")
+    if parts.decoder is not None and settings.hidden != Training().hidden:
+        raise InputError("train.hidden is for the product's decoder; leave it out beside your own")
+    if parts.encoder is not None and receiver_only:
+        raise InputError("receiver_only keeps the symbols of start, so it takes no encoder")
+
+
+def _made(name: str, make: Callable[[Any], Any], argument: Any, *kinds: type) -> Any:
+    try:
+        made = make(argument)
+    except Exception as error:
+        raise InputError(f"{name} cannot be built: {type(error).__name__}: {error}") from error
+    if not isinstance(made, kinds):
+        raise InputError(f"{name} must give a torch {kinds[0].__name__}, but it gave {brief(made)}")
+    return made
