@@ -5,7 +5,18 @@ from pathlib import Path
 
 from harness import RESULTS
 
-ORDER = ("reference", "presets", "objectives", "pyramid", "scale", "radio", "federated", "throughput", "intervals")
+ORDER = (
+    "reference",
+    "presets",
+    "building",
+    "objectives",
+    "pyramid",
+    "scale",
+    "radio",
+    "federated",
+    "throughput",
+    "intervals",
+)
 INTRODUCTION = """# Results
 
 Every measured figure, written by `python benchmarks/write_results.py` from the benchmarks' output. All of it is

@@ -54,6 +54,12 @@ def test_the_worked_example_gains_on_real_readings(tmp_path, monkeypatch, need):
     assert "gains" in runpy.run_path(str(ROOT / "examples/max_pooling.py"))["result"].finding
 
 
+def test_training_through_the_channel_gains_on_digits(need):
+    need("sklearn")
+    _, aware, unaware = runpy.run_path(str(ROOT / "examples/digit_quadrants.py"))["study"](seeds=1, epochs=25).values()
+    assert aware[0] > unaware[0] + 0.02
+
+
 def test_docstring_examples():
     tried = 0
     for package in tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]:

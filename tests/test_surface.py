@@ -9,12 +9,16 @@ from learned_comp.experiment import _experiment, _schema
 from learned_comp.export import FORMATS
 
 ROOT = Path(__file__).parents[1]
-PACKAGES = ["export", "channels", "baselines", "train"]
+PACKAGES = ["export", "channels", "baselines", "train", "nn"]
+
+INTERNAL = ("receiver", "keys", "parts")  # fields that the package fills in
 
 
 def signature(function):
     parameters = [
-        p.replace(annotation=p.empty) for name, p in inspect.signature(function).parameters.items() if name[0] != "_"
+        p.replace(annotation=p.empty)
+        for name, p in inspect.signature(function).parameters.items()
+        if name not in INTERNAL
     ]
     return str(inspect.Signature(parameters))
 
@@ -31,8 +35,9 @@ def surface():
             yield f"{package}.{name}{signature(value) if fresh else ''}"
             seen.add(value)
             for member in vars(value) if fresh and inspect.isclass(value) else ():
-                if member[0] != "_" and member not in getattr(value, "__dataclass_fields__", ()):
-                    found = getattr(value, member)
+                found = getattr(value, member, None)
+                hidden = member[0] == "_" or (inspect.getdoc(found) or "").startswith("Internal:")
+                if not hidden and member not in getattr(value, "__dataclass_fields__", ()):
                     yield f"{package}.{name}.{member}{signature(found) if callable(found) else ''}"
     yield from (f"key {key} = {spec.default}" for key, spec in _schema.KEYS.items())
     yield from (f"command {name} {' '.join(_cli._FLAGS.get(name, ()))}".strip() for name in _cli.COMMANDS)
@@ -43,6 +48,18 @@ def surface():
 def test_the_public_surface_is_pinned():
     """Add a line for something new. A line that changes or goes may break users' programs."""
     assert list(surface()) == (ROOT / "tests/fixtures/api.txt").read_text().splitlines()
+
+
+def test_every_released_call_still_works():
+    """A signature may only gain optional arguments after those that it had."""
+    today = {line.partition("(")[0]: line for line in surface()}
+    for line in (ROOT / "tests/fixtures/v1/api.txt").read_text().splitlines():
+        name, _, arguments = line.partition("(")
+        kept = today[name].removeprefix(f"{name}(").replace("*, ", "")
+        assert not arguments or kept.startswith(arguments[:-1].replace("*, ", "")), line
+        added = kept[len(arguments[:-1].replace("*, ", "")) : -1].split(", ")[1:] if arguments else []
+        assert all("=" in argument for argument in added), line
+        assert today[name].partition("*")[0].startswith(line[:-1].partition("*")[0]), line
 
 
 if __name__ == "__main__":

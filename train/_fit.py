@@ -113,7 +113,7 @@ def learn(
 
 def steps_of(experiment: Experiment) -> int | None:
     """The gradient steps that a baseline's receiver needs to be trained as long as the learned design."""
-    own = experiment.parts.encoder is not None or experiment.parts.decoder is not None
+    own = experiment.parts.decoder is not None
     return PLAIN_STEPS if own and experiment.train.steps is None else experiment.train.steps
 
 

@@ -122,7 +122,7 @@ class Autoencoder(lightning.LightningModule):
             self._design_for(laws_of_loaders(self.trainer, self._run.declared.task, self._run.declared.seed))
 
     def configure_optimizers(self) -> Any:
-        return self._run.recipe.configure(list(self._run.trained().values()), lambda: self._run.done)
+        return self._run.recipe.configure(self._run.trained(), lambda: self._run.done)
 
     def train_dataloader(self) -> Batches:
         experiment = self._run.experiment

@@ -17,13 +17,18 @@ MAX_NORM = 10.0  # of a gradient of the product's own loss, which is scaled to a
 
 
 class Recipe:
-    """`exact` says that the search left nothing to learn, and `plain` that a network starts from nothing."""
+    """`exact` says that the search left nothing to learn, and `plain` that the decoder starts from nothing."""
 
     def __init__(self, settings: Training, parts: Parts, exact: bool, plain: bool) -> None:
         self.settings, self.parts = settings, parts
-        steps, rate = (200, 1e-4) if exact and parts.loss is None else (1500, 3e-3)
         if plain:
-            steps, rate = PLAIN_STEPS, 5e-3
+            steps, rate = PLAIN_STEPS, 1e-2
+        elif exact and parts.loss is None:
+            steps, rate = (200 if parts.encoder is None else 1500), 1e-4
+        else:
+            steps, rate = 1500, 3e-3
+        # The table starts well. An untrained decoder must not drag it far, and a network's weights move it together.
+        self.table_share = min(1.0, (3e-3 if parts.encoder is None else 3e-4) / (3 if plain else 1) / rate)
         self.steps = steps if settings.steps is None else settings.steps
         self.rate = rate if settings.learning_rate is None else settings.learning_rate
         self.rate_was_set = False  # after the start, by the learning-rate finder for one
@@ -33,10 +38,13 @@ class Recipe:
         turn = math.pi * min(1.0, step / max(self.steps, 1))
         return min(1.0, (step + 1) / WARM_UP) * (0.505 + 0.495 * math.cos(turn))
 
-    def configure(self, weights: list[torch.nn.Parameter], done: Callable[[], int]) -> Any:
+    def configure(self, named: dict[str, torch.nn.Parameter], done: Callable[[], int]) -> Any:
         """What `configure_optimizers` returns. `done` gives the steps taken."""
+        weights = list(named.values())
+        if not weights:
+            raise InputError("nothing is left to train: every weight is frozen")
         if self.parts.optimizer is None:
-            optimizer: Optimizer = torch.optim.Adam(weights, self.rate, betas=(0.9, 0.99))
+            optimizer: Optimizer = torch.optim.Adam(self._groups(named), self.rate, betas=(0.9, 0.99))
         else:
             optimizer = _made("optimizer", self.parts.optimizer, weights, Optimizer)
             for group in optimizer.param_groups if self.rate_was_set else ():
@@ -52,8 +60,18 @@ class Recipe:
         """The learning-rate finder may set the rate when the product's schedule has been made already."""
         if self.rate_was_set and self.parts.optimizer is None and self.parts.scheduler is None:
             for schedule in (config.scheduler for config in configs):
-                schedule.base_lrs = [self.rate]
-                schedule.optimizer.param_groups[0]["lr"] = self.rate * self.share(done)
+                groups = schedule.optimizer.param_groups
+                schedule.base_lrs = [self.rate, self.rate * self.table_share][: len(groups)]
+                for group, rate in zip(groups, schedule.base_lrs, strict=True):
+                    group["lr"] = rate * self.share(done)
+
+    def _groups(self, named: dict[str, torch.nn.Parameter]) -> list[dict[str, Any]]:
+        """The weights of the table apart from the rest, where they need a lower rate."""
+        table = [weight for name, weight in named.items() if name.startswith("mapper.")]
+        rest = [weight for name, weight in named.items() if not name.startswith("mapper.")]
+        if self.table_share == 1 or self.parts.scheduler is not None or not (table and rest):
+            return [{"params": list(named.values())}]
+        return [{"params": rest}, {"params": table, "lr": self.rate * self.table_share}]
 
     def _own_schedule(self, optimizer: Optimizer) -> dict[str, Any]:
         made = _made("scheduler", self.parts.scheduler, optimizer, lr_scheduler.LRScheduler, dict)

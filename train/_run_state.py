@@ -56,9 +56,7 @@ class Run:
         self.loss = Loss(self.experiment, parts.loss, self.moves)
         if parts.loss is not None and not isinstance(parts.loss, Absent):
             self.loss.check(first_tensor(self.demapper))
-        self.recipe = Recipe(
-            settings, parts, decoder.exact, isinstance(decoder, OwnDecoder) or parts.encoder is not None
-        )
+        self.recipe = Recipe(settings, parts, decoder.exact, isinstance(decoder, OwnDecoder))
         self.best = Best(nn.ModuleDict({"mapper": self.mapper, "demapper": self.demapper}), self._measure)
         self.initialiser = Initialiser(self.experiment, self._starts())
         self.searches = self.fixed is None and any(weight.requires_grad for weight in self.mapper.table.parameters())

@@ -68,3 +68,20 @@ def first_tensor(module: torch.nn.Module) -> torch.Tensor:
     held = (value for value in itertools.chain(module.parameters(), module.buffers()) if value.is_floating_point())
     found = next(held, torch.empty(0))
     return torch.empty(0, dtype=found.dtype, device=found.device)
+
+
+def clamp_inward(x: torch.Tensor, low: float, high: float) -> torch.Tensor:
+    """A clamp whose gradient also passes outside the range, but only where a descent would lead back into it."""
+    return _Inward.apply(x, low, high)
+
+
+class _Inward(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: torch.Tensor, low: float, high: float) -> torch.Tensor:
+        ctx.save_for_backward(x < low, x > high)
+        return x.clamp(low, high)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None, None]:
+        below, above = ctx.saved_tensors
+        return gradient.masked_fill((below & (gradient > 0)) | (above & (gradient < 0)), 0), None, None

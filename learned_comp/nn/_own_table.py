@@ -2,6 +2,8 @@
 
 import copy
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +17,9 @@ from learned_comp.problem._link import Link
 from learned_comp.problem._task import Task
 
 PROBES = 64  # random inputs on which the encoder must agree with its table
-REGRESSION_STEPS, REGRESSION_RATE = 600, 1e-2
+REGRESSION_STEPS = 600
+REGRESSION_RATES = 5e-2, 1e-2, 2e-3  # tried in turn: a narrow network needs a high one, and a wide one a low one
+NEAR_ENOUGH = 1e-4  # mean squared error of the symbols
 
 
 class OwnTable(Table):
@@ -55,21 +59,33 @@ class OwnTable(Table):
         if not weights:
             return
         wanted = self.anchor.new_tensor(tables / math.sqrt(len(tables)))
-        optimizer = torch.optim.Adam(weights, REGRESSION_RATE, betas=(0.9, 0.99))
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, REGRESSION_RATE, REGRESSION_STEPS, pct_start=0.1)
         lowest, nearest = math.inf, [weight.detach().clone() for weight in weights]
-        with torch.enable_grad():
-            for _ in range(REGRESSION_STEPS):
-                error = (self() - wanted).square().mean()
-                if error.item() < lowest:
-                    lowest, nearest = error.item(), [weight.detach().clone() for weight in weights]
-                error.backward()
-                optimizer.step()
-                optimizer.zero_grad()
-                schedule.step()
-        with torch.no_grad():
-            for weight, value in zip(weights, nearest, strict=True):
-                weight.copy_(value)
+
+        def error() -> Any:
+            nonlocal lowest, nearest
+            self.encoder.zero_grad()
+            value = (self() - wanted).square().mean()
+            if value.item() < lowest:
+                lowest, nearest = value.item(), [weight.detach().clone() for weight in weights]
+            value.backward()
+            return value
+
+        first = nearest
+        for rate in REGRESSION_RATES:
+            _assign(weights, first)
+            # Adam spreads the hidden units over the levels, and L-BFGS then settles them.
+            adam = torch.optim.Adam(weights, rate, betas=(0.9, 0.99))
+            settle = torch.optim.LBFGS(
+                weights, max_iter=REGRESSION_STEPS, history_size=30, line_search_fn="strong_wolfe"
+            )
+            with torch.enable_grad():
+                for _ in range(REGRESSION_STEPS):
+                    adam.step(error)
+                settle.step(error)
+            if lowest < NEAR_ENOUGH:
+                break
+        self.encoder.zero_grad()
+        _assign(weights, nearest)
 
     def _raw(self) -> Tensor:
         tables = self._run(self.encoder, self.inputs).permute(1, 2, 0, 3)
@@ -112,3 +128,9 @@ def _disturbed(encoder: nn.Module) -> nn.Module:
         if weight.requires_grad:
             weight.add_(weight.new_tensor(rng.normal(size=weight.shape) * 0.05))
     return other
+
+
+@torch.no_grad()
+def _assign(weights: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+    for weight, value in zip(weights, values, strict=True):
+        weight.copy_(value)

@@ -1,13 +1,11 @@
 """The quantiser as a layer."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from learned_comp._base._errors import InputError, check_kind
-from learned_comp._base._torch import describe_tensor, straight_through
+from learned_comp._base._torch import clamp_inward, describe_tensor, straight_through
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.problem._quantiser import cells_of
 from learned_comp.problem._task import Task
@@ -65,18 +63,4 @@ class Quantiser(nn.Module):
             raise InputError(f"expected a real tensor of readings, got {describe_tensor(readings)}")
         readings = readings if readings.dtype == torch.float64 else readings.float()
         cells = torch.bucketize(readings.detach().contiguous(), readings.new_tensor(self._edges), right=True)
-        return torch.tensor(self._order, device=readings.device)[cells], _Inward.apply(readings, *self._range)
-
-
-class _Inward(torch.autograd.Function):
-    """A clamp whose gradient also passes outside the range, where a descent would move the value towards it."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, low: float, high: float) -> Tensor:
-        ctx.save_for_backward(x < low, x > high)
-        return x.clamp(low, high)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        below, above = ctx.saved_tensors
-        return gradient.masked_fill((below & (gradient > 0)) | (above & (gradient < 0)), 0), None, None
+        return torch.tensor(self._order, device=readings.device)[cells], clamp_inward(readings, *self._range)

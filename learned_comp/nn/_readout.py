@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from learned_comp._base._arrays import Array
-from learned_comp._base._torch import straight_through
+from learned_comp._base._torch import clamp_inward, straight_through
 from learned_comp.codebook._contents import Receiver
 from learned_comp.codebook._tracing import Traced
 from learned_comp.problem._stream import Stream
@@ -45,11 +45,12 @@ class Readout:
         if self.classifies:
             values, posterior = output.new_tensor(self.values), output.softmax(1)
             return straight_through(values[(posterior @ output.new_tensor(self.costs)).argmin(1)], posterior @ values)
-        decided = soft = output[:, 0] * self.scale + self.mean
-        if self.values is not None:
-            values = output.new_tensor(self.values)
-            decided = values[torch.bucketize(soft.detach(), (values[1:] + values[:-1]) / 2)]
-        return straight_through(decided.clamp(spread.low, spread.high) if self.clips else decided, soft)
+        estimate = output[:, 0] * self.scale + self.mean
+        estimate = clamp_inward(estimate, spread.low, spread.high) if self.clips else estimate
+        if self.values is None:
+            return estimate
+        values = output.new_tensor(self.values)
+        return straight_through(values[torch.bucketize(estimate.detach(), (values[1:] + values[:-1]) / 2)], estimate)
 
     def decide(self, output: Traced) -> Traced:
         """The same decision [N, 1], for the stored program."""

@@ -36,8 +36,8 @@ class Induced:
             self.sent = torch.tensor(np.repeat(columns, states.counts.ravel().astype(int)).reshape(len(states), -1))
 
     def __call__(self, table: Tensor) -> Tensor:
-        rows = table.flatten(0, 1).flatten(1)
         if self.medium is None:
-            return self.counts.to(table.dtype).to(table.device) @ rows
+            return self.counts.to(table.dtype).to(table.device) @ table.reshape(self.counts.shape[1], -1)
+        rows = table.flatten(0, 1)
         sent = (self.sent % len(rows)).to(table.device)  # a shared table serves every node
         return self.medium(rows.index_select(0, sent.ravel()).unflatten(0, sent.shape))

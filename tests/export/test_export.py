@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from scipy.io import loadmat, savemat
 
 import learned_comp as lc
@@ -14,14 +15,29 @@ from learned_comp.export import export
 from learned_comp.export._fixed_point import fixed_decoder
 
 HOSTILE = ['=cmd|"*/ <b>??/\\', "calm"]
-PLAIN = ("learned", "poisson", "classes", "many")
+PLAIN = ("learned", "poisson", "classes", "many", "own", "law")
+
+
+class Own(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        nn = torch.nn
+        self.first = nn.Sequential(nn.Linear(2, 8), nn.BatchNorm1d(8), nn.GELU(), nn.LayerNorm(8), nn.Softplus())
+        self.last = nn.Linear(10, 1)
+
+    def forward(self, x):
+        hidden = self.first(x)
+        return self.last(torch.cat([hidden[:, :4].softmax(1), hidden[:, 4:].tanh(), x.sin()], 1))
 
 
 @pytest.fixture(scope="module")
 def designs(learned, brief):
     """Name -> (codebook, level indices [N, L, K], decoder input [N, width], decisions [N, L])."""
     vector = lc.Gaussian(10, fading=lc.Fading(rx_antennas=8, tx_antennas=2))
+    torch.manual_seed(0)
     books = {
+        "own": lc.fit(lc.Task("max", 2, 3), lc.Gaussian(10), train=brief(), decoder=Own()),
+        "law": lc.fit(lc.Task("max", 2, 3), lc.Noise(torch.distributions.Gumbel(0.0, 1.0), 10), train=brief()),
         "learned": learned,
         "poisson": lc.fit(lc.Task("sum", 2, 3), lc.Poisson(20), train=brief(range=(5, 40))),
         "orthogonal": lc.orthogonal(lc.Task("median", 3, 3), lc.Gaussian(5), lc.Link(uses=2)),
@@ -278,7 +294,11 @@ def run(name, part, inputs):
 @pytest.mark.parametrize("format", RUNNERS)
 def test_models_in_a_process_without_torch(designs, tmp_path, python, need, format):
     need("onnxruntime" if format == "onnx" else "tensorflow")
-    chosen = {name: design for name, design in designs.items() if format == "onnx" or name not in ("classes", "many")}
+    chosen = {
+        name: design
+        for name, design in designs.items()
+        if format == "onnx" or name not in ("classes", "many", "own", "law")
+    }
     python(
         export_all(chosen, format, tmp_path, "" if format == "tensorflow" else f".{format}") + RUNNERS[format] + MODELS,
         tmp_path,
