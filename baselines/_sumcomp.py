@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._tracing import Traced
 from learned_comp.problem._link import Link
 from learned_comp.problem._task import Task
+from learned_comp.risk._compiled import attached, by_autograd
 from learned_comp.risk._risk import Risk, stand_in
 from learned_comp.search._minimise import minimise
 
@@ -124,12 +126,14 @@ def _tuned(problem: Problem, layouts: list[Arrangement]) -> list[Arrangement]:
         raw = torch.tensor(layout.points).double() @ basis
         placed, factor, _ = problem.place(from_axes(raw.detach().numpy()))
         if law.intensity:
-            return risks[shared](torch.tensor(to_axes(placed, True)), 1.0).log()
+            return torch.tensor(risks[shared].with_gradient(to_axes(placed, True), 1.0)[0]).log()
         table = raw * factor + torch.tensor(to_axes(placed)) - raw.detach() * factor
         centred = table - (table - table.detach()).mean(1, keepdim=True)
         energy = centred.square().sum(-1)
         power = energy.max() if problem.link.power == "peak" else (energy * torch.tensor(task.prior)).sum(-1).max()
-        return risks[shared](centred / power.sqrt(), 1.0).log()
+        table = centred / power.sqrt()
+        risk, gradient = risks[shared].with_gradient(table.detach().numpy(), 1.0)
+        return attached(risk, (table, gradient)).log()
 
     def score(layout: Arrangement) -> float:
         return float(loss(layout, torch.tensor(layout.basis)))
@@ -137,7 +141,9 @@ def _tuned(problem: Problem, layouts: list[Arrangement]) -> list[Arrangement]:
     def fitted(layout: Arrangement) -> Arrangement:
         if layout.grid == "pam":
             return layout
-        return replace(layout, basis=minimise(lambda basis: loss(layout, basis), layout.basis + 0.01, 25, 1e-4))
+        return replace(
+            layout, basis=minimise(partial(by_autograd, partial(loss, layout)), layout.basis + 0.01, 25, 1e-4)[1]
+        )
 
     leaders = sorted(layouts[:: 1 + len(layouts) // 120], key=score)[:6]
     return sorted([*map(fitted, leaders), layouts[0]], key=score)

@@ -3,8 +3,11 @@
 N results, U uses, R receive antennas, K nodes, A antennas at a node, L streams.
 """
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -17,12 +20,14 @@ from learned_comp.channels._channel import Channel, Senders, check_fits, layout_
 from learned_comp.channels._draw import Draw
 from learned_comp.channels._equivalent import inversion_gain, path_amplitudes
 from learned_comp.channels._settings import needs_samples
-from learned_comp.channels._sionna import phy
-from learned_comp.channels.fading._mimo import Mimo
-from learned_comp.channels.fading._ofdm import Ofdm
 from learned_comp.channels.noise._additive import Additive, AdditiveLaw
 from learned_comp.channels.noise._poisson import Poisson
 
+if TYPE_CHECKING:
+    from learned_comp.channels.fading._mimo import Mimo
+    from learned_comp.channels.fading._ofdm import Ofdm
+
+KEPT_BYTES = 2**28  # of links
 SHOT_FLOOR = 0.25  # keeps the slope of a count finite in the dark
 
 
@@ -47,11 +52,17 @@ class Simulator:
         self.complex = torch.complex128 if precision == "double" else torch.complex64
         self.layout = layout_of(channel, senders, uses)
         self.medium = medium_of(channel, self.nodes, uses)
+        self._kept: dict[tuple[int, int | None], dict[str, Tensor]] = {}
         self.propagation: Mimo | Ofdm | None = None
         fading, sizes = channel.fading, (self.nodes, self.streams, uses)
-        if fading is not None and fading.kind == "mimo":
+        if fading is None:  # and Sionna is never imported
+            return
+        from learned_comp.channels.fading._mimo import Mimo
+        from learned_comp.channels.fading._ofdm import Ofdm
+
+        if fading.kind == "mimo":
             self.propagation = Mimo(fading, *sizes, self.device, precision)
-        elif fading is not None:
+        else:
             self.propagation = Ofdm(fading, channel.impairments, *sizes, self.device, precision)
 
     @property
@@ -68,12 +79,20 @@ class Simulator:
             size *= fading.rx_antennas * fading.tx_antennas * (16 if sampled else 4 if fading.kind == "ofdm" else 1)
         return max(1, min(2**14, 2**22 // size) // self.group) * self.group
 
-    def draw(self, count: int, seed: int) -> Draw:
-        """Enough realisations for `count` results."""
+    def draw(self, count: int, seed: int, links: int | None = None) -> Draw:
+        """Enough realisations for `count` results. With `links`, the fading has that seed and is kept for reuse."""
         draw = Draw(-(-count // self.group), seed, self.device)
-        if self.propagation is not None:
-            self.propagation.realise(draw)
-        return draw
+        if self.propagation is None:
+            return draw
+        key = draw.frames, links
+        if key not in self._kept:
+            faded = draw if links is None else Draw(draw.frames, links, self.device)
+            self.propagation.realise(faded)
+            held = sum(part.nbytes for kept in (*self._kept.values(), faded.links) for part in kept.values())
+            if links is None or held > KEPT_BYTES:
+                return replace(draw, links=faded.links)
+            self._kept[key] = faded.links
+        return replace(draw, links=self._kept[key])
 
     def __call__(
         self,
@@ -159,6 +178,8 @@ class Simulator:
 
     def _separate(self, y: Tensor, links: Tensor, alphabet: Alphabet, n0: float) -> Tensor:
         """Sionna's LMMSE equaliser on links [N, U, R, K, L], for symbols of the alphabet's mean and variance."""
+        from learned_comp.channels._sionna import phy
+
         mean, spread = alphabet.mean.to(y), alphabet.spread.to(y.real)
         links = links.flatten(3)
         noise = max(n0, 1e-4) * torch.eye(y.shape[-1]).to(y)  # single precision cannot invert anything cleaner

@@ -3,8 +3,8 @@
 import contextlib
 import copy
 import logging
+import math
 import os
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -20,7 +20,8 @@ from learned_comp._base._arrays import derive_seed
 from learned_comp._base._errors import Diverged, InputError
 from learned_comp._base._files import PathLike
 from learned_comp._base._output import claim
-from learned_comp._base._threads import one_blas_thread
+from learned_comp._base._progress import stage
+from learned_comp._base._threads import one_thread
 from learned_comp._base._torch import torch_seed
 from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
@@ -92,7 +93,8 @@ def learn(
     last = out / "checkpoints" / "last.ckpt" if out and resume else None
     last = last if last is not None and last.exists() else None
     failure = None
-    with _quiet(), one_blas_thread():
+    shown = experiment.trainer.get("enable_progress_bar") is None  # otherwise the user has chosen
+    with _quiet(), one_thread(), stage("training", shown):
         trainer = _trainer(experiment.trainer, out)
         if last is not None:  # a mismatch is best found before any process is launched
             module.load_state_dict(read_checkpoint(last)["state_dict"])
@@ -130,18 +132,37 @@ def _trainer(given: dict[str, Any], out: Path | None) -> lightning.Trainer:
         "max_epochs": -1,  # the module stops the run itself
         "limit_val_batches": 0,  # and validates it too
         "enable_model_summary": False,
-        "enable_progress_bar": sys.stdout.isatty() or "ipykernel" in sys.modules,
+        "enable_progress_bar": False,
         "enable_checkpointing": out is not None,
         "logger": CSVLogger(out, name="logs") if out and "logger" not in given else False,
     }
     try:
         options |= _instantiated(given)
         callbacks, plugins = (_listed(options.pop(key, None)) for key in ("callbacks", "plugins"))
+        callbacks.append(_Steps())
         if out is not None and options["enable_checkpointing"]:
             callbacks.append(RunCheckpoints(out / "checkpoints"))
         return lightning.Trainer(callbacks=callbacks, plugins=[*plugins, SafeCheckpoints()], **options)
     except Exception as error:  # Lightning and jsonargparse raise many kinds for a bad setting
         raise InputError(f"trainer: {' '.join(str(error).split())[:300]}") from error
+
+
+class _Steps(lightning.Callback):
+    """Shows the gradient stage as the other stages are shown."""
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        self.total = max(1, min(module.total_steps, trainer.max_steps if trainer.max_steps > 0 else math.inf))
+        self.open = contextlib.ExitStack()
+        self.shown = self.open.enter_context(stage("gradient steps", False, trainer.global_step / self.total))
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *rest: Any, **options: Any) -> None:
+        self.shown.reach(trainer.global_step / self.total)
+
+    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        self.open.close()
+
+    def on_exception(self, trainer: lightning.Trainer, module: Any, exception: BaseException) -> None:
+        getattr(self, "open", contextlib.ExitStack()).close()
 
 
 def _listed(value: Any) -> list[Any]:

@@ -1,10 +1,12 @@
 """What happens before the first gradient step: a search for the table, started also from the analytic designs."""
 
 import contextlib
+import copy
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import lightning
 import torch
@@ -12,42 +14,34 @@ from lightning.pytorch.callbacks import Timer
 
 from learned_comp._base._arrays import Array
 from learned_comp._base._errors import InputError, NotApplicable
-from learned_comp._base._progress import progress
+from learned_comp._base._progress import stage
 from learned_comp.channels._equivalent import equivalent
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.experiment._experiment import Experiment, analytic_design
 from learned_comp.problem._link import table_count
 from learned_comp.search._objective import Objective
-from learned_comp.search._table_search import ROUNDS, TableSearch
+from learned_comp.search._table_search import ROUNDS, Start, TableSearch
 
-SAVE_EVERY = 100  # rounds
 BRIEF = 0.01  # the most effort in a `fast_dev_run`
-
-
-class Joining(NamedTuple):
-    """Analytic designs that join the search in a round, if its effort is above `effort`."""
-
-    effort: float
-    methods: tuple[str, ...]
-
-
-# The slow ones come late, so that a good table is found early, and a brief search skips them.
-SCHEDULE = {
-    100: Joining(0.0, ("analog", "sumcomp", "sumcomp_pam")),
-    130: Joining(0.05, ("sumcomp_tuned", "sumcomp_hexagonal", "bit_slicing")),
-    300: Joining(0.49, ("channelcomp",)),
-}
+SAVE_EVERY = 2.0  # seconds, at least, between checkpoints of a search
+# The analytic designs that join a search whose effort is above the given one. The slowest comes first.
+JOINING = {
+    "sumcomp_tuned": 0.05, "sumcomp_hexagonal": 0.05, "bit_slicing": 0.05, "analog": 0.0, "sumcomp": 0.0,
+    "sumcomp_pam": 0.0,
+}  # fmt: skip
+CHANNELCOMP_EFFORT = 0.49  # ChannelComp joins above this, and only a search for the margin, which is its own goal
 MANY_NODES = 200  # above this, a flat first table keeps the first grids small
 
 
 class Initialiser:
-    """`starts` join the first round. `found` lists (round, the best risk or inverse margin) at each improvement."""
+    """`starts` join the search. `found` lists (round, the best risk or inverse margin) at each improvement."""
 
     def __init__(self, experiment: Experiment, starts: list[Codebook]) -> None:
         self.experiment, self.starts = experiment, starts
         self.rounds = 0
         self.found: list[list[float]] = []
         self._pools: list[dict[str, Any]] | None = None  # as `TableSearch.state` gives them
+        self._tables: Array | None = None
 
     @property
     def finished(self) -> bool:
@@ -57,7 +51,7 @@ class Initialiser:
         return [stream["pool"][0][2] for stream in self._pools or ()]
 
     def tables(self) -> Array:
-        return self._search(self.experiment.train.effort).tables()
+        return self._search(self.experiment.train.effort).tables() if self._tables is None else self._tables
 
     def run(self, trainer: lightning.Trainer, save: Callable[[], None]) -> None:
         """Search until the end or the trainer's `max_time`. `save` is called at points that a run can resume from."""
@@ -66,17 +60,17 @@ class Initialiser:
         search, began = self._search(effort), time.monotonic()
         timers = [callback for callback in callbacks_of(trainer) if isinstance(callback, Timer)]
         allowed = min((left for timer in timers if (left := timer.time_remaining()) is not None), default=math.inf)
-        shown = trainer.progress_bar_callback is not None and trainer.is_global_zero
-        with progress("Searching", ROUNDS, search.rounds, shown) as tick:
-            while search.rounds < ROUNDS:
-                self._advance(search, effort, trainer)
-                tick()
-                late = trainer.strategy.broadcast(time.monotonic() - began > allowed)
-                if late or search.rounds % SAVE_EVERY == 0:
-                    self.rounds, self._pools = search.rounds, search.state()
-                    for logger in trainer.loggers:
-                        logger.log_metrics({"search_round": search.rounds, "search_score": search.score()}, step=0)
+        shown = trainer.progress_bar_callback is not None
+        saved = -math.inf
+        with stage("searching", shown, search.progress, may_end_early=True) as display:
+            for _ in search.generations(trainer.global_rank):
+                self._record(search, trainer)
+                display.reach(search.progress)
+                now = time.monotonic()
+                late, due = trainer.strategy.broadcast((now - began > allowed, now - saved > SAVE_EVERY))
+                if (late or due) and not search.finished:
                     save()
+                    saved = now
                 if late:
                     break
         for timer in timers:  # the search counts towards the time limit
@@ -89,39 +83,50 @@ class Initialiser:
         """The learning-rate finder goes back to before the search, which would only find the same table again."""
         if state["rounds"] or not self.finished:
             self.rounds, self.found, self._pools = state["rounds"], list(state["found"]), state["pools"]
+            self._tables = None
 
     def _search(self, effort: float) -> TableSearch:
         experiment, settings = self.experiment, self.experiment.train
         objective = Objective(settings.objective, settings.distance, settings.criterion_weight, settings.range)
-        search = TableSearch(experiment.task, experiment.channel, experiment.link, objective, effort, experiment.seed)
+        settled = experiment.task, experiment.channel, experiment.link, objective
+        search = TableSearch(*settled, effort, experiment.seed, self._starts(effort))
         if self._pools is not None:
-            search.rounds = self.rounds
             search.restore(self._pools)
+            search.finished = self.finished
         return search
 
-    def _advance(self, search: TableSearch, effort: float, trainer: lightning.Trainer) -> None:
-        rank = trainer.global_rank
-        search.advance(self._given(search.rounds, effort) if rank == 0 or search.rounds == 0 else [], rank)
+    def _record(self, search: TableSearch, trainer: lightning.Trainer) -> None:
         if trainer.world_size > 1:
             states: list[Any] = [None] * trainer.world_size
             torch.distributed.all_gather_object(states, search.state())
             search.restore(*states)
+        self.rounds, self._pools = max(1, int(search.progress * ROUNDS)), search.state()
+        self._tables = search.tables()
         best = math.exp(min(search.score(), 700))
         if not self.found or best < self.found[-1][1]:
-            self.found.append([search.rounds, best])
+            self.found.append([self.rounds, best])
+        for logger in trainer.loggers:
+            logger.log_metrics({"search_round": self.rounds, "search_score": search.score()}, step=0)
 
-    def _given(self, number: int, effort: float) -> list[Codebook]:
-        experiment = self.experiment
-        if number == 0 and (self.starts or experiment.task.nodes <= MANY_NODES):
-            return self.starts
-        joining = SCHEDULE.get(number, Joining(-1.0, ("analog",) if number == 0 else ()))
-        law = equivalent(experiment.channel, experiment.task, experiment.link.power)
-        aware = experiment.train.distance == "channel" and not law.gaussian
-        found = []
-        for name in joining.methods if effort > joining.effort else ():
+    def _starts(self, effort: float) -> list[Start]:
+        experiment, settings = self.experiment, self.experiment.train
+        names = [name for name, least in JOINING.items() if effort > least]
+        if settings.objective == "margin" and effort > CHANNELCOMP_EFFORT:
+            gaussian = equivalent(experiment.channel, experiment.task, experiment.link.power).gaussian
+            names.insert(
+                0, "channelcomp" if gaussian or settings.distance == "euclidean" else "channelcomp_noise_aware"
+            )
+        if not (names or self.starts) and experiment.task.nodes > MANY_NODES:
+            names = ["analog"]
+
+        def analytic(name: str) -> Codebook | None:
             with contextlib.suppress(NotApplicable):
-                found.append(analytic_design(experiment, name + "_noise_aware" * (aware and name == "channelcomp")))
-        return [codebook for codebook in found if codebook.uses == experiment.link.uses]
+                codebook = analytic_design(experiment, name)
+                return codebook if codebook.uses == experiment.link.uses else None
+            return None
+
+        names = [name for name in names if name != "bit_slicing" or experiment.link.uses > 1]
+        return [*(partial(analytic, name) for name in names), *(partial(copy.copy, book) for book in self.starts)]
 
 
 def callbacks_of(trainer: lightning.Trainer) -> list[lightning.Callback]:

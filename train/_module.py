@@ -155,6 +155,8 @@ class Autoencoder(lightning.LightningModule):
         run, within = self._run, batch_idx % self.trainer.accumulate_grad_batches
         risk = run.risk(indices_in(batch, run.experiment.task), "training", self.global_rank, run.done, within)
         self.log("train_risk", risk.detach(), prog_bar=True)
+        if self.trainer.world_size == 1:
+            return run.objective(risk)
         # Distributed training needs a gradient for every parameter, also for those that are held still.
         return run.objective(risk) + 0 * sum(weight.sum() for weight in self.parameters() if weight.requires_grad)
 

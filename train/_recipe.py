@@ -10,21 +10,25 @@ from torch.optim import Optimizer, lr_scheduler
 from learned_comp._base._errors import InputError, brief
 from learned_comp.experiment._parts import Parts
 from learned_comp.experiment._settings import Training
+from learned_comp.nn._own_decoder import OwnDecoder
+from learned_comp.nn._readout import Decoding
 
 PLAIN_STEPS = 3000
+NO_ERRORS = 1e-7
 WARM_UP = 20  # steps
 MAX_NORM = 10.0  # of a gradient of the product's own loss, which is scaled to about 1
 
 
 class Recipe:
-    """`exact` says that the search left nothing to learn, and `plain` that the decoder starts from nothing."""
-
-    def __init__(self, settings: Training, parts: Parts, exact: bool, plain: bool) -> None:
+    def __init__(self, settings: Training, parts: Parts, decoder: Decoding, nodes: int) -> None:
         self.settings, self.parts = settings, parts
+        plain, own = isinstance(decoder, OwnDecoder), parts.encoder is not None or parts.loss is not None
         if plain:
             steps, rate = PLAIN_STEPS, 1e-2
-        elif exact and parts.loss is None:
-            steps, rate = (200 if parts.encoder is None else 1500), 1e-4
+        elif decoder.exact and parts.loss is None:  # the search left nothing to learn
+            steps, rate = (1500 if own else min(50, 10**5 // nodes)), 1e-4
+        elif decoder.optimal and not own:  # only the table can still gain, from draws that the search did not see
+            steps, rate = 200, 1e-3
         else:
             steps, rate = 1500, 3e-3
         # The table starts well. An untrained decoder must not drag it far, and a network's weights move it together.
@@ -32,6 +36,11 @@ class Recipe:
         self.steps = steps if settings.steps is None else settings.steps
         self.rate = rate if settings.learning_rate is None else settings.learning_rate
         self.rate_was_set = False  # after the start, by the learning-rate finder for one
+
+    def shorten(self, first_risk: float) -> None:
+        """Where validation sees no error before the first step, a few are enough to show that none can be gained."""
+        if self.settings.steps is None and not self.parts.given() and first_risk < NO_ERRORS:
+            self.steps = min(self.steps, WARM_UP)
 
     def share(self, step: int) -> float:
         """Of the highest rate: a short warm-up, then a cosine."""

@@ -19,7 +19,6 @@ from learned_comp.nn._air import Air
 from learned_comp.nn._decoder import StructuredDecoder
 from learned_comp.nn._demapper import Demapper
 from learned_comp.nn._mapper import Mapper
-from learned_comp.nn._own_decoder import OwnDecoder
 from learned_comp.nn._tables import Beamformers
 from learned_comp.problem._task import with_law
 from learned_comp.search._table_search import ROUNDS
@@ -31,6 +30,7 @@ from learned_comp.train._recipe import Recipe
 from learned_comp.train._stored import Absent, fixed_state, law_state
 from learned_comp.train._validation import Validation, relative_loss
 
+LINK_SETS = 64  # batches of fading that training draws from
 WORSE = 10.0  # a validation risk this many times the best, and worse than guessing, is divergence
 
 
@@ -56,7 +56,7 @@ class Run:
         self.loss = Loss(self.experiment, parts.loss, self.moves)
         if parts.loss is not None and not isinstance(parts.loss, Absent):
             self.loss.check(first_tensor(self.demapper))
-        self.recipe = Recipe(settings, parts, decoder.exact, isinstance(decoder, OwnDecoder))
+        self.recipe = Recipe(settings, parts, decoder, task.nodes)
         self.best = Best(nn.ModuleDict({"mapper": self.mapper, "demapper": self.demapper}), self._measure)
         self.initialiser = Initialiser(self.experiment, self._starts())
         self.searches = self.fixed is None and any(weight.requires_grad for weight in self.mapper.table.parameters())
@@ -79,6 +79,7 @@ class Run:
             self.demapper.calibrate()
             self.best.validate(0)
             self.initialised = True
+            self.recipe.shorten(self.best.risk)
 
     def score(self, indices: Tensor, *purpose: object) -> Tensor:
         """The mean loss of a batch's decisions at the design point, over that of a constant guess; or the user's."""
@@ -93,11 +94,14 @@ class Run:
     def risk(self, indices: Tensor, *purpose: object) -> Tensor:
         """The training loss of a batch [N, L, K]. The channel's draw and any dropout follow from `purpose` alone."""
         seed, point, span = self.experiment.seed, None, self.experiment.train.range
+        # Drawing the links takes most of a step. A decoder sees only a few sums of them, with fresh inputs and noise,
+        # so it cannot learn a set of links; beamformers could.
+        links = derive_seed(seed, "links", derive_seed(*purpose) % LINK_SETS) if self.mapper.beams is None else None
         if span is not None:
             (low, high), share = span, generator(seed, "point", *purpose).random()
             point = low * (high / low) ** share if self.air.channel.intensity else low + (high - low) * share
         with torch_seed(derive_seed(seed, "channel", *purpose), indices.device):
-            with torch.set_grad_enabled(self.moves and torch.is_grad_enabled()):
+            with torch.set_grad_enabled(self.moves and torch.is_grad_enabled()), self.air.with_links(links):
                 features = self.mapper.send(indices, self.air, point).reshape(len(indices), -1)
             return self.loss(self.demapper, features, indices, point)
 
@@ -154,6 +158,8 @@ class Run:
     def restore(self, state: dict[str, Any]) -> None:
         self.done, self.initialised, self.best.history = state["done"], state["initialised"], state["history"]
         self.best.risk, self.best.weights = state["best"]["risk"], state["best"]["weights"]
+        if self.initialised:
+            self.recipe.shorten(min((risk for step, risk in self.best.history if step == 0), default=math.inf))
         self.initialiser.restore(state["initialiser"])
 
     def _build(self) -> None:

@@ -16,6 +16,7 @@ from learned_comp.problem._task import Task, draw_inputs
 from learned_comp.risk._risk import exact_moments
 
 SAMPLES = 2**14
+MAX_INPUTS = 2**24  # level indices in all
 
 
 class Validation:
@@ -55,7 +56,7 @@ class Validation:
     def _draw(self) -> None:
         task, seed, simulator = self.experiment.task, self.experiment.seed, self.simulator
         size = min(simulator.chunk, SAMPLES)
-        for i in range(min(-(-SAMPLES // size), 16)):
+        for i in range(min(-(-SAMPLES // size), 16, max(1, MAX_INPUTS // (size * task.nodes)))):
             inputs = draw_inputs(task, size, generator(seed, "validation inputs", i))
             values = task.evaluate(inputs).reshape(size, -1)
             self._batches.append((inputs, values, simulator.draw(size, derive_seed(seed, "validation channel", i))))

@@ -1,6 +1,5 @@
 """What a receiver that combines many antennas blindly can infer, in i.i.d. Rayleigh fading."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -26,27 +25,22 @@ def combiner_of(channel: Channel, nodes: int) -> Combiner:
     return Combiner(channel.fading.rx_antennas, receiver_noise(channel, nodes), channel.point, distortion(channel))
 
 
-def rayleigh_fit(
-    sums: Any,
-    gain: Any,
-    residual: Any,
-    points: Tensor,
-    variance: Any,
-    scale: Any,
-    dof: Any,
-    join: Callable[[list[Any]], Any],
-) -> Any:
-    """log p(least-squares sum [N, 2], residual [N, 1] | prototype), up to a constant, in i.i.d. Rayleigh fading.
-
-    Given the summed channel, the antennas see noise of `variance` = Σ|x_k - mean|² + N0. The sum's error has variance
-    `variance` / (`scale` gain), and the residual is a mean of `dof` exponentials. `join` puts matrices side by
-    side, so that tensors and traced values both serve.
-    """
+def rayleigh_terms(sums: Any, gain: Any, residual: Any) -> list[Any]:
+    """Five columns, from tensors or traced values: the least-squares sum [N, 2], its gain and the residual [N, 1]."""
     weighted = sums * gain
-    terms = join([weighted, (weighted * sums) @ points.new_ones(2, 1), gain, residual])
+    energy = weighted * sums
+    return [weighted, energy[:, 0:1] + energy[:, 1:2], gain, residual]
+
+
+def rayleigh_rows(points: Tensor, scale: Any, dof: Any) -> Tensor:
+    """[5, P], so that in i.i.d. Rayleigh fading log p(terms | point) = -(terms @ rows) / v - (1 + dof) log v.
+
+    Given the summed channel, the antennas see noise of variance v = Σ|x_k - mean|² + N0. The sum's error has variance
+    v / (`scale` gain), and the residual is a mean of `dof` exponentials.
+    """
     ones = points.new_ones(len(points))
     rows = torch.stack([-2 * points[:, 0], -2 * points[:, 1], ones, points.square().sum(1)]) * scale
-    return variance.log() * (-1 - dof) - (terms @ torch.cat([rows, ones[None] * dof])) / variance
+    return torch.cat([rows, ones[None] * dof])
 
 
 def energy_dof(layout: Layout, antennas: int) -> float:

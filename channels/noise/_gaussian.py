@@ -1,7 +1,8 @@
-"""Gaussian noise, drawn by Sionna's AWGN block."""
+"""Gaussian noise."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -36,6 +37,9 @@ class Normal(Variate):
         return u.square() / 8
 
     def sample(self, shape: tuple[int, ...], seed: int, device: Any) -> Tensor:
-        from learned_comp.channels._sionna import standard_normal
+        """The numbers that Sionna's AWGN block draws with this seed, without the seconds that importing it takes."""
+        import torch
 
-        return standard_normal(shape, seed, device)
+        size, source = math.prod(shape), torch.Generator().manual_seed(seed)
+        parts = [torch.randn((size + 1) // 2, generator=source, dtype=torch.float32) for _ in "IQ"]
+        return torch.stack(parts, 1).ravel()[:size].reshape(shape).to(device)

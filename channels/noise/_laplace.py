@@ -21,10 +21,10 @@ class Laplace(Additive):
     noise = "laplace"
 
     def _variate(self) -> Variate:
-        return _Laplace()
+        return LaplaceVariate()
 
 
-class _Laplace(Variate):
+class LaplaceVariate(Variate):
     tail = 16.0
     sharpness = 1.5  # the density has a kink
 

@@ -15,7 +15,7 @@ from learned_comp.channels.noise._additive import Additive, Variate
 if TYPE_CHECKING:
     from torch import Tensor
 
-_STEP, _ENTRIES = 0.025, 640  # of the distance table, over log(1 + |gap|)
+TABLE_STEP, _ENTRIES = 0.025, 640  # of the distance table, over log(1 + |gap|)
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class StudentT(Additive):
         check_number("channel.dof", self.dof, 1, 100)
 
     def _variate(self) -> Variate:
-        return _Student(self.dof)
+        return StudentVariate(self.dof)
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Cauchy(StudentT):
     noise = "cauchy"
 
 
-class _Student(Variate):
+class StudentVariate(Variate):
     tail = 7.0
     heavy = True
 
@@ -54,7 +54,7 @@ class _Student(Variate):
         return -(self.dof + 1) / 2 * (u * u + self.dof).log()
 
     def gap_distance(self, u: Tensor) -> Tensor:
-        table, place = u.new_tensor(_distance_table(self.dof)), u.abs().log1p() / _STEP
+        table, place = u.new_tensor(distance_table(self.dof)), u.abs().log1p() / TABLE_STEP
         index = place.detach().long().clamp_max(_ENTRIES - 2)
         return u.square().log1p() * table[index].lerp(table[index + 1], (place - index).clamp_max(1))
 
@@ -66,9 +66,9 @@ class _Student(Variate):
 
 
 @lru_cache(maxsize=16)
-def _distance_table(dof: float) -> Array:
+def distance_table(dof: float) -> Array:
     """D(u) / log(1 + u²), which is smooth and bounded, at u = exp(i step) - 1."""
-    gaps = np.expm1(_STEP * np.arange(_ENTRIES)).clip(1e-3)[:, None]
+    gaps = np.expm1(TABLE_STEP * np.arange(_ENTRIES)).clip(1e-3)[:, None]
 
     def root(x: Array) -> Array:
         return np.exp(-(dof + 1) / 4 * np.log1p(x * x / dof))

@@ -12,6 +12,7 @@ from jsonargparse import ArgumentParser
 
 from learned_comp._base._errors import Diverged, InputError, unknown
 from learned_comp._base._output import claim
+from learned_comp._base._workers import keep_freed_memory
 from learned_comp.cli import _commands
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.experiment import _schema, _yaml
@@ -54,6 +55,8 @@ class _Parser(ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, 1 for a failed run, and 130 after an interrupt."""
+    if argv is None:  # the process is the command's own
+        keep_freed_memory()
     arguments = list(sys.argv[1:] if argv is None else argv)
     try:
         _run(arguments)

@@ -4,17 +4,17 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from learned_comp._base._arrays import Array, derive_seed, generator
-from learned_comp._base._threads import one_blas_thread
+from learned_comp._base._progress import stage
+from learned_comp._base._workers import cores, in_parallel
 from learned_comp.channels._alphabet import pick_symbols
 from learned_comp.channels._channel import is_ideal, layout_of
 from learned_comp.channels._simulator import Simulator
-from learned_comp.channels.fading._ofdm import Ofdm
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._program import Program
 from learned_comp.evaluation._intervals import Tally
@@ -48,6 +48,11 @@ class _Job:
     tallies: dict[str, Tally] = field(default_factory=lambda: {"nmse": Tally(), "loss": Tally(), "total": Tally()})
 
 
+class _Scored(NamedTuple):
+    rows: list[dict[str, Any]]
+    skipped: list[dict[str, str]]
+
+
 def decibels(value: float) -> float:
     return round(10 * math.log10(max(value, 1e-300)), 4)
 
@@ -73,15 +78,33 @@ class Evaluator:
             self.quantisation = None if real is None else float((np.square(real - rounded) / self.variance).mean())
 
     def rows(self, entries: list[Entry]) -> list[dict[str, Any]]:
-        rows, jobs = [], []
-        with one_blas_thread():
-            for entry in entries:
-                for point in entry.points or points_of(self.experiment):
-                    for row, job in self._plan(entry, point):
-                        rows.append(row)
-                        jobs += [job] if job else []
-            self._simulate(jobs)
-        return rows
+        """The points are dealt out to the cores. A row's draws do not depend on which others it is scored with."""
+        cases = [(entry, point) for entry in entries for point in entry.points or points_of(self.experiment)]
+        order = sorted(range(len(cases)), key=lambda number: cases[number][1])
+        # Under fading a draw is costly, so each core takes one large share and draws once for all of it.
+        count = min(len(cases), cores() * (1 if self.channel.fading else 4))
+        shares = [order[start::count] for start in range(count)]
+        for entry in entries:
+            self.simulator(entry.codebook)  # built once, before the work is shared out
+        scored: dict[int, _Scored] = {}
+        with stage("scoring") as shown:
+            for share, found in zip(
+                shares, in_parallel(lambda s: self._score([cases[i] for i in s]), shares), strict=True
+            ):
+                scored |= dict(zip(share, found, strict=True))
+                shown.reach(len(scored) / len(cases))
+        for number in range(len(cases)):
+            self.skipped += [reason for reason in scored[number].skipped if reason not in self.skipped]
+        return [row for number in range(len(cases)) for row in scored[number].rows]
+
+    def _score(self, cases: list[tuple[Entry, float]]) -> list[_Scored]:
+        scored, jobs = [_Scored([], []) for _ in cases], []
+        for (entry, point), own in zip(cases, scored, strict=True):
+            for row, job in self._plan(entry, point, own.skipped):
+                own.rows.append(row)
+                jobs += [job] if job else []
+        self._simulate(jobs)
+        return scored
 
     def simulator(self, codebook: Codebook) -> Simulator:
         key = codebook.uses, codebook.power
@@ -90,16 +113,19 @@ class Evaluator:
         return self._simulators[key]
 
     def papr_db(self, codebook: Codebook) -> float | None:
-        simulator = self.simulator(codebook)
-        if not isinstance(simulator.propagation, Ofdm):
+        if self.channel.fading is None or self.channel.fading.kind != "ofdm":
             return None
+        simulator = self.simulator(codebook)
+        ofdm: Any = simulator.propagation
         count = max(1, min(2**15, 2**22 // (self.task.nodes * codebook.uses)) // simulator.group) * simulator.group
         inputs = torch.tensor(draw_inputs(self.task, count, generator(self.experiment.seed, "papr")))
         beams = simulator.beams(None if codebook.beamformers is None else torch.tensor(codebook.beamformers))
         x = pick_symbols(torch.tensor(codebook.tables), inputs).permute(0, 3, 2, 1).to(beams)
-        return round(simulator.propagation.papr_db((beams * x[..., None, :]).sum(-1), beams), 2)
+        return round(ofdm.papr_db((beams * x[..., None, :]).sum(-1), beams), 2)
 
-    def _plan(self, entry: Entry, point: float) -> Iterator[tuple[dict[str, Any], _Job | None]]:
+    def _plan(
+        self, entry: Entry, point: float, skipped: list[dict[str, str]]
+    ) -> Iterator[tuple[dict[str, Any], _Job | None]]:
         codebook, task, channel = entry.codebook, self.task.streams[0], self.channel.at(point)
         law = channel.numerics
         layout = layout_of(channel, self.task, codebook.uses)
@@ -113,11 +139,14 @@ class Evaluator:
             if receiver is None:
                 continue
             row = {"method": entry.name, "decoder": decoder, law.point_key: point}
+            lacking = f"its decoder reads the {receiver.receiver.front_end} front end, which this channel lacks"
             if decoder == "own" and not receiver.decoder.layout.reads(layout):
-                self._skip(
-                    entry.name,
-                    decoder,
-                    f"its decoder reads the {receiver.receiver.front_end} front end, which this channel lacks",
+                skipped.append(
+                    {
+                        "method": entry.name,
+                        "decoder": decoder,
+                        "reason": lacking,
+                    }
                 )
                 continue
             value = None
@@ -134,14 +163,16 @@ class Evaluator:
             elif (program := optimal_decoder(task, codebook, law)) is not None:
                 yield row, _Job(row, codebook, point, program, program)
             else:
-                self._skip(entry.name, decoder, "the inputs are too many to list, and no transform applies")
+                skipped.append(
+                    {
+                        "method": entry.name,
+                        "decoder": decoder,
+                        "reason": "the inputs are too many to list, and no transform applies",
+                    }
+                )
 
     def _work(self, point: float) -> float:
         return ROW_WORK * (1.0 if point == self.channel.point else OFF_DESIGN)
-
-    def _skip(self, method: str, decoder: str, reason: str) -> None:
-        entry = {"method": method, "decoder": decoder, "reason": reason}
-        self.skipped += [] if entry in self.skipped else [entry]
 
     def _simulate(self, jobs: list[_Job]) -> None:
         """Chunk i of every row has the same inputs, links and noise, as far as its channel uses allow."""

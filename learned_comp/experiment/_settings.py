@@ -14,7 +14,7 @@ class Training:
         distance: The criterion's D: "channel" or "euclidean".
         criterion_weight: Of the criterion in "combined". It shapes each start, and fades out of the gradient stage.
         effort: Multiplies the search's budget. 0 only descends from the start.
-        steps: Gradient steps through the channel. By default 200 where the search is exact, 3000 with your own
+        steps: Gradient steps through the channel. By default 50 where the search is exact, 3000 with your own
             decoder, else 1500.
         batch_size: Results in a step, for each process.
         learning_rate: Adam's highest rate. By default 1e-4 where the search is exact, 1e-2 with your own decoder, else

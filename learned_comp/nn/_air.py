@@ -1,5 +1,7 @@
 """The channel as a layer."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -45,6 +47,7 @@ class Air(nn.Module):
         layout = layout_of(channel, self, self.uses)
         self.axes, self.features = layout.axes, layout.width
         self._simulators: dict[tuple[torch.device, str], Simulator] = {}
+        self._links: int | None = None
 
     def forward(
         self,
@@ -72,8 +75,17 @@ class Air(nn.Module):
         with torch.inference_mode(False), torch.set_grad_enabled(wanted), no_autocast(symbols.device):
             x = as_complex(symbols.reshape(-1, self.outputs, self.nodes, self.axes), self.channel.intensity)
             simulator = self._simulator(symbols)
-            features = simulator(x, simulator.draw(len(x), seed), beamformers, alphabet, point)
+            features = simulator(x, simulator.draw(len(x), seed, self._links), beamformers, alphabet, point)
         return features.to(symbols.dtype).reshape(*batch, self.features)
+
+    @contextmanager
+    def with_links(self, seed: int | None) -> Iterator[None]:
+        """Internal: meanwhile the fading has this seed and is drawn only once. Noise and errors stay fresh."""
+        self._links = seed
+        try:
+            yield
+        finally:
+            self._links = None
 
     def extra_repr(self) -> str:
         return f"{type(self.channel).__name__} at {self.channel.point:g}, nodes={self.nodes}, features={self.features}"

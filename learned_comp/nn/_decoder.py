@@ -134,7 +134,7 @@ class StructuredDecoder(Decoding):
 
     def calibrate(self, tables: Tensor, trial: Callable[[int], tuple[Tensor, Array]]) -> None:
         self.start(tables)
-        if not self.exact and self.span is None and self.readouts[0].stream.squared:
+        if not (self.exact or self.optimal) and self.span is None and self.readouts[0].stream.squared:
             features, true = trial(REGRESSION_SAMPLES)
             for decoder, values in zip(self.each, true.T, strict=True):
                 decoder.fit_last_layer(features, values, tables)
@@ -158,7 +158,8 @@ class StructuredDecoder(Decoding):
             return SeparateHead(states, layout, index, task.prior), states
         # The tables hold each stream's share of the power.
         law = equivalent(channel, task, mapper.power).shifted(10 * math.log10(layout.streams))
-        self.exact = ideal and few and layout.axes <= 2 and law.exact and (stream.squared or stream.values is not None)
+        self.optimal = ideal and few and law.exact and (stream.squared or stream.values is not None)
+        self.exact = self.optimal and layout.axes <= 2
         return DirectHead(states, layout, index, law, law.point - channel.point, few, medium), states
 
 

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from learned_comp.channels._combining import Layout
-from learned_comp.channels.fading._blind import Combiner, energy_dof, rayleigh_fit
+from learned_comp.channels.fading._blind import Combiner, energy_dof, rayleigh_rows, rayleigh_terms
+from learned_comp.channels.noise._additive import AdditiveLaw
 from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._tracing import join
 from learned_comp.problem._states import States
@@ -23,6 +24,7 @@ from learned_comp.risk._induced import Induced
 if TYPE_CHECKING:
     from learned_comp.channels._medium import Medium
 
+PRODUCT_DB = 25.0  # up to this SNR, Gaussian likelihoods as one matrix product are exact enough in single precision
 SPEED = 5.0  # a head's few scalars must move further than a network's weights in the same number of steps
 
 
@@ -71,11 +73,16 @@ class DirectHead(Head):
         points = points * (0.1 * self.offsets).exp() if self.layout.intensity else points + 0.1 * self.offsets
         y = x[:, self.layout.columns(self.stream, 0, self.size)]
         point = None if point is None else point + self.lift
-        fit = sum(self.law.log_likelihood(y[:, a : a + 1], points[:, a] * gain**0.1, point) for a in range(self.size))
         weights = self.log_weights.exp()
         centre = (weights @ points).detach()
         spread = ((weights @ (points - centre).square()).sum().detach() + 1e-6).sqrt()
-        return fit * sharpness + (self.log_weights + self.bias), (self.law.amplitude(y, point) - centre) / spread
+        view, points = (self.law.amplitude(y, point) - centre) / spread, points * gain**0.1
+        if isinstance(self.law, AdditiveLaw) and self.law.gaussian and point is None and self.law.point <= PRODUCT_DB:
+            points, precision = points - centre, sharpness / self.law.n0
+            offsets = self.log_weights + self.bias - points.square().sum(1) * precision
+            return (y - centre) @ (2 * precision * points.T) + offsets, view
+        fit = sum(self.law.log_likelihood(y[:, a : a + 1], points[:, a], point) for a in range(self.size))
+        return fit * sharpness + (self.log_weights + self.bias), view
 
     @torch.no_grad()
     def start(self, tables: Tensor) -> None:
@@ -112,9 +119,9 @@ class AggregateHead(Head):
             gain = x[:, layout.columns(self.stream, 4 * uses + use, 1)]
             residual = x[:, layout.columns(layout.streams, use, 1)]
             excess = (residual - (2 * scatter.max().detach() + 4 * known.n0)).relu()  # an outlier of the noise
-            variance = excess + n0 * noise + scatter[:, use]
             scale, dof = sharpness * known.antennas / nodes, trust * energy_dof(layout, known.antennas)
-            logits = rayleigh_fit(sums, gain, residual, points[:, use], variance, scale, dof, join) + logits
+            terms, rows = join(rayleigh_terms(sums, gain, residual)), rayleigh_rows(points[:, use], scale, dof)
+            logits = _rayleigh_logits(terms, rows, n0 * noise + scatter[:, use], excess, dof, logits)
             matched = x[:, layout.columns(self.stream, 2 * use, 2)]
             view += [
                 sums / math.sqrt(nodes),
@@ -123,6 +130,24 @@ class AggregateHead(Head):
                 (residual / nodes + 1e-3).log(),
             ]
         return logits, join(view)
+
+
+def _rayleigh_logits(terms: Any, rows: Tensor, variance: Any, excess: Any, dof: Tensor, before: Any) -> Any:
+    """`before` plus the log likelihoods [N, P], for a variance [P] that an outlier raises by its `excess` [N, 1]."""
+
+    def general(terms: Any, excess: Any, before: Any) -> Any:
+        raised = excess + variance
+        return raised.log() * (-1 - dof) - (terms @ rows) / raised + before
+
+    if not isinstance(terms, Tensor):
+        return general(terms, excess, before)
+    # Outliers are rare, and without one a single matrix product serves.
+    logits = torch.addmm(before + variance.log() * (-1 - dof), terms, -rows / variance)
+    outliers = excess[:, 0].nonzero()[:, 0]
+    if not len(outliers):
+        return logits
+    earlier = before if before.ndim == 1 else before[outliers]
+    return logits.index_copy_(0, outliers, general(terms[outliers], excess[outliers], earlier))
 
 
 class SeparateHead(Head):

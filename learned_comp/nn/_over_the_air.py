@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from learned_comp._base._errors import InputError
+from learned_comp._base._progress import stage
 from learned_comp._base._torch import describe_tensor, no_autocast, straight_through
 from learned_comp.channels._channel import Channel
 from learned_comp.codebook._codebook import Codebook
@@ -17,7 +18,7 @@ from learned_comp.nn._slopes import soft_function
 from learned_comp.problem._link import Link
 from learned_comp.problem._task import Task
 from learned_comp.search._objective import Objective
-from learned_comp.search._table_search import ROUNDS, TableSearch
+from learned_comp.search._table_search import TableSearch
 
 EFFORT = 0.1  # of the search for a task's first table: a few seconds
 
@@ -52,8 +53,9 @@ class OverTheAir(nn.Module):
             self.demapper = Demapper(mapper, channel, design, seed=seed)
             return
         search = TableSearch(task, channel, link or Link(), Objective(), EFFORT, seed)
-        while search.rounds < ROUNDS:
-            search.advance()
+        with stage("searching for a table", may_end_early=True) as shown:
+            for _ in search.generations():
+                shown.reach(search.progress)
         mapper.table.load(search.tables())
         self.demapper = Demapper(mapper, channel, seed=seed)
         self.demapper.calibrate()

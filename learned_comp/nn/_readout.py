@@ -84,7 +84,8 @@ class Decoding(torch.nn.Module, ABC):
     """What a demapper holds: the product's decoder, a user's, or a stored one."""
 
     readouts: list[Readout]
-    exact = False  # whether it is the Bayes decoder before any training
+    optimal = False  # whether it is the Bayes decoder before any training
+    exact = False  # whether the search, too, knew the risk exactly
     gridded = False  # whether it is computed from the table, so that gradient steps cannot move the two together
 
     @abstractmethod

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from learned_comp._base._errors import NotApplicable
 from learned_comp._base._output import is_helper_process
+from learned_comp._base._progress import stage
+from learned_comp._base._workers import in_parallel
 from learned_comp.baselines._methods import check_distinct
 from learned_comp.channels._channel import is_ideal
 from learned_comp.codebook._codebook import Codebook
@@ -48,29 +52,55 @@ def designs(
         entries.append(Entry("learned", learn(experiment, out and out / "learned", resume)))
     if is_helper_process() and experiment.trainer:
         raise SystemExit(0)  # the rest is the first process's work
-    for name in (name for name in methods_of(experiment) if name != "learned"):
-        try:
-            if experiment.keys.get("methods") is None:
-                check_distinct(name, experiment.channel)
-            codebook = analytic_design(experiment, name)
-        except NotApplicable as reason:
-            skipped.append({"method": name, "reason": str(reason)})
-            continue
-        say(f"designed {name}")
-        entries.append(Entry(name, codebook))
+    names = [name for name in methods_of(experiment) if name != "learned"]
+    for name, made in zip(
+        names, _each("designing the baselines", partial(_baseline, experiment), names, experiment), strict=True
+    ):
+        if isinstance(made, Codebook):
+            say(f"designed {name}")
+            entries.append(Entry(name, made))
+        else:
+            skipped.append({"method": name, "reason": made})
     for codebook in given:
         entries.append(Entry(fresh_name(codebook.method, [*entries, Entry("learned", codebook)]), codebook))
     # Baselines get the product's own receiver, which is the strongest at hand, for as many steps.
     plain = replace(alone(experiment), parts=Parts(), train=replace(experiment.train, steps=steps_of(experiment)))
+    waiting = []
     for entry in entries if not is_ideal(experiment.channel) and experiment.train.steps != 0 else ():
         if entry.name == "orthogonal":
             skipped.append(
                 {"method": entry.name, "decoder": "trained", "reason": "its own decoder already sees each node alone"}
             )
         elif entry.name != "learned":
-            say(f"training a receiver for {entry.name}")
-            entry.trained = learn(plain, start=entry.codebook, receiver_only=True)
+            waiting.append(entry)
+    receivers = _each(
+        "training their receivers", lambda e: learn(plain, start=e.codebook, receiver_only=True), waiting, experiment
+    )
+    for entry, receiver in zip(waiting, receivers, strict=True):
+        say(f"trained a receiver for {entry.name}")
+        entry.trained = receiver
     return entries, skipped
+
+
+def _baseline(experiment: Experiment, name: str) -> Codebook | str:
+    """The design, or why there is none."""
+    try:
+        if experiment.keys.get("methods") is None:
+            check_distinct(name, experiment.channel)
+        return analytic_design(experiment, name)
+    except NotApplicable as reason:
+        return str(reason)
+
+
+def _each(name: str, job: Callable[[Any], Any], items: list[Any], experiment: Experiment) -> list[Any]:
+    """Jobs on the CPU run on every core. An accelerator cannot be shared with a fork."""
+    task, found = experiment.task, []
+    on_cpu = experiment.trainer.get("accelerator", "cpu") == "cpu"
+    with stage(name) as shown:
+        for result in in_parallel(job, items, (task, *task.streams)) if on_cpu else map(job, items):
+            found.append(result)
+            shown.reach(len(found) / len(items))
+    return found
 
 
 def _retrained(experiment: Experiment, learned: Codebook, say: Progress) -> list[Entry]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,7 @@ from learned_comp.codebook._table_decoder import best_decisions, same_point
 from learned_comp.problem._states import States, from_inputs
 from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
+from learned_comp.risk._compiled import PairKernels, by_autograd, coded
 from learned_comp.risk._induced import Induced
 
 if TYPE_CHECKING:
@@ -50,6 +52,8 @@ class Pairs:
         self.points = Induced(states, medium)
         self.counts = self.points.counts
         self._kept: dict[int, Tensor] = {}
+        known = None if law is None else coded(law)
+        self.kernels = PairKernels(states.values, task, known) if law is None or known is not None else None
 
     def losses(self, pairs: Tensor) -> Tensor:
         first, second = self.states.values[pairs.cpu().numpy().T]
@@ -59,18 +63,16 @@ class Pairs:
     def worst(self, table: Tensor, count: int, slack: float = 0.0) -> tuple[Tensor, Tensor]:
         """Up to `count` pairs [n, 2] of least (D + slack) / L, and those ratios, ascending."""
         points = self.points(table.detach().cpu().double())
+        if self.kernels is not None:
+            pairs, least = self.kernels.worst(points.numpy(), count, slack)
+            return torch.tensor(pairs), torch.tensor(least)
         size, found, ratios = len(points), [], []
         block = max(1, min(2**17 // size, size // 3))
         cut = torch.inf
         for start in range(0, size, block):
             rows, columns = points[start : start + block], points[start:]
-            if self.law is None and points.shape[1] > 2:
-                gaps = torch.cdist(rows, columns, compute_mode="donot_use_mm_for_euclid_dist").square()
-            else:
-                first, *others = (
-                    _axis_distance(a[:, None], b, self.law) for a, b in zip(rows.T, columns.T, strict=True)
-                )
-                gaps = sum(others, first)
+            first, *others = (_axis_distance(a[:, None], b, self.law) for a, b in zip(rows.T, columns.T, strict=True))
+            gaps = sum(others, first)
             ratio = ((gaps + (slack + 1e-300)) / self._block_losses(start, block)).ravel().numpy()
             near = np.flatnonzero(ratio < cut)
             if len(near) > count:
@@ -102,6 +104,18 @@ class Pairs:
         if floor:
             logs = -2 * ((-logs / 2).exp() + floor).log()
         return torch.logsumexp(sharpness * logs, 0) / sharpness
+
+    def penalty_with_gradient(self, table: Array, slack: float, sharpness: float = 4.0) -> tuple[float, Array]:
+        if self.kernels is None:
+            return by_autograd(lambda tensor: self.penalty(tensor, slack, sharpness), table)
+        return self.points.with_gradient(
+            partial(self.kernels.penalty, count=WORST, slack=slack, sharpness=sharpness), table
+        )
+
+    @property
+    def work(self) -> float:
+        """Of finding the worst pairs once, in the units of `Risk.work`."""
+        return 1.5e6 + 8 * len(self.states) ** 2 if self.kernels else 1e7 + 120 * len(self.states) ** 2
 
     def _block_losses(self, start: int, block: int) -> Tensor:
         """L for a block of rows against the states from `start` on, with 0 for pairs that are counted elsewhere."""

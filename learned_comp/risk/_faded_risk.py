@@ -4,14 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import generator
+from learned_comp._base._arrays import Array, generator
 from learned_comp.channels._combining import Layout
-from learned_comp.channels.fading._blind import Combiner, energy_dof, rayleigh_fit
-from learned_comp.codebook._tracing import join
+from learned_comp.channels.fading._blind import Combiner, energy_dof, rayleigh_rows, rayleigh_terms
 from learned_comp.problem._stream import Stream, some_states
+from learned_comp.risk._compiled import by_autograd
 from learned_comp.risk._risk import Inputs
 
 STATES = 1024
+SHARE = 0.7  # of the usual budget: the gradient stage finishes what this search starts
 
 
 class FadedRisk:
@@ -23,10 +24,13 @@ class FadedRisk:
     def __init__(self, task: Stream, layout: Layout, combiner: Combiner, shared: bool, seed: int) -> None:
         self.layout, self.combiner, self.seed = layout, combiner, seed
         self.inputs = Inputs(task, some_states(task, shared, STATES, generator(seed, "risk")))
-        self.work, self.size = 0.0, float(np.clip(len(self.inputs.g) / 330, 0.2, 1.5))
+        self.work, self.size = 0.0, SHARE * float(np.clip(len(self.inputs.g) / 330, 0.2, 1.5))
         self._draws: dict[int, tuple[Tensor, ...]] = {}
 
-    def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor:
+    def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
+        return by_autograd(lambda tensor: self._risk(tensor, resolution, shift_db), table)
+
+    def _risk(self, table: Tensor, resolution: float, shift_db: float) -> Tensor:
         layout, known, inputs = self.layout, self.combiner, self.inputs
         nodes, dof = layout.nodes, energy_dof(layout, known.antennas)
         count = int(1024 * resolution**2)
@@ -35,19 +39,21 @@ class FadedRisk:
             gain = rng.gamma(known.antennas - layout.streams + 1, size=(*shape, 1)) / known.antennas
             residual = rng.gamma(max(dof, 1), size=(*shape, 1)) / max(dof, 1)
             drawn = rng.normal(size=(*shape, 2)), gain, residual
-            self._draws[count] = (inputs.stratified(count), *(torch.tensor(a, dtype=torch.float32) for a in drawn))
+            self._draws[count] = (inputs.stratified(count), *map(torch.tensor, drawn))
         sent, errors, gains, residuals = self._draws[count]
         table = table.unflatten(2, (-1, 2)) / layout.streams**0.5
-        points = inputs.points(table).float().unflatten(1, (-1, 2))
-        energy = inputs.points(table.square().sum(-1)).float()
+        points = inputs.points(table).unflatten(1, (-1, 2))
+        energy = inputs.points(table.square().sum(-1))
         floor = known.n0 * 10 ** (-shift_db / 10) + (nodes - 1) * (1 - 1 / layout.streams) + 1e-4
         variance = energy * (1 + known.distortion) - points.square().sum(-1) / nodes + floor
-        logits, scale = torch.zeros(()), known.antennas / nodes
+        terms, rows, scale = [], [], known.antennas / nodes
         for use in range(layout.uses):
             own = variance[sent, use, None]
             sums = points[sent, use] + errors[use] * (own / (2 * scale * gains[use])).sqrt()
-            logits = logits + rayleigh_fit(
-                sums, gains[use], own * residuals[use], points[:, use], variance[:, use], scale, dof, join
-            )
-        self.work += 2e7 + 140 * count * len(points) * layout.uses
-        return inputs.posterior_risk(logits)
+            terms += rayleigh_terms(sums, gains[use], own * residuals[use])
+            rows.append(-rayleigh_rows(points[:, use], scale, dof) / variance[:, use])
+        terms.append(table.new_ones(count, 1))
+        rows.append(-(1 + dof) * variance.log().sum(1)[None])
+        risk, work = inputs.compiled_risk(torch.cat(terms, 1), torch.cat(rows))
+        self.work += work + 6e6
+        return risk

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from learned_comp._base._arrays import Array
 from learned_comp.channels._channel import Channel, medium_of
 from learned_comp.problem._states import States
+from learned_comp.risk._compiled import attached, by_autograd
 
 if TYPE_CHECKING:
     from learned_comp.channels._medium import Medium
@@ -34,6 +37,20 @@ class Induced:
         if medium is not None:
             columns = np.tile(np.arange(states.counts.shape[1]), len(states))
             self.sent = torch.tensor(np.repeat(columns, states.counts.ravel().astype(int)).reshape(len(states), -1))
+
+    def with_gradient(self, function: Callable[[Array], tuple[float, Array]], table: Array) -> tuple[float, Array]:
+        """`function` gives a value and its gradient by the points. This gives them for the table."""
+        if self.medium is None:
+            counts = self.counts.numpy()
+            value, gradient = function(counts @ table.reshape(counts.shape[1], -1))
+            return value, (counts.T @ gradient).reshape(table.shape)
+
+        def through_medium(tensor: Tensor) -> Tensor:
+            points = self(tensor)
+            value, gradient = function(points.detach().numpy())
+            return attached(value, (points, gradient))
+
+        return by_autograd(through_medium, table)
 
     def __call__(self, table: Tensor) -> Tensor:
         if self.medium is None:

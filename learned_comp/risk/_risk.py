@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +11,14 @@ import torch
 from torch import Tensor
 
 from learned_comp._base._arrays import Array, derive_seed, generator
+from learned_comp.channels.noise._additive import AdditiveLaw
 from learned_comp.channels.noise._law import Law
+from learned_comp.channels.noise._poisson import PoissonLaw
 from learned_comp.problem._states import States
 from learned_comp.problem._stream import Stream, some_states
 from learned_comp.problem._task import Task
-from learned_comp.risk import _quadrature, _transforms
+from learned_comp.risk import _kernels, _quadrature, _transforms
+from learned_comp.risk._compiled import attached, bilinear_risk, by_autograd, coded, dense_squared_risk, windows_on
 from learned_comp.risk._induced import Induced, by_histogram
 from learned_comp.risk._quadrature import FLOOR, Moments
 
@@ -25,6 +28,9 @@ if TYPE_CHECKING:
 LISTED = 7000  # the most states that a search enumerates
 SAMPLED = 8192  # inputs that stand in for the rest where no transform applies
 DRAWS = 2048  # received values that stand in for a grid past two axes
+UNRESOLVED = 1e-3  # a sampled risk below this rests on too few errors
+NOISIER_DB = 5.0  # so it is also taken under this much more noise, and cubed: a rare error's exponent goes with the SNR
+SPAN_STEP = 0.125  # a grid covers a span rounded out to this, so that most calls reuse one
 
 
 class Inputs:
@@ -60,6 +66,18 @@ class Inputs:
         first, second = (posterior @ torch.stack([self.g, self.g**2], 1).to(posterior)).unbind(1)
         return (second - first**2).mean().double().clamp_min(0) + 1e-6
 
+    def compiled_risk(self, terms: Tensor, rows: Tensor) -> tuple[Tensor, float]:
+        """`posterior_risk` of terms [N, M] @ rows [M, P], by the compiled kernel; and the work that took."""
+        terms = torch.cat([terms, terms.new_ones(len(terms), 1)], 1)
+        rows = torch.cat([rows, self.weights.log()[None]])
+        classes, costs = (
+            (self.classes, self.costs.numpy()) if self.discrete else (np.empty(0, np.int64), np.empty((0, 0)))
+        )
+        left, right = (np.ascontiguousarray(x.detach().numpy()) for x in (terms, rows))
+        risk, by_terms, by_rows, visited = bilinear_risk(left, right, self.g.numpy(), classes, costs)
+        work = 6e6 + len(terms) * rows.shape[1] * (20 + len(rows)) + visited * (150 + 15 * len(rows) + 8 * len(costs))
+        return attached(risk + FLOOR, (terms, by_terms), (rows, by_rows)), work
+
     def stratified(self, count: int) -> Tensor:
         """`count` state indices in proportion to their probability."""
         return torch.searchsorted(self.weights.cumsum(0), (torch.arange(count) + 0.5) / count).clamp_max(
@@ -84,6 +102,20 @@ class Risk:
             task, some_states(task, shared, LISTED if self.listed else SAMPLED, generator(seed, "risk")), medium
         )
         self.size = 5.0 if self.folded else float(np.clip(len(self.inputs.g) / 330, 0.2, 3))
+        self._axis = lru_cache(maxsize=256)(lambda law, low, high, resolution: law.axis(low, high, resolution))
+        self._standard = lru_cache(maxsize=8)(
+            lambda count, axes: self.law.standard((count, axes), derive_seed(seed, "risk", count)).double()
+        )
+
+    def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
+        """The same risk and its gradient, by the compiled kernels where they serve."""
+        law = self.law.shifted(shift_db)
+        axes = table.shape[-1] if self.medium is None else self.medium.width
+        if axes > 2 and (law.gaussian or law.intensity):
+            return by_autograd(lambda tensor: self._drawn_compiled(tensor, law, resolution), table)
+        if axes > 2 or self.folded or coded(law) is None:
+            return by_autograd(lambda tensor: self(tensor, resolution, shift_db), table)
+        return self.inputs.points.with_gradient(lambda points: self._on_grid_compiled(points, law, resolution), table)
 
     def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor:
         """For a table [T, q, axes]. `resolution` is grid nodes per noise scale; `shift_db` moves the operating point.
@@ -125,6 +157,56 @@ class Risk:
         a, b = _quadrature.likelihoods(points, law, axes)
         masses = _quadrature.class_masses(a, b, inputs.weights, inputs.classes, count)
         return (masses.T @ inputs.costs).amin(1).sum() + FLOOR
+
+    def _on_grid_compiled(self, points: Array, law: Law, resolution: float) -> tuple[float, Array]:
+        inputs = self.inputs
+        cells = 4e5 * resolution**2
+        if inputs.discrete:
+            cells = min(cells, 5e6 / len(inputs.costs) + 2000 * resolution**2)
+        if not self.listed:  # smoothing is what keeps the decoder from memorising a sample
+            resolution, cells = 1.0, (3600 if points.shape[1] > 1 else 400) * (1 + 3 * law.heavy)
+        low, high = np.floor(points.min(0) / SPAN_STEP) * SPAN_STEP, np.ceil(points.max(0) / SPAN_STEP) * SPAN_STEP
+        while True:
+            axes = [self._axis(law, *ends, resolution) for ends in zip(low.tolist(), high.tolist(), strict=True)]
+            sizes = [len(axis[0]) if axis else math.inf for axis in axes]
+            if math.prod(sizes) <= cells and not (law.heavy and max(sizes) * len(points) > 2**24):
+                break
+            law = law.shifted(-2.0)
+        known, weights = coded(law), inputs.weights.numpy()
+        assert known is not None
+        rows, columns = windows_on(known, points, axes, resolution)
+        shape, height, width = (1, *sizes)[-2:], rows[1].shape[1], columns[1].shape[1]
+        self.work += 1.2e6 + 30 * math.prod(sizes) + 130 * len(points) * (height + width)
+        if inputs.discrete:
+            risk, gradient = _kernels.discrete_risk(rows, columns, shape, weights, inputs.classes, inputs.costs.numpy())
+            self.work += 40 * len(points) * height * width + 30 * math.prod(sizes) * len(inputs.costs)
+        elif law.heavy and len(sizes) == 2:
+            precision = (
+                np.float32 if known.shape <= 2 and law.point < 40 else np.float64
+            )  # where the risk is never tiny
+            risk, gradient = dense_squared_risk(rows, columns, weights, inputs.g.numpy(), precision)
+            self.work += 3 * len(points) * height * width
+        else:
+            risk, gradient = _kernels.squared_risk(rows, columns, shape, weights, inputs.g.numpy())
+            self.work += len(points) * height * (150 + 8 * width)
+        return risk + FLOOR, gradient[:, 2 - len(sizes) :]
+
+    def _drawn_compiled(self, table: Tensor, law: Law, resolution: float, extrapolates: bool = True) -> Tensor:
+        inputs = self.inputs
+        points = inputs.points(table)
+        count = int(max(256, min(DRAWS / 2, 2e6 / len(points))) * resolution**3)
+        received = law.perturb(points[inputs.stratified(count)], self._standard(count, points.shape[1]))
+        if isinstance(law, PoissonLaw):
+            rows = torch.cat([law.rate(points).log().T, -law.rate(points).sum(1)[None]])
+        else:
+            assert isinstance(law, AdditiveLaw)
+            rows = torch.cat([2 * points.T, -points.square().sum(1)[None]]) / law.n0
+        risk, work = inputs.compiled_risk(torch.cat([received, received.new_ones(count, 1)], 1), rows)
+        self.work += work
+        if risk < UNRESOLVED and extrapolates:
+            noisier = self._drawn_compiled(table, law.shifted(-NOISIER_DB), resolution, extrapolates=False)
+            risk = risk + (1 - risk / UNRESOLVED) * noisier**3
+        return risk
 
     def _drawn(self, table: Tensor, law: Law, resolution: float) -> Tensor:
         """The same noise draws at every call, so the estimate is a smooth function of the table."""

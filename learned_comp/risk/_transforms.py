@@ -18,6 +18,7 @@ from learned_comp.problem._stream import Stream
 from learned_comp.risk._quadrature import Moments
 
 RESOLVED = 1e-13  # an inverse FFT holds nothing but rounding below this share of its peak
+SLOPES = np.geomspace(1e-3, 1e3, 48)  # tried in a Chernoff bound, in units of one over the range
 BAND = 1e7  # the spread of probabilities that one inverse FFT is trusted with
 
 
@@ -31,12 +32,12 @@ def windows(task: Stream, table: Array, law: Law, resolution: float, tail: float
     budget = -math.log(tail) + max(0.0, 2 * math.log(spread.high - spread.low) - math.log(spread.variance) - 5)
     if task.function.reduction == "sum":
         budget = -math.log(tail) + 3  # its tails are light: the range says nothing of where the variance lies
-    log_prior = np.log(task.prior[0, used])
+    prior = task.prior[0, used]
 
     def reach(x: Array) -> float:
         """Chernoff's bound on the sum of K draws."""
-        slopes = np.geomspace(1e-3, 1e3, 48) / max(np.ptp(x), 1e-9)
-        cumulant = np.logaddexp.reduce(log_prior + slopes[:, None] * x, 1)
+        slopes = SLOPES / max(np.ptp(x), 1e-9)
+        cumulant = slopes * x.max() + np.log(np.exp(slopes[:, None] * (x - x.max())) @ prior)
         return float(min(((task.nodes * cumulant + budget) / slopes).min(), task.nodes * x.max()))
 
     return [law.window(-reach(-x), reach(x), resolution) for x in table[used].T]

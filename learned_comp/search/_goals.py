@@ -7,19 +7,21 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from learned_comp._base._arrays import Array
 from learned_comp.channels.noise._law import Law
 from learned_comp.problem._stream import Stream
 from learned_comp.risk._criterion import Pairs, hard_states, separable
 from learned_comp.risk._induced import by_histogram
+from learned_comp.risk._risk import Risk
 from learned_comp.search._max_min import MaxMin
 
 if TYPE_CHECKING:
     from learned_comp.channels._medium import Medium
 
-BUDGET = 1.8e11  # about 18 s of one core: the work of a search on a few hundred states
+BUDGET = 1.8e11  # about 18 s of one core: the most work of a search on a few hundred states
+COARSE, FINE, FINAL = 1.0, 1.6, 2.3  # grid nodes per noise scale
+NOTHING_LEFT = math.log(1e-8)  # a risk this low is not worth lowering
 
 
 class Scorer(Protocol):
@@ -28,7 +30,7 @@ class Scorer(Protocol):
     work: float
     size: float  # how many default budgets its problem deserves
 
-    def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor: ...
+    def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]: ...
 
 
 def hidden_gap(law: Law | None, channel: Law) -> float:
@@ -57,31 +59,39 @@ class RiskGoal:
         self.risks, self.criterion, self.weight, self.slack, self.explorer = risks, criterion, weight, slack, explorer
         self.tables = min(risks)
         self.budget = BUDGET * max(risk.size for risk in risks.values())
+        self.floor, self.anneals = NOTHING_LEFT, True
         self._pair_work = 0.0
 
     @property
     def work(self) -> float:
         return self._pair_work + sum(risk.work for risk in self.risks.values()) + getattr(self.explorer, "work", 0.0)
 
-    def smoothed_loss(self, table: Tensor, shift_db: float) -> Tensor:
-        loss = self._coarse_risk(table)(table, 1.0, shift_db).log()
-        if self.criterion is None:
-            return loss
-        self._pair_work += 1e7 + 120 * len(self.criterion.states) ** 2
-        return loss + self.weight * self.criterion.penalty(table, self.slack)
+    def smoothed_loss(self, table: Array, shift_db: float) -> tuple[float, Array]:
+        value, gradient = self.coarse_loss(table, shift_db)
+        if self.criterion is None or not self.weight:
+            return value, gradient
+        self._pair_work += self.criterion.work
+        penalty, slope = self.criterion.penalty_with_gradient(table, self.slack)
+        return value + self.weight * penalty, gradient + self.weight * slope
 
-    def coarse_loss(self, table: Tensor) -> Tensor:
-        return self._coarse_risk(table)(table, 1.0).log()
+    def coarse_loss(self, table: Array, shift_db: float = 0.0) -> tuple[float, Array]:
+        return _logarithm(*self._coarse_risk(table).with_gradient(table, COARSE, shift_db))
 
-    def fine_loss(self, table: Tensor) -> Tensor:
-        return self.risks[len(table)](table, 2.0).log()
+    def fine_loss(self, table: Array) -> tuple[float, Array]:
+        return _logarithm(*self.risks[len(table)].with_gradient(table, FINE))
 
-    @torch.no_grad()
     def finish(self, table: Array, thorough: bool) -> tuple[float, Array]:
-        return float(self.risks[len(table)](torch.tensor(table), 2.3).log()), table
+        risk = self.risks[len(table)]
+        if isinstance(risk, Risk) and risk.folded:  # its gradient would take most of the time and the memory
+            return math.log(risk(torch.tensor(table), FINAL)), table
+        return _logarithm(*risk.with_gradient(table, FINAL))[0], table
 
-    def _coarse_risk(self, table: Tensor) -> Scorer:
+    def _coarse_risk(self, table: Array) -> Scorer:
         return self.explorer if self.explorer and len(table) == 1 else self.risks[len(table)]
+
+
+def _logarithm(risk: float, gradient: Array) -> tuple[float, Array]:
+    return math.log(risk) if risk > 0 else math.inf, gradient / max(risk, 1e-300)
 
 
 class MarginGoal:
@@ -100,19 +110,20 @@ class MarginGoal:
         )
         self.solver = MaxMin(exact, task.prior, power, intensity)
         self.budget = BUDGET * float(np.clip(len(states) / 330, 0.2, 4))
+        self.floor, self.anneals = -math.inf, False
         self._pair_work = 0.0
 
     @property
     def work(self) -> float:
         return self._pair_work + self.solver.work
 
-    def smoothed_loss(self, table: Tensor, shift_db: float) -> Tensor:
+    def smoothed_loss(self, table: Array, shift_db: float) -> tuple[float, Array]:
         return self._soft(table, 0.03 * 10 ** (-shift_db / 10), 2.0)
 
-    def coarse_loss(self, table: Tensor) -> Tensor:
+    def coarse_loss(self, table: Array, shift_db: float = 0.0) -> tuple[float, Array]:
         return self._soft(table, 1e-3, 4.0)
 
-    def fine_loss(self, table: Tensor) -> Tensor:
+    def fine_loss(self, table: Array) -> tuple[float, Array]:
         return self._soft(table, 1e-12, 100.0)
 
     def finish(self, table: Array, thorough: bool) -> tuple[float, Array]:
@@ -122,6 +133,6 @@ class MarginGoal:
         table, margin = self.solver.refine(table, (200 if thorough else 25) if size <= 256 else 0)
         return -math.log(max(margin, 1e-300)), table
 
-    def _soft(self, table: Tensor, slack: float, sharpness: float) -> Tensor:
-        self._pair_work += 1.2e7 + 100 * len(self.criterion.states) ** 2
-        return self.criterion.penalty(table, slack, sharpness)
+    def _soft(self, table: Array, slack: float, sharpness: float) -> tuple[float, Array]:
+        self._pair_work += self.criterion.work
+        return self.criterion.penalty_with_gradient(table, slack, sharpness)

@@ -4,9 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
-import torch
 from scipy.optimize import minimize
-from torch import Tensor
 
 from learned_comp._base._arrays import Array
 
@@ -15,29 +13,30 @@ class _Enough(Exception):
     pass
 
 
+Loss = Callable[[Array], tuple[float, Array]]  # the value and the gradient
+
+
 def minimise(
-    loss: Callable[[Tensor], Tensor],
+    loss: Loss,
     start: Array,
     evaluations: int,
     tolerance: float = 1e-5,
-    enough: Callable[[], bool] = lambda: False,
-) -> Array:
-    """The best point seen in about `evaluations` calls, or until `enough()`."""
+    enough: Callable[[float], bool] = lambda lowest: False,
+) -> tuple[float, Array]:
+    """The lowest value seen, and its point, in about `evaluations` calls, or until `enough` of that value."""
     best, lowest = start, np.inf
 
     def evaluate(flat: Array) -> tuple[float, Array]:
         nonlocal best, lowest
-        if enough():
+        if lowest < np.inf and enough(lowest):
             raise _Enough
-        with torch.enable_grad():
-            x = torch.tensor(flat.reshape(start.shape), requires_grad=True)
-            value = loss(x)
-            (gradient,) = torch.autograd.grad(value, x)
-        if not (value.isfinite() and gradient.isfinite().all()):
+        x = flat.reshape(start.shape).copy()
+        value, gradient = loss(x)
+        if not np.isfinite(value + gradient.sum()):
             return 1e10, np.zeros_like(flat)
-        if value.item() < lowest:
-            best, lowest = x.detach().numpy(), value.item()
-        return value.item(), gradient.numpy().ravel()
+        if value < lowest:
+            best, lowest = x, value
+        return value, gradient.ravel()
 
     options = {
         "maxfun": evaluations,
@@ -49,4 +48,4 @@ def minimise(
     }
     with suppress(_Enough):
         minimize(evaluate, start.ravel(), jac=True, method="L-BFGS-B", options=options)
-    return best
+    return lowest, best

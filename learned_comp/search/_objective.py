@@ -6,9 +6,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from learned_comp._base._arrays import Array
 from learned_comp.channels._channel import Channel, layout_of
 from learned_comp.channels._equivalent import equivalent
 from learned_comp.channels.fading._blind import combiner_of
@@ -20,8 +19,8 @@ from learned_comp.risk._criterion import Pairs, hard_states
 from learned_comp.risk._faded_risk import FadedRisk
 from learned_comp.risk._induced import by_histogram, known_medium
 from learned_comp.risk._risk import Risk, stand_in
+from learned_comp.search._explorer import Goal
 from learned_comp.search._goals import MarginGoal, RiskGoal, Scorer, hidden_gap
-from learned_comp.search._search import Goal
 from learned_comp.search._starts import main_effects
 
 SHAPING_STATES = 512  # whose pairs shape a start
@@ -79,10 +78,11 @@ class _Averaged:
     def __init__(self, risk: Scorer, shifts: list[float]) -> None:
         self.risk, self.shifts, self.size, self.work = risk, shifts, risk.size * len(shifts) / 2, 0.0
 
-    def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor:
-        logs = torch.stack([self.risk(table, resolution, shift_db + shift).log() for shift in self.shifts])
+    def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
+        each = [self.risk.with_gradient(table, resolution, shift_db + shift) for shift in self.shifts]
         self.work = self.risk.work
-        return logs.mean().exp()
+        mean = float(np.exp(np.mean(np.log([risk for risk, _ in each]))))
+        return mean, mean * np.mean([gradient / risk for risk, gradient in each], 0)
 
 
 class _OneNode:
@@ -94,7 +94,9 @@ class _OneNode:
         self.risk = Risk(Task("sum", 1, effects, task.prior.mean(0)).streams[0], law, True, seed)
         self.size, self.work = 0.2, 0.0
 
-    def __call__(self, table: Tensor, resolution: float = 3.0, shift_db: float = 0.0) -> Tensor:
-        risk = torch.stack([self.risk(own[None], resolution, shift_db - 3) for own in table]).mean()
+    def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
+        risks, gradients = zip(
+            *(self.risk.with_gradient(own[None], resolution, shift_db - 3) for own in table), strict=True
+        )
         self.work = self.risk.work
-        return risk
+        return float(np.mean(risks)), np.concatenate(gradients) / len(table)

@@ -1,80 +1,159 @@
-"""A search for each distinct output of a task, in rounds that can be saved and merged."""
+"""A search for each distinct output of a task, in generations that run on every core and can be saved and merged."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, to_axes
+from learned_comp._base._arrays import Array, generator, to_axes
+from learned_comp._base._threads import one_thread
 from learned_comp._base._torch import no_autocast
+from learned_comp._base._workers import Workers
 from learned_comp.channels._channel import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.problem._link import Link, at_full_power, table_count
 from learned_comp.problem._power import PowerLimit
 from learned_comp.problem._task import Task
+from learned_comp.search._explorer import Explorer, LocalMinimum
 from learned_comp.search._objective import Objective, goal_for
-from learned_comp.search._search import LocalMinimum, Search
+from learned_comp.search._search import Standing, run_lane
 
-ROUNDS = 400
+ROUNDS = 400  # the scale on which a search's progress is recorded
+LANES = 8  # of a generation
+FIRST_SHARE, GROWTH = 0.02, 0.35  # a generation's work: this share of the budget, or of what has been spent
+RUN = 60  # evaluations of a typical descent. A generation has no more lanes than it has descents
+POLISHED = 4  # the most minima that are polished at the end, if they are within CONTENDING of the best
+CONTENDING = 0.1
+
+Start = Callable[[], Codebook | None]  # makes a design to descend from, or finds that it does not apply
+
+
+class Job(NamedTuple):
+    kind: str  # "start", "lane" or "polish"
+    output: int  # among the distinct ones
+    number: int
+    standing: Standing
+    seed: tuple[object, ...] = ()
+    allowance: float = 0.0
 
 
 class TableSearch:
-    def __init__(
-        self, task: Task, channel: Channel, link: Link, objective: Objective, effort: float, seed: int
-    ) -> None:
-        self.task, self.link, self.intensity = task, link, channel.intensity
-        self.rounds = 0  # done
-        shape = (table_count(link, task), len(task.levels), link.uses * (1 if channel.intensity else 2))
-        limit = PowerLimit(task.prior, link.power, channel.intensity, back_off=channel.medium is not None)
-        distinct = dict.fromkeys(task.streams)
-        effort = effort / math.sqrt(len(distinct))
-        self.searches = {
-            stream: Search(
-                stream, goal_for(stream, task, channel, link, objective, seed), limit, shape, ROUNDS, effort, (seed, i)
-            )
-            for i, stream in enumerate(distinct)
-        }
+    """`starts` join the first generation. With no `effort`, the search only descends from them, or from one line."""
 
-    def advance(self, given: Sequence[Codebook] = (), rank: int = 0) -> None:
-        """One round, which also descends from the `given` designs. Each process explores other starts."""
-        with torch.inference_mode(False), no_autocast(torch.device("cpu")):
-            for stream, search in self.searches.items():
-                index = self.task.streams.index(stream)
-                search.advance(self.rounds, rank, [(book.method, self._table(book, index)) for book in given])
-        self.rounds += 1
+    def __init__(
+        self,
+        task: Task,
+        channel: Channel,
+        link: Link,
+        objective: Objective,
+        effort: float,
+        seed: int,
+        starts: Sequence[Start] = (),
+    ) -> None:
+        self.task, self.link, self.intensity, self.seed, self.starts = task, link, channel.intensity, seed, starts
+        self.shape = (table_count(link, task), len(task.levels), link.uses * (1 if channel.intensity else 2))
+        limit = PowerLimit(task.prior, link.power, channel.intensity, back_off=channel.medium is not None)
+        self.distinct = list(dict.fromkeys(task.streams))
+        self.explorers = []
+        for stream in self.distinct:
+            goal = goal_for(stream, task, channel, link, objective, seed)
+            budget = goal.budget * effort / math.sqrt(len(self.distinct))
+            self.explorers.append(Explorer(stream, goal, limit, self.shape, budget))
+        self.standings = [Standing() for _ in self.distinct]
+        self.finished = False
+
+    @property
+    def progress(self) -> float:
+        """The share of the budget that is spent; 1 once the search has ended."""
+        budget = sum(explorer.budget for explorer in self.explorers)
+        return 1.0 if self.finished else min(0.99, sum(standing.spent for standing in self.standings) / max(budget, 1))
+
+    def generations(self, rank: int = 0) -> Iterator[None]:
+        """Search to the end, with a pause after each generation. Each `rank` explores other starts."""
+        with torch.inference_mode(False), no_autocast(torch.device("cpu")), Workers(self._run) as workers:
+            runs = [self._work_of_a_run(explorer) for explorer in self.explorers]
+            while not self.finished:
+                jobs = self._next_jobs(rank, runs)
+                self.finished = not jobs
+                jobs = jobs or self._polishing()
+                results = list(workers.map(jobs))
+                for job, (_, work) in zip(jobs, results, strict=True):
+                    self.standings[job.output].spent += work
+                for job, (found, _) in zip(jobs, results, strict=True):
+                    self.standings[job.output].admit(found)
+                yield
 
     def tables(self) -> Array:
         """The best so far, [L, T, q, axes], each stream at full power."""
-        return np.stack([self.searches[stream].best() for stream in self.task.streams])
-
-    def origins(self) -> list[str]:
-        return [search.pool[0].origin for search in self.searches.values()]
+        best = [np.broadcast_to(standing.pool[0].table, self.shape) for standing in self.standings]
+        return np.stack([best[self.distinct.index(stream)] for stream in self.task.streams])
 
     def score(self) -> float:
-        return float(np.mean([search.pool[0].score for search in self.searches.values()]))
+        return float(np.mean([standing.pool[0].score for standing in self.standings]))
 
     def state(self) -> list[dict[str, Any]]:
         return [
-            {
-                "spent": search.spent,
-                "pool": [[found.score, torch.tensor(found.table), found.origin] for found in search.pool],
-            }
-            for search in self.searches.values()
+            vars(standing)
+            | {"pool": [[found.score, torch.tensor(found.table), found.origin] for found in standing.pool]}
+            for standing in self.standings
         ]
 
     def restore(self, *states: list[dict[str, Any]]) -> None:
         """From one saved state, or from the states of all processes, merged."""
-        for search, parts in zip(self.searches.values(), zip(*states, strict=True), strict=True):
-            search.pool, search.spent = [], max(part["spent"] for part in parts)
-            search.admit(
-                [
-                    LocalMinimum(score, table.cpu().numpy(), origin)
-                    for part in parts
-                    for score, table, origin in part["pool"]
-                ]
-            )
+        for output, parts in enumerate(zip(*states, strict=True)):
+            found = [
+                LocalMinimum(s, table.cpu().numpy(), origin) for part in parts for s, table, origin in part["pool"]
+            ]
+            leader = min(parts, key=lambda part: part["pool"][0][0])
+            standing = self.standings[output] = Standing(spent=max(part["spent"] for part in parts))
+            standing.admit(found)
+            standing.found_at = leader.get("found_at", standing.spent)
+            standing.confirmations = leader.get("confirmations", 0)
+
+    def _work_of_a_run(self, explorer: Explorer) -> float:
+        """Roughly, from one evaluation. That also loads the compiled code before the workers are forked."""
+        raw, before = generator("warm up").normal(size=(explorer.goal.tables, *self.shape[1:])), explorer.goal.work
+        with one_thread():
+            explorer.goal.smoothed_loss(explorer.limit.with_pullback(raw)[0], 0.0)
+        return RUN * (explorer.goal.work - before)
+
+    def _next_jobs(self, rank: int, runs: list[float]) -> list[Job]:
+        jobs = []
+        for output, (explorer, standing) in enumerate(zip(self.explorers, self.standings, strict=True)):
+            if standing.settled(explorer.budget, explorer.goal.floor):
+                continue
+            if not standing.spent:
+                jobs += [Job("start", output, number, standing) for number in range(len(self.starts))]
+                if self.starts and not explorer.budget:
+                    continue
+            work = min(max(FIRST_SHARE * explorer.budget, GROWTH * standing.spent), explorer.budget - standing.spent)
+            lanes = int(np.clip(work / runs[output] // 2 * 2, 2, LANES)) if explorer.budget else 1
+            seed = (self.seed, "search", output, rank, round(standing.spent))
+            jobs += [Job("lane", output, number, standing, seed, work / lanes) for number in range(lanes)]
+        return jobs
+
+    def _polishing(self) -> list[Job]:
+        return [
+            Job("polish", output, number, standing)
+            for output, standing in enumerate(self.standings)
+            for number, found in enumerate(standing.pool[:POLISHED])
+            if found.score < standing.pool[0].score + CONTENDING
+        ]
+
+    def _run(self, job: Job) -> tuple[list[LocalMinimum], float]:
+        """What a job finds, and its work."""
+        explorer = self.explorers[job.output]
+        before, found = explorer.goal.work, []
+        if job.kind == "polish":
+            found = [explorer.polish(job.standing.pool[job.number])]
+        elif job.kind == "lane":
+            found = run_lane(explorer, job.standing, job.allowance, generator(*job.seed, job.number))
+        elif (codebook := self.starts[job.number]()) is not None:
+            stream = self.task.streams.index(self.distinct[job.output])
+            found = explorer.from_table(self._table(codebook, stream), codebook.method)
+        return found, max(1.0, explorer.goal.work - before)
 
     def _table(self, codebook: Codebook, stream: int) -> Array:
         """A codebook's symbols as a start: repeated over further uses, and at the power limit."""

@@ -1,0 +1,151 @@
+"""The built-in noise laws as the compiled kernels take them. Other laws, and other devices, use plain torch."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_comp._base._arrays import Array
+from learned_comp.channels.noise._additive import AdditiveLaw
+from learned_comp.channels.noise._gaussian import Normal
+from learned_comp.channels.noise._laplace import LaplaceVariate
+from learned_comp.channels.noise._law import Law
+from learned_comp.channels.noise._poisson import PoissonLaw
+from learned_comp.channels.noise._student import TABLE_STEP, StudentVariate, distance_table
+from learned_comp.problem._stream import Stream
+from learned_comp.risk import _kernels
+
+FINE = 1.5  # nodes per noise scale from which a window covers the law's tail, and not only its core
+GAUSSIAN_REACH = 5.5, 7.0  # in noise scales, coarse and fine: enough for risks of 1e-6 and 1e-10
+LAPLACE_REACH = 9.0, 16.0
+
+
+class Coded(NamedTuple):
+    """A law's number in `_kernels`, and its two parameters."""
+
+    law: int
+    scale: float
+    shape: float = 0.0
+
+
+def coded(law: Law) -> Coded | None:
+    if isinstance(law, PoissonLaw):
+        return Coded(_kernels.POISSON, float(law.photons), float(law.rate(0.0)))
+    assert isinstance(law, AdditiveLaw)
+    if isinstance(law.variate, StudentVariate):
+        return Coded(_kernels.STUDENT, law.scale, float(law.variate.dof))
+    number = {Normal: _kernels.GAUSSIAN, LaplaceVariate: _kernels.LAPLACE}.get(type(law.variate))
+    return None if number is None else Coded(number, law.scale)
+
+
+def windows_on(law: Coded, points: Array, axes: Sequence[tuple[Array, Array]], resolution: float) -> list[Any]:
+    """The kernels' `windows` for rows and for columns. A single axis is the columns of one row."""
+    fine = resolution >= FINE
+    reach = (LAPLACE_REACH if law.law == _kernels.LAPLACE else GAUSSIAN_REACH)[fine]
+    found = [_windows(law, x.copy(), *axis, reach) for x, axis in zip(points.T, axes, strict=True)]
+    single = np.zeros(len(points), np.int64), np.ones((len(points), 1)), np.zeros((len(points), 1))
+    return found if len(found) == 2 else [single, *found]
+
+
+def _windows(law: Coded, x: Array, nodes: Array, log_weights: Array, reach: float) -> tuple[Array, Array, Array]:
+    """The first node of each point's window, its likelihoods and their derivatives."""
+    if law.law == _kernels.STUDENT:
+        first, width, log_weights = np.zeros(len(x), np.int64), len(nodes), np.exp(log_weights)
+    elif law.law == _kernels.POISSON:
+        rates = x.clip(0) * law.scale + law.shape
+        first = np.searchsorted(nodes, rates - reach * np.sqrt(rates))
+        width = int((np.searchsorted(nodes, rates + reach * (np.sqrt(rates) + 2)) - first).max())
+    else:
+        step = nodes[1] - nodes[0]
+        width = min(len(nodes), 4 * math.ceil(reach * law.scale / step / 2))  # a whole number of vector lengths
+        first = ((x - nodes[0]) / step + (1 - width / 2)).astype(np.int64)
+    first = np.minimum(np.maximum(first, 0), len(nodes) - width)
+    like, slope = _kernels.windows(*law, x, nodes, log_weights, first, width)
+    return first, like, slope
+
+
+def dense_squared_risk(rows: Any, columns: Any, weights: Array, g: Array, precision: type) -> tuple[float, Array]:
+    """As the kernels' `squared_risk`, by matrix products: a heavy tail reaches every node."""
+    a, da, b, db = (part.astype(precision) for part in (*rows[1:], *columns[1:]))
+    weights, g = weights.astype(precision)[:, None], g.astype(precision)[:, None]
+    weighted = b * weights
+    decided = (a.T @ (weighted * g)) / (a.T @ weighted + np.finfo(precision).tiny)
+    across = b @ (decided * decided).T - 2 * g * (b @ decided.T)  # the loss less g², summed along each row
+    down = a @ (decided * decided) - 2 * g * (a @ decided)
+    risk = weights[:, 0] @ ((a * across).sum(1, dtype=np.float64) + g[:, 0] ** 2)
+    return float(risk), weights * np.stack([(da * across).sum(1), (db * down).sum(1)], 1).astype(np.float64)
+
+
+def bilinear_risk(terms: Array, rows: Array, g: Array, classes: Array, costs: Array) -> tuple[float, Array, Array, int]:
+    """The mean of the kernels' `posterior_risk` for logits terms [N, M] @ rows [M, P], its derivatives by both, and
+    the states visited. It works in blocks that stay in the cache."""
+    states = np.ascontiguousarray(rows.T)
+    risk, visited, by_terms, by_states = 0.0, 0, np.zeros(terms.shape), np.zeros(states.shape)
+    size = max(16, 2**15 // len(states))
+    for block in (slice(start, start + size) for start in range(0, len(terms), size)):
+        logits, slopes = terms[block] @ rows, (by_terms[block], by_states)
+        part, count = _kernels.posterior_risk(logits, logits.max(1), (terms[block], states), slopes, g, classes, costs)
+        risk, visited = risk + part, visited + count
+    return risk / len(terms), by_terms / len(terms), by_states.T / len(terms), visited
+
+
+class PairKernels:
+    """The worst pairs of a set of states, and their soft maximum."""
+
+    def __init__(self, values: Array, task: Stream | None, law: Coded | None) -> None:
+        self.law = law
+        self.loss = _kernels.SQUARED, values, np.empty((0, 0))
+        if task is not None and not isinstance(task.loss, str):
+            self.loss = _kernels.LISTED, task.place(values).astype(np.float64), np.maximum(task.loss, task.loss.T)
+        elif task is not None and task.loss == "zero_one":
+            distinct, classes = np.unique(task.place(values), return_inverse=True)
+            self.loss = _kernels.LISTED, classes.astype(np.float64), 1 - np.eye(len(distinct))
+        elif task is not None and task.loss == "absolute":
+            self.loss = _kernels.ABSOLUTE, values, np.empty((0, 0))
+        self.distance = _kernels.GAUSSIAN, np.empty(0), TABLE_STEP  # the squared gap, of scaled points
+        if law is not None and law.law in (_kernels.LAPLACE, _kernels.STUDENT):
+            self.distance = law.law, distance_table(law.shape) if law.shape else np.empty(0), TABLE_STEP
+
+    def worst(self, points: Array, count: int, slack: float) -> tuple[Array, Array]:
+        """Up to `count` pairs [n, 2] of least (D + slack) / L, and those ratios, ascending."""
+        ratios, codes = np.full(count, 1e300), np.full(count, -1)
+        _kernels.worst_pairs(self._scaled(points)[0], self.distance, self.loss, float(slack), ratios, codes)
+        order = np.lexsort((codes, ratios))[: np.count_nonzero(codes >= 0)]
+        return np.stack(np.divmod(codes[order], len(points)), 1), ratios[order]
+
+    def penalty(self, points: Array, count: int, slack: float, sharpness: float) -> tuple[float, Array]:
+        """The value, and its derivatives by the points [P, axes]."""
+        pairs, ratios = self.worst(points, count, slack)
+        if not len(pairs):
+            return 0.0, np.zeros_like(points)
+        (scaled, slope), weights = self._scaled(points), (ratios / ratios[0]) ** -sharpness
+        gradient = _kernels.log_distance_slopes(scaled, self.distance, pairs, weights / weights.sum(), float(slack))
+        return math.log(weights.sum()) / sharpness - math.log(ratios[0]), -gradient.T * slope
+
+    def _scaled(self, points: Array) -> tuple[Array, Any]:
+        """Coordinates [axes, P] in which the distance depends on the gap alone, and their derivative."""
+        law = self.law
+        if law is not None and law.law == _kernels.POISSON:
+            root = np.sqrt((points * law.scale + law.shape) / 2)
+            return np.ascontiguousarray(root.T), law.scale / (4 * root)
+        factor = 1.0 if law is None else 1 / law.scale / (math.sqrt(8) if law.law == _kernels.GAUSSIAN else 1)
+        return np.ascontiguousarray(points.T * factor), factor
+
+
+def by_autograd(function: Callable[[Tensor], Tensor], x: Array) -> tuple[float, Array]:
+    """The value and the gradient of a torch function."""
+    with torch.enable_grad():
+        tensor = torch.tensor(x, requires_grad=True)
+        value = function(tensor)
+        return value.item(), torch.autograd.grad(value, tensor)[0].numpy()
+
+
+def attached(value: float, *pairs: tuple[Tensor, Array]) -> Tensor:
+    """A value that was worked out elsewhere, as a tensor with the given gradients by the given tensors."""
+    return sum(
+        (((x - x.detach()) * torch.as_tensor(slope)).sum() for x, slope in pairs),
+        torch.tensor(value, dtype=torch.float64),
+    )

@@ -1,0 +1,134 @@
+"""Single descents towards a good table: from folded lines, from random tables under falling noise, and from jumps."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from learned_comp._base._arrays import Array, generator
+from learned_comp.problem._power import PowerLimit
+from learned_comp.problem._stream import Stream
+from learned_comp.search import _starts
+from learned_comp.search._minimise import Loss, minimise
+
+# Evaluations of a run: while the noise is raised, until it is first judged, to its end, and to polish a winner.
+SMOOTHED, FIRST_LEG, SECOND_LEG, POLISH = 15, 20, 60, 150
+HOPELESS, NEAR = 0.45, 0.15  # how far the log loss may be behind the best, after the first and the second leg
+ANNEAL_DB, ANNEAL_STEP_DB = (2.0, 16.0), 5.0  # more noise at the start of a random run, and its fall at each stage
+JUMP = 0.05, 0.35  # the deviation of a small jump of all symbols
+MAX_SHARE = 0.06  # of the budget, for a single run where evaluations are costly
+
+
+class Goal(Protocol):
+    """What the search minimises, on tables [T, q, axes]. A loss gives its value and its gradient."""
+
+    tables: int  # to explore with: one shared table is a cheap way into a per-node design
+    budget: float  # the most work that a default search may spend
+    floor: float  # a score that is good enough
+    anneals: bool  # whether the coarse loss can be had under more noise
+
+    @property
+    def work(self) -> float: ...
+
+    def smoothed_loss(self, table: Array, shift_db: float) -> tuple[float, Array]:
+        """For the start of a run."""
+
+    def coarse_loss(self, table: Array, shift_db: float = 0.0) -> tuple[float, Array]: ...
+
+    def fine_loss(self, table: Array) -> tuple[float, Array]: ...
+
+    def finish(self, table: Array, thorough: bool) -> tuple[float, Array]:
+        """The score that ranks a table, after any last refinement."""
+
+
+class LocalMinimum(NamedTuple):
+    score: float
+    table: Array
+    origin: str
+
+
+class Explorer:
+    def __init__(self, task: Stream, goal: Goal, limit: PowerLimit, shape: tuple[int, int, int], budget: float) -> None:
+        self.task, self.goal, self.limit, self.shape, self.budget = task, goal, limit, shape, budget
+
+    def from_table(self, table: Array, origin: str) -> list[LocalMinimum]:
+        """A given table as it is, and after a descent."""
+        table = np.repeat(table, self.goal.tables, 0) if len(table) == 1 else table
+        moved = self._descend(self.limit.invert(table + self._jitter(table)), self.goal.coarse_loss, SECOND_LEG)[1]
+        return [self._finished(table, origin), self._finished(moved, origin)]
+
+    def explore(
+        self, pool: Sequence[LocalMinimum], leader: float, progress: float, rng: Any
+    ) -> tuple[float, LocalMinimum | None]:
+        """One run: its coarse loss, and its end unless that is far behind `leader`, the best coarse loss so far."""
+        raw, origin = self._start(pool, progress, rng)
+        loss, table = self._descend(raw, self.goal.coarse_loss, FIRST_LEG)
+        # A loss that is far below 1 falls more steeply, so a run may then catch up from further behind.
+        patience = max(1.0, -leader / 4) if math.isfinite(leader) else 1.0
+        if loss < leader + HOPELESS * patience:
+            loss, table = self._descend(self.limit.invert(table), self.goal.coarse_loss, SECOND_LEG)
+        return loss, self._finished(table, origin) if loss < leader + NEAR * patience else None
+
+    def polish(self, found: LocalMinimum) -> LocalMinimum:
+        raw = self.limit.invert(np.broadcast_to(found.table, self.shape))
+        raw = raw + (self._jitter(raw) if len(found.table) < len(raw) else 0)
+        return self._finished(self._descend(raw, self.goal.fine_loss, POLISH, 1e-7)[1], found.origin, thorough=True)
+
+    def _start(self, pool: Sequence[LocalMinimum], progress: float, rng: Any) -> tuple[Array, str]:
+        goal, (_, q, axes) = self.goal, self.shape
+        if pool and rng.random() < 0.3 + 0.4 * progress:
+            parent = pool[min(int(rng.exponential(1.3)), len(pool) - 1)]
+            raw = self.limit.invert(np.broadcast_to(parent.table, self.shape) if progress > 0.5 else parent.table)
+            if rng.random() < 0.4:
+                return raw + rng.normal(size=raw.shape) * rng.uniform(*JUMP), "perturbed"
+            return _starts.perturbed(raw, rng), "perturbed"
+        if not pool or rng.random() < (0.8 if self.task.function.reduction == "sum" else 0.35):
+            values = _starts.line(self.task, goal.tables, rng) if pool else _starts.main_effects(self.task, goal.tables)
+            return self._fit_map(_starts.folded(values, axes, rng), rng), "folded"
+        raw, shift = rng.normal(size=(goal.tables, q, axes)), -rng.uniform(*ANNEAL_DB)
+        table = self._descend(raw, partial(goal.smoothed_loss, shift_db=shift), SMOOTHED)[1]
+        while goal.anneals and (shift := shift + ANNEAL_STEP_DB) < -1:
+            raw = self.limit.invert(table + 3 * self._jitter(table, rng))
+            table = self._descend(raw, partial(goal.coarse_loss, shift_db=shift), SMOOTHED)[1]
+        return self.limit.invert(table), "random"
+
+    def _fit_map(self, columns: Array, rng: Any) -> Array:
+        """Tune only a linear map of a folded line, which keeps its lattice."""
+        axes = columns.shape[-1]
+        start = np.diag(np.r_[1.0, rng.uniform(0.2, 0.9, axes - 1)]) + 0.1 * np.tril(rng.normal(size=(axes, axes)), -1)
+        if self.limit.intensity:
+            table = columns @ start
+            table = table - table.min(1, keepdims=True) + 0.02
+            return self.limit.invert(table / table.mean())
+
+        def loss(matrix: Array) -> tuple[float, Array]:
+            table, pull_back = self.limit.with_pullback(columns @ matrix)
+            value, gradient = self.goal.coarse_loss(table)
+            return value, np.einsum("tqa,tqb->ab", columns, pull_back(gradient))
+
+        return columns @ self._minimise(loss, start, 10, 1e-3)[1]
+
+    def _descend(self, raw: Array, loss: Loss, evaluations: int, tolerance: float = 2e-5) -> tuple[float, Array]:
+        def within_limit(x: Array) -> tuple[float, Array]:
+            table, pull_back = self.limit.with_pullback(x)
+            value, gradient = loss(table)
+            return value, pull_back(gradient)
+
+        value, found = self._minimise(within_limit, raw, evaluations, tolerance)
+        return value, self.limit.with_pullback(found)[0]
+
+    def _minimise(self, loss: Loss, start: Array, evaluations: int, tolerance: float) -> tuple[float, Array]:
+        allowed = self.goal.work + max(self.budget * min(evaluations / 1500, MAX_SHARE), evaluations * 6e7)
+        return minimise(
+            loss, start, evaluations, tolerance, lambda lowest: self.goal.work > allowed or lowest < self.goal.floor
+        )
+
+    def _finished(self, table: Array, origin: str, thorough: bool = False) -> LocalMinimum:
+        score, table = self.goal.finish(table, thorough)
+        return LocalMinimum(score if math.isfinite(score) else 1e9, table, origin)
+
+    def _jitter(self, table: Array, rng: Any = None) -> Array:
+        """Symmetric tables are stationary points; this lets a descent leave them."""
+        return (rng or generator("jitter")).normal(size=table.shape) * 0.01 / math.sqrt(self.task.nodes)
