@@ -1,6 +1,7 @@
 """Long work shows its stage and the time left: on one line in a terminal, and elsewhere as a line every 15 seconds."""
 
 import math
+import multiprocessing
 import shutil
 import sys
 import threading
@@ -42,7 +43,7 @@ _STAGES: list[Stage] = []
 def stage(name: str, shown: bool = True, done: float = 0.0, may_end_early: bool = False) -> Iterator[Stage]:
     """Stages nest, and the outermost that is `shown` starts the display. `done` is the share of a resumed one."""
     this, stop = Stage(name, may_end_early, first=done), threading.Event()
-    if not (shown or _STAGES) or is_helper_process():
+    if not (shown or _STAGES) or is_helper_process() or multiprocessing.parent_process() is not None:
         yield this
         return
     display = None if _STAGES else threading.Thread(target=_display, args=(stop,), daemon=True)

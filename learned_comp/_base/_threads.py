@@ -1,5 +1,7 @@
 """Limits on the threads of NumPy, SciPy and torch."""
 
+import contextlib
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -21,14 +23,11 @@ def one_blas_thread() -> Iterator[None]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """For searches. Their arrays are too small to gain from threads, and they amplify the rounding differences that
+    """Most arrays here are too small to gain from threads, and a search amplifies the rounding differences that
     another thread count would bring."""
-    import torch
-
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
+    with contextlib.ExitStack() as restore:
+        if (torch := sys.modules.get("torch")) is not None:
+            restore.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
         with one_blas_thread():
             yield
-    finally:
-        torch.set_num_threads(threads)

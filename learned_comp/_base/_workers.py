@@ -1,7 +1,7 @@
 """Independent jobs on every core. A job's result never depends on how many there are.
 
-Workers are forked, so a job may be any closure and nothing is imported again. Where forking is not safe, as on Windows
-and macOS, the jobs run one after another.
+Workers are forked, so a job may be any closure and nothing is imported again. Where forking is not safe, the jobs run
+one after another: on Windows and macOS, and beside an accelerator, where autograd's threads do not survive a fork.
 """
 
 import contextlib
@@ -16,7 +16,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, Self
 
@@ -30,6 +30,9 @@ _in_worker = False
 def cores() -> int:
     """Those that this process may use: its affinity, and at most OMP_NUM_THREADS."""
     if sys.platform != "linux" or _in_worker or multiprocessing.current_process().daemon:
+        return 1
+    torch = sys.modules.get("torch")
+    if torch is not None and torch.accelerator.device_count():
         return 1
     limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return min(len(os.sched_getaffinity(0)), MAX_WORKERS, int(limit) if limit.isdigit() and int(limit) else MAX_WORKERS)
@@ -58,13 +61,9 @@ class Workers:
             self._pool.shutdown(cancel_futures=True)
 
     def map(self, arguments: Sequence[Any]) -> Iterator[Any]:
-        """The results, in order."""
+        """The results, in order. Workers start at once; without any, each job runs when its result is asked for."""
         if min(cores(), len(arguments)) < 2:
-            for argument in arguments:
-                with one_thread():
-                    result = self.job(argument)
-                yield result
-            return
+            return map(self._here, arguments)
         if self._pool is None:
             self._others = set(multiprocessing.active_children())
             fork = multiprocessing.get_context("fork")
@@ -72,9 +71,15 @@ class Workers:
         with one_thread(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)  # the workers use none of the threads
             futures = [self._pool.submit(_run, id(self), argument) for argument in arguments]
+        return map(self._collected, futures)
+
+    def _here(self, argument: Any) -> Any:
+        with one_thread():
+            return self.job(argument)
+
+    def _collected(self, future: Future[bytes]) -> Any:
         try:
-            for future in futures:
-                yield _Reader(io.BytesIO(future.result()), self.shared).load()
+            return _Reader(io.BytesIO(future.result()), self.shared).load()
         except BrokenProcessPool:
             raise OSError(
                 "a worker process was killed, perhaps for memory; OMP_NUM_THREADS=1 runs without any"

@@ -11,6 +11,7 @@ from rich.text import Text
 
 from learned_comp._base._errors import InputError, check_choice
 from learned_comp._base._output import is_helper_process
+from learned_comp._base._progress import stage
 from learned_comp.baselines._methods import METHODS
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._user_tables import read_codebook
@@ -35,7 +36,8 @@ def show_table(header: list[str], lines: list[list[str]]) -> None:
 
 
 def _finish(result: Comparison, out: Path) -> None:
-    result.save(out, overwrite=True)
+    with stage("writing the report"):
+        result.save(out, overwrite=True)
     show_table(*_tables.summary(result, full=False))
     print(_tables.caption(result), *(f"Skipped {line}" for line in _tables.reasons(result)), sep="\n")
     print(f"\n{result.finding}\nReport: {out / 'report.html'}")
@@ -78,9 +80,9 @@ def design(experiment: Experiment, out: Path, flags: Any) -> None:
         from learned_comp.train._fit import learn
 
         return _describe(learn(experiment, out), out)
-    codebook = replace(
-        with_separation(analytic_design(experiment, method), experiment.channel), experiment=experiment.describe()
-    )
+    with stage(f"designing {method}"):
+        codebook = with_separation(analytic_design(experiment, method), experiment.channel)
+    codebook = replace(codebook, experiment=experiment.describe())
     codebook.save(out, overwrite=True)
     _describe(codebook, out)
 
@@ -114,7 +116,8 @@ def sweep(experiment: Experiment, out: Path, flags: Any) -> None:
 def federate(experiment: Experiment, out: Path, flags: Any) -> None:
     from learned_comp.federated._federate import federate
 
-    result = federate(experiment, say)
+    with stage("federated training"):
+        result = federate(experiment, say)
     result.save(out)
     show_table(*result.summary())
     print(f"\n{result.finding}\nReport: {out / 'report.html'}")

@@ -137,6 +137,9 @@ class Codebook(Contents):
         """Read a codebook.json, the folder that holds one, or a packaged design by name."""
         return _codebook_file.load(source, cls)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "decoder"}
+
     def __repr__(self) -> str:
         return f"Codebook({self.method!r}, {self.task!r}, uses={self.uses})"
 

@@ -5,6 +5,7 @@ point (SNR in dB, or photons) as one column, and step i writes register i + 2. T
 Elementwise steps broadcast a one-column register across columns and a constant across rows.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,6 +23,8 @@ BINARY: dict[str, Callable[..., Array]] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide,
     "maximum": np.maximum, "minimum": np.minimum,
 }  # fmt: skip
+NEGLIGIBLE = -37.0  # the logarithm of a softmax weight that is lost in the rounding of the largest
+SPARSE = 0.25  # the share of the weights below which it pays to pick them out
 
 
 class Step(NamedTuple):
@@ -67,17 +70,37 @@ class Program:
         """Decisions [N, outputs] for features [N, width], in float64 and in cache-sized pieces."""
         out = np.empty((len(features), self.widths[-1]))
         piece = max(16, 2**15 // max(self.widths))
-        last_read = {i: number for number, step in enumerate(self.steps) for i in step.inputs}
+        steps = self._merged
+        last_read = {i: number for number, step in enumerate(steps) if step for i in step.inputs}
         for start in range(0, len(features), piece):
             x = np.asarray(features[start : start + piece], dtype=np.float64)
             registers: list[Any] = [x, np.full((1, 1), float(point))]
-            for number, step in enumerate(self.steps):
-                registers.append(_run(step, [registers[i] for i in step.inputs], len(x)))
-                for i in step.inputs:
+            for number, step in enumerate(steps):
+                registers.append(step and _run(step, [registers[i] for i in step.inputs], len(x)))
+                for i in step.inputs if step else ():
                     if last_read[i] == number:
                         registers[i] = None
             out[start : start + piece] = registers[-1]
         return out
+
+    @cached_property
+    def _merged(self) -> list[Step | None]:
+        """The steps as NumPy runs them. Wide decoders spend their time in two pairs of steps, which are much faster
+        as one: a product plus a constant, and a softmax times a matrix. The first of such a pair becomes None."""
+        steps: list[Any] = list(self.steps)
+        readers = Counter(i for step in self.steps for i in step.inputs)
+        for number, step in enumerate(self.steps):
+            earlier = [steps[i - 2] if i >= 2 and readers[i] == 1 else None for i in step.inputs]
+            kinds = (step.op, *(source and source.op for source in earlier))
+            if kinds == ("matmul", "softmax"):
+                steps[number] = Step("average", earlier[0].inputs, step.data)
+            elif kinds == ("add", "matmul", "const") and earlier[0].data.shape[1] == len(earlier[1].data):
+                steps[number] = Step("affine", earlier[0].inputs, np.vstack([earlier[0].data, earlier[1].data]))
+            else:
+                continue
+            for i in step.inputs:
+                steps[i - 2] = None
+        return steps
 
     def to_document(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """The steps as JSON, and their arrays by name."""
@@ -131,6 +154,25 @@ def _run(step: Step, inputs: list[Array], rows: int) -> Array:
         return data[x.clip(0, len(data) - 1).astype(np.intp)].astype(np.float64)
     if op == "argmax":
         return x.argmax(1)[:, None].astype(np.float64)
-    shifted = x - x.max(1, keepdims=True)
-    weights = np.exp(shifted.clip(-600, None, out=shifted), out=shifted)  # the floor avoids slow denormals
+    if op == "affine":
+        return np.concatenate([x, np.ones((len(x), 1))], 1) @ data
+    return _average(x, data) if op == "average" else _softmax(x)
+
+
+def _softmax(x: Array) -> Array:
+    weights = np.exp(np.maximum(x - x.max(1, keepdims=True), 10 * NEGLIGIBLE))  # denormals are a hundred times slower
     return weights / weights.sum(1, keepdims=True)
+
+
+def _average(logits: Array, values: Array) -> Array:
+    """softmax(logits) @ values. At a useful SNR only a few weights of a row count."""
+    top = logits.max(1)
+    counting = logits >= (top + NEGLIGIBLE)[:, None]
+    if np.count_nonzero(counting) * values.shape[1] > SPARSE * logits.size or not np.isfinite(top).all():
+        return _softmax(logits) @ values
+    places = np.flatnonzero(counting)
+    rows = places // logits.shape[1]
+    weights = np.exp(logits.ravel()[places] - top[rows])
+    starts = np.searchsorted(rows, np.arange(len(logits)))
+    totals = np.add.reduceat(weights[:, None] * values[places - rows * logits.shape[1]], starts)
+    return totals / np.add.reduceat(weights, starts)[:, None]

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base._errors import InputError
+from learned_comp._base._progress import stage
+from learned_comp._base._workers import in_parallel
 from learned_comp.channels import Channel
 from learned_comp.channels._settings import pilot_share
 from learned_comp.codebook._codebook import Codebook
@@ -70,8 +72,10 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
     channel, evaluator = experiment.channel, Evaluator(experiment)
     pilots = pilot_share(channel.fading, experiment.task.outputs) if channel.fading else 0.0
     rows, codebooks, facts = evaluator.rows(entries), {}, {}
-    for entry in entries:
-        codebook = with_separation(entry.codebook, channel)
+    with stage("measuring the margins"):
+        margins = list(in_parallel(lambda entry: with_separation(entry.codebook, channel).info, entries))
+    for entry, info in zip(entries, margins, strict=True):
+        codebook = replace(entry.codebook, info=info)
         if entry.points is None:
             codebooks[entry.name] = replace(codebook, experiment=codebook.experiment or experiment.describe())
         limited = replace(codebook, power=experiment.link.power).used_power

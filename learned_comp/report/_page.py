@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from learned_comp._base._files import write_atomic
 from learned_comp._base._imports import library_versions
+from learned_comp._base._workers import in_parallel
 from learned_comp.report._style import render
 
 _CSS = """
@@ -30,6 +31,7 @@ class Page:
     def __init__(self, folder: Path, title: str, finding: str) -> None:
         self.folder, self.title = folder, escape(title)
         self.parts = [f"<h1>{self.title}</h1>", f'<p class="finding">{escape(finding)}</p>']
+        self.figures: list[tuple[int, str, Figure, str]] = []  # each with its place among the parts
 
     def heading(self, text: str) -> None:
         self.parts.append(f"<h2>{escape(text)}</h2>")
@@ -51,14 +53,18 @@ class Page:
         )
 
     def figure(self, name: str, drawn: Figure, caption: str) -> None:
-        image = render(drawn, "png")
-        write_atomic(self.folder / "figures" / f"{name}.png", image)
-        write_atomic(self.folder / "figures" / f"{name}.pdf", render(drawn, "pdf"))
-        source, width = base64.b64encode(image).decode(), round(drawn.get_figwidth() * 120)
-        tag = f'<img alt="{escape(name)}" width="{width}" src="data:image/png;base64,{source}">'
-        self.parts.append(f"<figure>{tag}<figcaption>{escape(caption)}</figcaption></figure>")
+        """It is rendered with the others, when the page is written."""
+        self.figures.append((len(self.parts), name, drawn, caption))
+        self.parts.append("")
 
     def write(self, experiment: dict[str, Any]) -> None:
+        files = list(in_parallel(lambda entry: (render(entry[2], "png"), render(entry[2], "pdf")), self.figures))
+        for (place, name, drawn, caption), (image, vector) in zip(self.figures, files, strict=True):
+            write_atomic(self.folder / "figures" / f"{name}.png", image)
+            write_atomic(self.folder / "figures" / f"{name}.pdf", vector)
+            source, width = base64.b64encode(image).decode(), round(drawn.get_figwidth() * 120)
+            tag = f'<img alt="{escape(name)}" width="{width}" src="data:image/png;base64,{source}">'
+            self.parts[place] = f"<figure>{tag}<figcaption>{escape(caption)}</figcaption></figure>"
         self.heading("Experiment")
         text = yaml.safe_dump(experiment, sort_keys=False, default_flow_style=None, allow_unicode=True)
         self.parts.append(f"<pre>{escape(text)}</pre>")

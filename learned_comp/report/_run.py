@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 from learned_comp._base._errors import NotApplicable
 from learned_comp._base._output import is_helper_process
 from learned_comp._base._progress import stage
-from learned_comp._base._workers import in_parallel
+from learned_comp._base._workers import Workers
 from learned_comp.baselines._methods import check_distinct
 from learned_comp.channels._channel import is_ideal
 from learned_comp.codebook._codebook import Codebook
@@ -46,61 +44,45 @@ def designs(
         fitted(read_codebook(str(file), experiment.task), experiment)
         for file in (files if isinstance(files, list) else [files])
     ]
-    entries, skipped = [], []
-    if "learned" in methods_of(experiment):
-        say("training the learned design")
-        entries.append(Entry("learned", learn(experiment, out and out / "learned", resume)))
-    if is_helper_process() and experiment.trainer:
-        raise SystemExit(0)  # the rest is the first process's work
-    names = [name for name in methods_of(experiment) if name != "learned"]
-    for name, made in zip(
-        names, _each("designing the baselines", partial(_baseline, experiment), names, experiment), strict=True
-    ):
-        if isinstance(made, Codebook):
-            say(f"designed {name}")
-            entries.append(Entry(name, made))
-        else:
-            skipped.append({"method": name, "reason": made})
-    for codebook in given:
-        entries.append(Entry(fresh_name(codebook.method, [*entries, Entry("learned", codebook)]), codebook))
-    # Baselines get the product's own receiver, which is the strongest at hand, for as many steps.
-    plain = replace(alone(experiment), parts=Parts(), train=replace(experiment.train, steps=steps_of(experiment)))
-    waiting = []
-    for entry in entries if not is_ideal(experiment.channel) and experiment.train.steps != 0 else ():
-        if entry.name == "orthogonal":
-            skipped.append(
-                {"method": entry.name, "decoder": "trained", "reason": "its own decoder already sees each node alone"}
-            )
-        elif entry.name != "learned":
-            waiting.append(entry)
-    receivers = _each(
-        "training their receivers", lambda e: learn(plain, start=e.codebook, receiver_only=True), waiting, experiment
-    )
-    for entry, receiver in zip(waiting, receivers, strict=True):
-        say(f"trained a receiver for {entry.name}")
-        entry.trained = receiver
+    chosen: list[str | Codebook] = [*(name for name in methods_of(experiment) if name != "learned"), *given]
+    entries, skipped, task = [], [], experiment.task
+    with Workers(lambda number: _rival(experiment, chosen[number]), (task, *task.streams)) as workers:
+        # The others are made meanwhile, unless the trainer is to launch processes of its own.
+        launches = experiment.trainer.keys() - alone(experiment).trainer.keys()
+        rivals = None if launches else workers.map(range(len(chosen)))
+        if "learned" in methods_of(experiment):
+            say("training the learned design")
+            entries.append(Entry("learned", learn(experiment, out and out / "learned", resume)))
+        if is_helper_process() and experiment.trainer:
+            raise SystemExit(0)  # the rest is the first process's work
+        with stage("the baselines") as shown:
+            for number, (entry, reasons) in enumerate(rivals or workers.map(range(len(chosen)))):
+                shown.reach((number + 1) / len(chosen))
+                skipped += reasons
+                if entry is not None:
+                    say(f"designed {entry.name}")
+                    taken = [*entries, Entry("learned", entry.codebook)]
+                    entries.append(replace(entry, name=fresh_name(entry.name, taken)))
     return entries, skipped
 
 
-def _baseline(experiment: Experiment, name: str) -> Codebook | str:
-    """The design, or why there is none."""
+def _rival(experiment: Experiment, source: str | Codebook) -> tuple[Entry | None, list[dict[str, str]]]:
+    """A baseline by name or a user's codebook, with a trained receiver where it needs one; and what was skipped."""
+    name = source if isinstance(source, str) else source.method
     try:
-        if experiment.keys.get("methods") is None:
+        if isinstance(source, str) and experiment.keys.get("methods") is None:
             check_distinct(name, experiment.channel)
-        return analytic_design(experiment, name)
+        entry = Entry(name, analytic_design(experiment, source) if isinstance(source, str) else source)
     except NotApplicable as reason:
-        return str(reason)
-
-
-def _each(name: str, job: Callable[[Any], Any], items: list[Any], experiment: Experiment) -> list[Any]:
-    """Jobs on the CPU run on every core. An accelerator cannot be shared with a fork."""
-    task, found = experiment.task, []
-    on_cpu = experiment.trainer.get("accelerator", "cpu") == "cpu"
-    with stage(name) as shown:
-        for result in in_parallel(job, items, (task, *task.streams)) if on_cpu else map(job, items):
-            found.append(result)
-            shown.reach(len(found) / len(items))
-    return found
+        return None, [{"method": name, "reason": str(reason)}]
+    if is_ideal(experiment.channel) or experiment.train.steps == 0:
+        return entry, []
+    if name == "orthogonal":
+        return entry, [{"method": name, "decoder": "trained", "reason": "its own decoder already sees each node alone"}]
+    # It gets the product's own receiver, which is the strongest at hand, for as many steps.
+    plain = replace(alone(experiment), parts=Parts(), train=replace(experiment.train, steps=steps_of(experiment)))
+    quiet = replace(plain, trainer=plain.trainer | {"enable_progress_bar": False})
+    return replace(entry, trained=learn(quiet, start=entry.codebook, receiver_only=True)), []
 
 
 def _retrained(experiment: Experiment, learned: Codebook, say: Progress) -> list[Entry]:

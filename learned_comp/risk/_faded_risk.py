@@ -12,7 +12,7 @@ from learned_comp.risk._compiled import by_autograd
 from learned_comp.risk._risk import Inputs
 
 STATES = 1024
-SHARE = 0.7  # of the usual budget: the gradient stage finishes what this search starts
+SHARE = 0.3  # of the usual budget: the gradient stage finishes what this search starts
 
 
 class FadedRisk:

@@ -30,6 +30,8 @@ SAMPLED = 8192  # inputs that stand in for the rest where no transform applies
 DRAWS = 2048  # received values that stand in for a grid past two axes
 UNRESOLVED = 1e-3  # a sampled risk below this rests on too few errors
 NOISIER_DB = 5.0  # so it is also taken under this much more noise, and cubed: a rare error's exponent goes with the SNR
+# A transform aliases on a coarse grid, and a sum's risk is so small that a search would mistake that for a gain.
+LEAST_RESOLUTION = {"sum": 1.6}
 SPAN_STEP = 0.125  # a grid covers a span rounded out to this, so that most calls reuse one
 
 
@@ -101,7 +103,7 @@ class Risk:
         self.inputs = Inputs(
             task, some_states(task, shared, LISTED if self.listed else SAMPLED, generator(seed, "risk")), medium
         )
-        self.size = 5.0 if self.folded else float(np.clip(len(self.inputs.g) / 330, 0.2, 3))
+        self.size = 2.0 if self.folded else float(np.clip(len(self.inputs.g) / 330, 0.1, 1))
         self._axis = lru_cache(maxsize=256)(lambda law, low, high, resolution: law.axis(low, high, resolution))
         self._standard = lru_cache(maxsize=8)(
             lambda count, axes: self.law.standard((count, axes), derive_seed(seed, "risk", count)).double()
@@ -131,11 +133,13 @@ class Risk:
 
     def _on_grid(self, table: Tensor, law: Law, resolution: float) -> Tensor | None:
         if self.folded:
+            least = LEAST_RESOLUTION.get(str(self.task.function.reduction), 1.0)
+            resolution = max(resolution, least)
             grid = _transforms.windows(self.task, table[0].detach().numpy(), law, resolution, 1e-6)
             cells: float = math.prod(size for *_, size in grid)
             cost = cells * (16_000 if self.task.function.reduction in ("max", "min") else 3000)
             if cost > 8e9:  # the gradient's memory grows alike
-                return self._on_grid(table, law, max(1.0, resolution / 1.3)) if resolution > 1 else None
+                return self._on_grid(table, law, resolution / 1.3) if resolution > least else None
             self.work += 2e7 + cost
             return _transforms.moments(self.task, table[0], law, grid).nmse()
         inputs = self.inputs

@@ -15,6 +15,7 @@ from learned_comp.search._minimise import Loss, minimise
 
 # Evaluations of a run: while the noise is raised, until it is first judged, to its end, and to polish a winner.
 SMOOTHED, FIRST_LEG, SECOND_LEG, POLISH = 15, 20, 60, 150
+MAP_STEPS = 12  # to fit the linear map of a folded line
 HOPELESS, NEAR = 0.45, 0.15  # how far the log loss may be behind the best, after the first and the second leg
 ANNEAL_DB, ANNEAL_STEP_DB = (2.0, 16.0), 5.0  # more noise at the start of a random run, and its fall at each stage
 JUMP = 0.05, 0.35  # the deviation of a small jump of all symbols
@@ -28,6 +29,10 @@ class Goal(Protocol):
     budget: float  # the most work that a default search may spend
     floor: float  # a score that is good enough
     anneals: bool  # whether the coarse loss can be had under more noise
+
+    @property
+    def rigid(self) -> str | None:
+        """When a table may only be mapped linearly, which keeps its lattice: "exploring", "always" or never."""
 
     @property
     def work(self) -> float: ...
@@ -56,7 +61,9 @@ class Explorer:
     def from_table(self, table: Array, origin: str) -> list[LocalMinimum]:
         """A given table as it is, and after a descent."""
         table = np.repeat(table, self.goal.tables, 0) if len(table) == 1 else table
-        moved = self._descend(self.limit.invert(table + self._jitter(table)), self.goal.coarse_loss, SECOND_LEG)[1]
+        moved = self._descend(
+            self.limit.invert(table + self._jitter(table) * (not self.goal.rigid)), self.goal.coarse_loss, SECOND_LEG
+        )[1]
         return [self._finished(table, origin), self._finished(moved, origin)]
 
     def explore(
@@ -64,27 +71,30 @@ class Explorer:
     ) -> tuple[float, LocalMinimum | None]:
         """One run: its coarse loss, and its end unless that is far behind `leader`, the best coarse loss so far."""
         raw, origin = self._start(pool, progress, rng)
-        loss, table = self._descend(raw, self.goal.coarse_loss, FIRST_LEG)
+        loss, table = self._descend(raw, self.goal.coarse_loss, FIRST_LEG, rigid=bool(self.goal.rigid))
         # A loss that is far below 1 falls more steeply, so a run may then catch up from further behind.
         patience = max(1.0, -leader / 4) if math.isfinite(leader) else 1.0
         if loss < leader + HOPELESS * patience:
-            loss, table = self._descend(self.limit.invert(table), self.goal.coarse_loss, SECOND_LEG)
+            loss, table = self._descend(
+                self.limit.invert(table), self.goal.coarse_loss, SECOND_LEG, rigid=bool(self.goal.rigid)
+            )
         return loss, self._finished(table, origin) if loss < leader + NEAR * patience else None
 
     def polish(self, found: LocalMinimum) -> LocalMinimum:
         raw = self.limit.invert(np.broadcast_to(found.table, self.shape))
         raw = raw + (self._jitter(raw) if len(found.table) < len(raw) else 0)
-        return self._finished(self._descend(raw, self.goal.fine_loss, POLISH, 1e-7)[1], found.origin, thorough=True)
+        table = self._descend(raw, self.goal.fine_loss, POLISH, 1e-7, rigid=self.goal.rigid == "always")[1]
+        return self._finished(table, found.origin, thorough=True)
 
     def _start(self, pool: Sequence[LocalMinimum], progress: float, rng: Any) -> tuple[Array, str]:
         goal, (_, q, axes) = self.goal, self.shape
-        if pool and rng.random() < 0.3 + 0.4 * progress:
+        if pool and not goal.rigid and rng.random() < 0.3 + 0.4 * progress:
             parent = pool[min(int(rng.exponential(1.3)), len(pool) - 1)]
             raw = self.limit.invert(np.broadcast_to(parent.table, self.shape) if progress > 0.5 else parent.table)
             if rng.random() < 0.4:
                 return raw + rng.normal(size=raw.shape) * rng.uniform(*JUMP), "perturbed"
             return _starts.perturbed(raw, rng), "perturbed"
-        if not pool or rng.random() < (0.8 if self.task.function.reduction == "sum" else 0.35):
+        if not pool or goal.rigid or rng.random() < (0.8 if self.task.function.reduction == "sum" else 0.35):
             values = _starts.line(self.task, goal.tables, rng) if pool else _starts.main_effects(self.task, goal.tables)
             return self._fit_map(_starts.folded(values, axes, rng), rng), "folded"
         raw, shift = rng.normal(size=(goal.tables, q, axes)), -rng.uniform(*ANNEAL_DB)
@@ -103,19 +113,26 @@ class Explorer:
             table = table - table.min(1, keepdims=True) + 0.02
             return self.limit.invert(table / table.mean())
 
-        def loss(matrix: Array) -> tuple[float, Array]:
-            table, pull_back = self.limit.with_pullback(columns @ matrix)
-            value, gradient = self.goal.coarse_loss(table)
-            return value, np.einsum("tqa,tqb->ab", columns, pull_back(gradient))
+        mapped = self._descend(columns @ start, self.goal.coarse_loss, MAP_STEPS, 1e-3, rigid=True)[1]
+        return self.limit.invert(mapped)
 
-        return columns @ self._minimise(loss, start, 10, 1e-3)[1]
+    def _descend(
+        self, raw: Array, loss: Loss, evaluations: int, tolerance: float = 2e-5, rigid: bool = False
+    ) -> tuple[float, Array]:
+        """The lowest loss reached from the power limit's parameters `raw`, and its table."""
 
-    def _descend(self, raw: Array, loss: Loss, evaluations: int, tolerance: float = 2e-5) -> tuple[float, Array]:
         def within_limit(x: Array) -> tuple[float, Array]:
             table, pull_back = self.limit.with_pullback(x)
             value, gradient = loss(table)
             return value, pull_back(gradient)
 
+        def mapped(matrix: Array) -> tuple[float, Array]:
+            value, gradient = within_limit(raw @ matrix)
+            return value, np.einsum("tqa,tqb->ab", raw, gradient)
+
+        if rigid:
+            value, matrix = self._minimise(mapped, np.eye(raw.shape[-1]), evaluations, tolerance)
+            return value, self.limit.with_pullback(raw @ matrix)[0]
         value, found = self._minimise(within_limit, raw, evaluations, tolerance)
         return value, self.limit.with_pullback(found)[0]
 

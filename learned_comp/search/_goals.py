@@ -19,7 +19,7 @@ from learned_comp.search._max_min import MaxMin
 if TYPE_CHECKING:
     from learned_comp.channels._medium import Medium
 
-BUDGET = 1.8e11  # about 18 s of one core: the most work of a search on a few hundred states
+BUDGET = 3.6e11  # about a minute of one core: the most work of a search on a few hundred states
 COARSE, FINE, FINAL = 1.0, 1.6, 2.3  # grid nodes per noise scale
 NOTHING_LEFT = math.log(1e-8)  # a risk this low is not worth lowering
 
@@ -55,11 +55,12 @@ class RiskGoal:
         weight: float = 0.0,
         slack: float = 1.0,
         explorer: Scorer | None = None,
+        rigid: str | None = None,
     ) -> None:
         self.risks, self.criterion, self.weight, self.slack, self.explorer = risks, criterion, weight, slack, explorer
         self.tables = min(risks)
-        self.budget = BUDGET * max(risk.size for risk in risks.values())
-        self.floor, self.anneals = NOTHING_LEFT, True
+        self.budget = BUDGET * (1.5 if rigid else max(risk.size for risk in risks.values()))
+        self.floor, self.anneals, self.rigid = NOTHING_LEFT, True, rigid
         self._pair_work = 0.0
 
     @property
@@ -109,8 +110,8 @@ class MarginGoal:
             self.criterion if whole is None or len(whole) > 7000 else Pairs(separable(task, whole), task, law, medium)
         )
         self.solver = MaxMin(exact, task.prior, power, intensity)
-        self.budget = BUDGET * float(np.clip(len(states) / 330, 0.2, 4))
-        self.floor, self.anneals = -math.inf, False
+        self.budget = BUDGET * float(np.clip(len(states) / 330, 0.2, 4)) / 2
+        self.floor, self.anneals, self.rigid = -math.inf, False, None
         self._pair_work = 0.0
 
     @property

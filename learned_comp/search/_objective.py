@@ -25,6 +25,9 @@ from learned_comp.search._starts import main_effects
 
 SHAPING_STATES = 512  # whose pairs shape a start
 STAND_IN_NODES = 24  # a sum of more nodes is explored on this many
+# Over many nodes, any departure from a lattice smears the sums. A lattice's squared error hardly depends on the nodes,
+# so only lattices are tried, on a few. The winners are polished freely where the true grid is of a workable size.
+LATTICES_FROM, LATTICE_NODES, EXACT_UP_TO = 64, 10, 400
 
 
 class Objective(NamedTuple):
@@ -52,6 +55,13 @@ def goal_for(stream: Stream, task: Task, channel: Channel, link: Link, objective
             return _OneNode(stream, law.shifted(10 * math.log10(task.nodes)), seed)
         return FadedRisk(stream, layout, combiner, shared, seed)
 
+    plane = layout.front_end == "direct" and layout.axes == 2 and not law.intensity and medium is None
+    summed = plane and stream.function.reduction == "sum" and (tables, link.power) == (1, "average")
+    if summed and task.nodes > LATTICES_FROM and (few := stand_in(stream, LATTICE_NODES)) is not stream:
+        exact = task.nodes <= EXACT_UP_TO
+        ranked = stream if exact else stand_in(stream, LATTICES_FROM)
+        coarse, fine = (_over_span(Risk(each, law, True, seed), objective.span, channel) for each in (few, ranked))
+        return RiskGoal({1: fine}, explorer=coarse, rigid="exploring" if exact else "always")
     sizes = {1, tables} if stream.function.symmetric else {tables}
     risks = {size: _over_span(risk(size == 1), objective.span, channel) for size in sizes}
     explorer = None
@@ -92,7 +102,7 @@ class _OneNode:
         effects = main_effects(task, 1)[0]
         effects = effects + 0.1 * np.argsort(np.argsort(effects)) / len(effects)  # no two levels may merge
         self.risk = Risk(Task("sum", 1, effects, task.prior.mean(0)).streams[0], law, True, seed)
-        self.size, self.work = 0.2, 0.0
+        self.size, self.work = 0.1, 0.0
 
     def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
         risks, gradients = zip(

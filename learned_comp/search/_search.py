@@ -15,8 +15,8 @@ from learned_comp.search._explorer import Explorer, LocalMinimum
 POOL = 6  # distinct local minima kept to jump from
 SAME = 0.01  # log scores this close are one minimum: 0.04 dB
 CONFIRMATIONS = 5  # fresh starts that must end at the best minimum before the search may stop early
-PATIENCE = 4.0  # without them, it stops once it has spent this many times the work that found the best
-LEAST_SHARE, PATIENT_SHARE = 0.04, 0.3  # of the budget, before it stops in those two ways
+PATIENCE = 4.0  # with only two, it stops once it has spent this many times the work that found the best
+LEAST_SHARE, PATIENT_SHARE = 0.02, 0.15  # of the budget, before it stops in those two ways
 
 
 @dataclass
@@ -39,13 +39,13 @@ class Standing:
                 if not self.pool or (entry.score - self.pool[-1].score > SAME and len(self.pool) < POOL):
                     self.pool.append(entry)
 
-    def settled(self, budget: float, floor: float) -> bool:
-        """Whether more work would most likely buy nothing."""
+    def settled(self, budget: float, floor: float, early: bool) -> bool:
+        """Whether more work would most likely buy nothing. Without `early`, agreement between starts does not count."""
         if not self.pool:
             return False
         confirmed = self.confirmations >= CONFIRMATIONS and self.spent >= LEAST_SHARE * budget
-        stale = self.spent >= max(PATIENT_SHARE * budget, PATIENCE * self.found_at)
-        return self.pool[0].score <= floor or confirmed or stale or self.spent >= budget
+        stale = self.confirmations >= 2 and self.spent >= max(PATIENT_SHARE * budget, PATIENCE * self.found_at)
+        return self.pool[0].score <= floor or (early and (confirmed or stale)) or self.spent >= budget
 
 
 def run_lane(explorer: Explorer, standing: Standing, allowance: float, rng: np.random.Generator) -> list[LocalMinimum]:

@@ -48,8 +48,11 @@ def folded(values: Array, axes: int, rng: np.random.Generator) -> Array:
     """
     gaps = np.diff(np.unique(values.round(12)))
     steps = (values - values.min(1, keepdims=True)) / (np.median(gaps) if len(gaps) else 1.0)
-    longest = max(2.5, 1.6 * np.sqrt(min(steps.max(), 1e4) + 1))
-    teeth = [(steps / rng.uniform(1.8, longest) ** (1 + 0.5 * i) + rng.random()) % 1 for i in range(axes - 1)]
+    # A square lattice has a period near the root of the length. In more noise, fewer and longer teeth are better.
+    length = min(steps.max(), 1e4) + 1
+    longest = max(2.5, 1.6 * np.sqrt(length), 0.8 * length if rng.random() < 0.5 else 0)
+    periods = [rng.uniform(1.8, longest) ** (1 + 0.5 * i) for i in range(axes - 1)]
+    teeth = [(steps / period + rng.random()) % 1 for period in periods]
     columns = np.stack([values, *teeth], -1)
     columns = columns - columns.mean(1, keepdims=True)
     return columns / (columns.std((0, 1)) + 1e-12)

@@ -22,7 +22,7 @@ from learned_comp.search._search import Standing, run_lane
 
 ROUNDS = 400  # the scale on which a search's progress is recorded
 LANES = 8  # of a generation
-FIRST_SHARE, GROWTH = 0.02, 0.35  # a generation's work: this share of the budget, or of what has been spent
+FIRST_SHARE, GROWTH = 0.01, 0.35  # a generation's work: this share of the budget, or of what has been spent
 RUN = 60  # evaluations of a typical descent. A generation has no more lanes than it has descents
 POLISHED = 4  # the most minima that are polished at the end, if they are within CONTENDING of the best
 CONTENDING = 0.1
@@ -122,7 +122,8 @@ class TableSearch:
     def _next_jobs(self, rank: int, runs: list[float]) -> list[Job]:
         jobs = []
         for output, (explorer, standing) in enumerate(zip(self.explorers, self.standings, strict=True)):
-            if standing.settled(explorer.budget, explorer.goal.floor):
+            # Many starts give the same lattice, so their agreement says nothing of a better and rarer one.
+            if standing.settled(explorer.budget, explorer.goal.floor, early=not explorer.goal.rigid):
                 continue
             if not standing.spent:
                 jobs += [Job("start", output, number, standing) for number in range(len(self.starts))]
