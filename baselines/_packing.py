@@ -7,16 +7,16 @@ each pair as a soft sphere several times too large, let many tables slide at onc
 from collections.abc import Iterator
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from learned_comp._base._arrays import Array
+from learned_comp._base._jit import compiled
 from learned_comp.risk._criterion import Pairs, pair_losses
 from learned_comp.search._max_min import MaxMin
 from learned_comp.search._starts import perturbed
 
 MAX_STATES = 1000
 OVERSIZE, BATCH, STEPS, POOL = 6.0, 8, 40, 12
+BLOCK = 256  # pairs whose gaps stay in the cache
 
 
 class Packing:
@@ -32,9 +32,9 @@ class Packing:
         gaps *= np.sign(gaps[np.arange(len(gaps)), (gaps != 0).argmax(1)])[:, None]
         order = np.argsort(-losses, kind="stable")
         kept = order[np.unique(gaps[order].view(f"V{2 * gaps.shape[1]}")[:, 0], return_index=True)[1]]
-        self.rows = torch.tensor(gaps[kept] / np.sqrt(losses[kept, None] / losses.max()), dtype=torch.float32)
+        self.rows = (gaps[kept] / np.sqrt(losses[kept, None] / losses.max())).astype(np.float32)
         self.unit, self.shape = float(losses.max()), shape
-        self.prior = torch.tensor(prior if shape[0] > 1 else prior.mean(0, keepdims=True), dtype=torch.float32)
+        self.prior = prior if shape[0] > 1 else prior.mean(0, keepdims=True)
 
     def search(
         self,
@@ -66,30 +66,55 @@ class Packing:
 
     def _slide(self, tables: list[Array], reach: float, steps: int) -> list[tuple[float, Array]]:
         """Descend Σ (1 - ratio / reach)₊⁵ by normalised steps with momentum. The least crowded come first."""
-        x = self._normalised(torch.tensor(np.stack(tables), dtype=torch.float32).permute(0, 3, 1, 2))
-        velocity = torch.zeros_like(x)
+        x = self._normalised(np.stack(tables).transpose(0, 3, 1, 2))
+        velocity = np.zeros_like(x)
         for step in range(steps):
-            gaps, overlap = self._overlap(x, reach)
-            push = (gaps.mul_(overlap.square_().square_()[:, None]) @ self.rows).view(x.shape)
-            normal = x * self.prior
-            push = push - normal * _dot(push, x) / _dot(normal, x).clamp_min(1e-20)
-            velocity = 0.7 * velocity + push / (push.flatten(1).norm(dim=1)[:, None, None, None] + 1e-20)
+            push, normal = self._crowding(x, reach)[1], x * self.prior
+            push = push - normal * _dot(push, x) / _dot(normal, x).clip(1e-20)
+            velocity = 0.7 * velocity + push / (np.sqrt(_dot(push, push).sum(2, keepdims=True)) + 1e-20)
             x = self._normalised(x + velocity * 0.15 * 0.01 ** (step / steps))
-        crowding = self._overlap(x, reach)[1].pow(5).sum(1).tolist()
-        return sorted(zip(crowding, x.permute(0, 2, 3, 1).double().numpy(), strict=True), key=lambda entry: entry[0])
+        crowding = self._crowding(x, reach)[0].tolist()
+        return sorted(zip(crowding, x.transpose(0, 2, 3, 1), strict=True), key=lambda entry: entry[0])
 
-    def _overlap(self, x: Tensor, reach: float) -> tuple[Tensor, Tensor]:
-        gaps = x.flatten(2) @ self.rows.T
-        ratios = gaps[:, 0].square()
-        for axis in range(1, gaps.shape[1]):
-            ratios.addcmul_(gaps[:, axis], gaps[:, axis])
-        return gaps, ratios.mul_(-1 / reach).add_(1).relu_()
+    def _crowding(self, x: Array, reach: float) -> tuple[Array, Array]:
+        flat = np.ascontiguousarray(x.reshape(*x.shape[:2], -1) / np.sqrt(reach), np.float32)
+        crowding, push = _crowding(flat, self.rows)
+        return crowding, push.reshape(x.shape)
 
-    def _normalised(self, x: Tensor) -> Tensor:
-        x = x - (x * self.prior).sum(3, keepdim=True)
-        return (x / (_dot(x * self.prior, x) * 2 / self.shape[2]).sqrt().clamp_min(1e-10)).contiguous()
+    def _normalised(self, x: Array) -> Array:
+        x = x - (x * self.prior).sum(3, keepdims=True)
+        return x / np.sqrt(_dot(x * self.prior, x) * 2 / self.shape[2]).clip(1e-10)
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
+def _dot(a: Array, b: Array) -> Array:
     """Over each table's axes and levels."""
-    return (a * b).sum((1, 3), keepdim=True)
+    return (a * b).sum((1, 3), keepdims=True)
+
+
+@compiled
+def _crowding(x: Array, rows: Array) -> tuple[Array, Array]:
+    """Σ (1 - |gap|²)₊⁵ for tables [batch, axes, symbols], whose gaps are their products with `rows`, and the direction
+    in which it falls. Few pairs overlap, and only they push."""
+    batch, axes, symbols = x.shape
+    crowding, push = np.zeros(batch), np.zeros(x.shape, np.float32)
+    overlap, near = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.uint64)
+    for start in range(0, len(rows), BLOCK):
+        block = rows[start : start + BLOCK]
+        gaps = (x.reshape(-1, symbols) @ block.T).reshape(batch, axes, -1)
+        for table in range(batch):
+            overlap[:] = 1
+            for axis in range(axes):
+                for pair in range(len(block)):
+                    overlap[pair] -= gaps[table, axis, pair] * gaps[table, axis, pair]
+            found = np.uint64(0)
+            for pair in range(len(block)):
+                near[found] = pair
+                found += np.uint64(overlap[pair] > 0)
+            for pair in near[:found]:
+                force = overlap[pair] ** 4
+                crowding[table] += force * overlap[pair]
+                for axis in range(axes):
+                    along = force * gaps[table, axis, pair]
+                    for symbol in range(symbols):
+                        push[table, axis, symbol] += along * block[pair, symbol]
+    return crowding, push

@@ -1,17 +1,21 @@
 """What the benchmarks share: a fresh process for each job, and the record that docs/results.md is written from."""
 
 import argparse
+import contextlib
 import json
 import multiprocessing
 import os
 import platform
+import re
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 RESULTS = Path(__file__).parent / "results"
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
@@ -22,7 +26,7 @@ def options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument(
-        "--only", default="", help="reference.py: rerun the cases with this in their name, keep the rest"
+        "--only", default="", help="reference.py and speed.py: rerun the cases with this in their name, keep the rest"
     )
     return parser.parse_args()
 
@@ -49,6 +53,51 @@ def elapsed() -> float:
 
 def peak_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+class Watched(NamedTuple):
+    seconds: float
+    peak_gb: float
+    stopped: bool
+    output: str
+
+
+def watched(line: list[str], folder: Path, environment: dict[str, str] | None = None, limit: float = 3600) -> Watched:
+    """Run a command for at most `limit` seconds. Its memory, with its workers', is read from Linux twice a second."""
+    start, peak = time.perf_counter(), 0.0
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        process = subprocess.Popen(line, cwd=folder, env=environment, stdout=output, stderr=errors)
+        while process.poll() is None and time.perf_counter() - start < limit:
+            peak = max(peak, _gigabytes(process.pid))
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(0.5)
+        seconds, stopped = time.perf_counter() - start, process.poll() is None
+        process.kill()
+        output.seek(0)
+        errors.seek(0)
+        if process.wait() and not stopped:
+            raise RuntimeError(f"{line[3:]} failed:\n{errors.read()[-2000:]}")
+        return Watched(seconds, peak, stopped, output.read())
+
+
+def _gigabytes(pid: int) -> float:
+    """Of a process and its children, with the pages that they share counted once."""
+    try:
+        own = re.findall(r"^Pss: +(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text(), re.MULTILINE)
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    except OSError:  # it has ended
+        return 0.0
+    return sum(map(int, own)) / 1e6 + sum(_gigabytes(int(child)) for child in children)
+
+
+def recorded_rows(number: int = 0) -> dict[str, list[Any]]:
+    """With `--only`, the rows of one table in this benchmark's last record, by their first cell."""
+    path = RESULTS / f"{Path(sys.argv[0]).stem}.json"
+    if not (options().only and path.exists()):
+        return {}
+    tables = [part for part in json.loads(path.read_text())["text"].split("\n\n") if part.startswith("|")]
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in tables[number].splitlines()[2:]]
+    return {row[0]: row for row in rows}
 
 
 def scores(codebooks: Any, channel: Any, samples: int = 100_000) -> dict[tuple[str, str], dict[str, Any]]:

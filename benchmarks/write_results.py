@@ -7,6 +7,8 @@ from harness import RESULTS
 
 ORDER = (
     "reference",
+    "speed",
+    "growth",
     "presets",
     "building",
     "objectives",

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -31,6 +32,14 @@ KEPT_BYTES = 2**28  # of links
 SHOT_FLOOR = 0.25  # keeps the slope of a count finite in the dark
 
 
+class _Links(dict[tuple[int, int | None], dict[str, Tensor]]):
+    """Fading that was drawn, by its frames and its seed."""
+
+
+# Simulators of one kind share their links for as long as any of them lives.
+_KEPT: WeakValueDictionary[tuple[object, ...], _Links] = WeakValueDictionary()
+
+
 class Simulator:
     """Not a torch module, on purpose: it holds Sionna blocks, and is rebuilt for each device and precision.
 
@@ -52,7 +61,8 @@ class Simulator:
         self.complex = torch.complex128 if precision == "double" else torch.complex64
         self.layout = layout_of(channel, senders, uses)
         self.medium = medium_of(channel, self.nodes, uses)
-        self._kept: dict[tuple[int, int | None], dict[str, Tensor]] = {}
+        kind = channel.fading, channel.impairments, self.nodes, self.streams, uses, self.device, precision
+        self._kept = _KEPT.setdefault(kind, _Links())
         self.propagation: Mimo | Ofdm | None = None
         fading, sizes = channel.fading, (self.nodes, self.streams, uses)
         if fading is None:  # and Sionna is never imported

@@ -119,12 +119,6 @@ def steps_of(experiment: Experiment) -> int | None:
     return PLAIN_STEPS if own and experiment.train.steps is None else experiment.train.steps
 
 
-def alone(experiment: Experiment) -> Experiment:
-    """The experiment for a further run in one command. Lightning launches extra processes only once."""
-    kept = ("accelerator", "enable_progress_bar", "max_steps", "max_epochs", "max_time")
-    return replace(experiment, trainer={key: value for key, value in experiment.trainer.items() if key in kept})
-
-
 def _trainer(given: dict[str, Any], out: Path | None) -> lightning.Trainer:
     options: dict[str, Any] = {
         "accelerator": "cpu",

@@ -59,7 +59,8 @@ class Validation:
         for i in range(min(-(-SAMPLES // size), 16, max(1, MAX_INPUTS // (size * task.nodes)))):
             inputs = draw_inputs(task, size, generator(seed, "validation inputs", i))
             values = task.evaluate(inputs).reshape(size, -1)
-            self._batches.append((inputs, values, simulator.draw(size, derive_seed(seed, "validation channel", i))))
+            own = derive_seed(seed, "validation channel", i)
+            self._batches.append((inputs, values, simulator.draw(size, own, links=own)))
 
 
 def relative_loss(task: Task, true: Array, decided: Array) -> float:

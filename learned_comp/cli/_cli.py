@@ -1,6 +1,8 @@
 """The learned-comp command. Help and errors in an experiment come before torch is loaded."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -28,6 +30,7 @@ COMMANDS = {
     "export": "Write a codebook for another tool.",
     "federate": "Federated training, aggregated over the air.",
 }
+RARELY = 200_000  # new objects between collections of garbage: imports make millions, and none is garbage
 _DEFAULT_EXPERIMENT = {"compare": "gaussian", "federate": "federate"}
 _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     "compare": {"--resume": {"action": "store_true", "help": "Go on from the last checkpoint in --out."}},
@@ -57,6 +60,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 2 for bad input, 1 for a failed run, and 130 after an interrupt."""
     if argv is None:  # the process is the command's own
         keep_freed_memory()
+        gc.set_threshold(RARELY)
+        atexit.register(gc.freeze)  # the last collection would take seconds, to free what the system frees anyway
     arguments = list(sys.argv[1:] if argv is None else argv)
     try:
         _run(arguments)

@@ -23,8 +23,9 @@ BINARY: dict[str, Callable[..., Array]] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide,
     "maximum": np.maximum, "minimum": np.minimum,
 }  # fmt: skip
-NEGLIGIBLE = -37.0  # the logarithm of a softmax weight that is lost in the rounding of the largest
-SPARSE = 0.25  # the share of the weights below which it pays to pick them out
+NEGLIGIBLE = -30.0  # the logarithm of a softmax weight that may be left out: 1e-13 of the largest
+TINY = -300.0  # smaller ones are raised to this, as denormal numbers are a hundred times slower
+SPARSE = 0.12  # the share of the weights below which it pays to pick them out
 
 
 class Step(NamedTuple):
@@ -69,7 +70,7 @@ class Program:
     def __call__(self, features: Array, point: float = 0.0) -> Array:
         """Decisions [N, outputs] for features [N, width], in float64 and in cache-sized pieces."""
         out = np.empty((len(features), self.widths[-1]))
-        piece = max(16, 2**15 // max(self.widths))
+        piece = max(16, 2**17 // max(self.widths))
         steps = self._merged
         last_read = {i: number for number, step in enumerate(steps) if step for i in step.inputs}
         for start in range(0, len(features), piece):
@@ -156,12 +157,15 @@ def _run(step: Step, inputs: list[Array], rows: int) -> Array:
         return x.argmax(1)[:, None].astype(np.float64)
     if op == "affine":
         return np.concatenate([x, np.ones((len(x), 1))], 1) @ data
-    return _average(x, data) if op == "average" else _softmax(x)
-
-
-def _softmax(x: Array) -> Array:
-    weights = np.exp(np.maximum(x - x.max(1, keepdims=True), 10 * NEGLIGIBLE))  # denormals are a hundred times slower
+    if op == "average":
+        return _average(x, data)
+    weights = _weights(x, x.max(1))
     return weights / weights.sum(1, keepdims=True)
+
+
+def _weights(logits: Array, top: Array) -> Array:
+    shifted = logits - top[:, None]
+    return np.exp(shifted.clip(TINY, 0, out=shifted), out=shifted)
 
 
 def _average(logits: Array, values: Array) -> Array:
@@ -169,7 +173,8 @@ def _average(logits: Array, values: Array) -> Array:
     top = logits.max(1)
     counting = logits >= (top + NEGLIGIBLE)[:, None]
     if np.count_nonzero(counting) * values.shape[1] > SPARSE * logits.size or not np.isfinite(top).all():
-        return _softmax(logits) @ values
+        weights = _weights(logits, top)
+        return weights @ values / (weights @ np.ones((len(values), 1)))
     places = np.flatnonzero(counting)
     rows = places // logits.shape[1]
     weights = np.exp(logits.ravel()[places] - top[rows])

@@ -25,6 +25,7 @@ from learned_comp.risk._quadrature import FLOOR
 
 LEAST_SAMPLES, LEAST_UNITS = 16_000, 40  # before a narrow interval is believed
 ROW_WORK = 1e9  # operations; a very wide decoder gets fewer samples, and says so
+SHARES = 8  # of the rows, for each core
 OFF_DESIGN = 0.15  # the share of that for the other points of a curve
 
 
@@ -80,22 +81,28 @@ class Evaluator:
     def rows(self, entries: list[Entry]) -> list[dict[str, Any]]:
         """The points are dealt out to the cores. A row's draws do not depend on which others it is scored with."""
         cases = [(entry, point) for entry in entries for point in entry.points or points_of(self.experiment)]
-        order = sorted(range(len(cases)), key=lambda number: cases[number][1])
-        # Under fading a draw is costly, so each core takes one large share and draws once for all of it.
-        count = min(len(cases), cores() * (1 if self.channel.fading else 4))
-        shares = [order[start::count] for start in range(count)]
+        shares = self._shares(cases)
         for entry in entries:
             self.simulator(entry.codebook)  # built once, before the work is shared out
         scored: dict[int, _Scored] = {}
         with stage("scoring") as shown:
-            for share, found in zip(
-                shares, in_parallel(lambda s: self._score([cases[i] for i in s]), shares), strict=True
-            ):
+            results = in_parallel(lambda share: self._score([cases[i] for i in share]), shares)
+            for share, found in zip(shares, results, strict=True):
                 scored |= dict(zip(share, found, strict=True))
                 shown.reach(len(scored) / len(cases))
         for number in range(len(cases)):
             self.skipped += [reason for reason in scored[number].skipped if reason not in self.skipped]
         return [row for number in range(len(cases)) for row in scored[number].rows]
+
+    def _shares(self, cases: list[tuple[Entry, float]]) -> list[list[int]]:
+        """Under fading a draw is costly, so each core takes one large share, of designs with equal uses if it can."""
+        if self.channel.fading is None:
+            count = min(len(cases), SHARES * cores())
+            return [list(range(start, len(cases), count)) for start in range(count)]
+        order = sorted(range(len(cases)), key=lambda number: cases[number][0].codebook.uses)
+        costs = np.array([cases[number][0].codebook.uses + 1.0 for number in order])
+        places = ((costs.cumsum() - costs / 2) / costs.sum() * cores()).astype(int)
+        return [np.array(order)[places == place].tolist() for place in np.unique(places)]
 
     def _score(self, cases: list[tuple[Entry, float]]) -> list[_Scored]:
         scored, jobs = [_Scored([], []) for _ in cases], []

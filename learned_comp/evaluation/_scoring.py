@@ -18,6 +18,7 @@ from learned_comp.channels.noise._additive import AdditiveLaw
 from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._program import Program
+from learned_comp.codebook._table_decoder import same_point
 from learned_comp.codebook._tracing import take, trace
 from learned_comp.nn._grid_head import GridHead
 from learned_comp.problem._stream import Stream
@@ -78,20 +79,25 @@ def optimal_decoder(task: Stream, codebook: Codebook, law: Law) -> Program | Non
             return None
         head, tables = GridHead(task, layout, law), torch.tensor(table)[None]
         return trace(lambda x, _: head(x, None, tables)[0] * math.sqrt(spread.variance) + spread.mean, layout.axes)
-    points = states.points(table)
     actions = task.values if task.values is not None else np.quantile(states.values, np.linspace(0, 1, 257))
     if not task.squared and len(actions) * len(states) > 2**25:
         return None
+    # Inputs with one point are one prototype, with their mean f or their mean gain from each decision.
+    points = states.points(table)
+    labels = same_point(points)
+    points, weights = points[np.unique(labels, return_index=True)[1]], np.bincount(labels, states.weights)
+    each = states.values[:, None] if task.squared else -task.cost(states.values[:, None], actions)
+    means = np.zeros((len(points), each.shape[1]))
+    np.add.at(means, labels, each * (states.weights / weights[labels])[:, None])
 
     def decode(x: Any, point: Any) -> Any:
         if isinstance(law, AdditiveLaw) and law.gaussian:  # one matrix product, however many axes
-            logits = x @ (2 * points.T / law.n0) + (np.log(states.weights) - np.square(points).sum(1) / law.n0)
+            logits = x @ (2 * points.T / law.n0) + (np.log(weights) - np.square(points).sum(1) / law.n0)
         else:
             columns = enumerate(torch.tensor(points).T)
-            logits = sum((law.log_likelihood(x[:, a : a + 1], column) for a, column in columns), np.log(states.weights))
-        if task.squared:
-            return logits.softmax(1) @ states.values[:, None]
-        return take(actions, (logits.softmax(1) @ -task.cost(states.values[:, None], actions)).argmax())
+            logits = sum((law.log_likelihood(x[:, a : a + 1], column) for a, column in columns), np.log(weights))
+        expected = logits.softmax(1) @ means
+        return expected if task.squared else take(actions, expected.argmax())
 
     return trace(decode, layout.axes)
 

@@ -191,3 +191,10 @@ def _channel(given: dict[str, Any], keys: dict[str, Any], seed: int) -> Channel:
         elif name != "noise" and value not in (_schema.KEYS[key].default, getattr(law, name, None)):
             raise InputError(f"{key} has no meaning for {law.noise} noise; remove it")
     return law(**arguments)
+
+
+def alone(experiment: Experiment) -> Experiment:
+    """The experiment for a further run in one command. Lightning launches extra processes only once."""
+    kept = ("accelerator", "enable_progress_bar", "max_steps", "max_epochs", "max_time")
+    trainer = {key: value for key, value in experiment.trainer.items() if key in kept}
+    return dataclasses.replace(experiment, trainer=trainer)

@@ -14,11 +14,11 @@ class Training:
         distance: The criterion's D: "channel" or "euclidean".
         criterion_weight: Of the criterion in "combined". It shapes each start, and fades out of the gradient stage.
         effort: Multiplies the search's budget. 0 only descends from the start.
-        steps: Gradient steps through the channel. By default 50 where the search is exact, 3000 with your own
-            decoder, else 1500.
+        steps: Gradient steps through the channel. By default 50 where the search is exact, 200 where only the
+            decoder is, 3000 with your own decoder, else 1500.
         batch_size: Results in a step, for each process.
-        learning_rate: Adam's highest rate. By default 1e-4 where the search is exact, 1e-2 with your own decoder, else
-            3e-3. Beside your own encoder or decoder, the table gets a share of it.
+        learning_rate: Adam's highest rate. By default 1e-4, 1e-3, 1e-2 and 3e-3 in the four cases of `steps`.
+            Beside your own encoder or decoder, the table gets a share of it.
         hidden: Width of the decoder's two hidden layers.
         range: Lowest and highest SNR in dB (or photons) for one design to serve. The decoder is then told the point.
         start: A codebook file to start from.

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from learned_comp._base._errors import InputError, NotApplicable
 from learned_comp.channels import Cauchy, Channel, Fading, Gaussian
-from learned_comp.experiment._experiment import Experiment, analytic_design, section
+from learned_comp.experiment._experiment import Experiment, alone, analytic_design, section
 from learned_comp.experiment._settings import Federation
 from learned_comp.federated._federated_report import Federated
 from learned_comp.federated._federated_training import FederatedTraining
 from learned_comp.problem._task import Task
-from learned_comp.train._fit import alone, learn
+from learned_comp.train._fit import learn
 
 METHODS = ("orthogonal", "analog", "sumcomp", "learned")
 

@@ -117,7 +117,10 @@ class Demapper(nn.Module):
         size = max(16, min(2048, TRIAL_SYMBOLS // (task.nodes * task.outputs * mapper.uses * antennas)))
         inputs = draw_inputs(task, min(count, 16 * size), generator(self.seed, "calibration"))
         pieces = torch.tensor(inputs, device=first_tensor(mapper).device).split(size)
-        features = torch.cat([mapper.send(piece, air).reshape(len(piece), -1) for piece in pieces])
+        features = []
+        for number, piece in enumerate(pieces):
+            with air.with_links(derive_seed(self.seed, "calibration links", number)):
+                features.append(mapper.send(piece, air).reshape(len(piece), -1))
         known = all(stream.function.on_indices for stream in task.streams)  # a stored codebook may only name its f
         true = task.evaluate(inputs).reshape(len(inputs), -1) if known else np.empty((len(inputs), 0))
-        return features.to(first_tensor(self)), true
+        return torch.cat(features).to(first_tensor(self)), true

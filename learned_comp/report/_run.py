@@ -1,8 +1,11 @@
 """A whole experiment: train, design every baseline, and score them together."""
 
-from collections.abc import Callable
+import importlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from learned_comp._base._errors import NotApplicable
 from learned_comp._base._output import is_helper_process
@@ -10,14 +13,14 @@ from learned_comp._base._progress import stage
 from learned_comp._base._workers import Workers
 from learned_comp.baselines._methods import check_distinct
 from learned_comp.channels._channel import is_ideal
+from learned_comp.channels._simulator import Simulator
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._user_tables import read_codebook
 from learned_comp.evaluation._evaluator import Entry
-from learned_comp.experiment._experiment import Experiment, analytic_design, methods_of, points_of
+from learned_comp.experiment._experiment import Experiment, alone, analytic_design, methods_of, points_of
 from learned_comp.experiment._parts import Parts
 from learned_comp.report._compare import fitted, fresh_name, score
 from learned_comp.report._results import Comparison
-from learned_comp.train._fit import alone, learn, steps_of
 
 Progress = Callable[[str], None]
 
@@ -46,13 +49,14 @@ def designs(
     ]
     chosen: list[str | Codebook] = [*(name for name in methods_of(experiment) if name != "learned"), *given]
     entries, skipped, task = [], [], experiment.task
-    with Workers(lambda number: _rival(experiment, chosen[number]), (task, *task.streams)) as workers:
+    workers = Workers(lambda number: _rival(experiment, chosen[number]), (task, *task.streams))
+    with _sharing(experiment), workers:
         # The others are made meanwhile, unless the trainer is to launch processes of its own.
         launches = experiment.trainer.keys() - alone(experiment).trainer.keys()
         rivals = None if launches else workers.map(range(len(chosen)))
         if "learned" in methods_of(experiment):
             say("training the learned design")
-            entries.append(Entry("learned", learn(experiment, out and out / "learned", resume)))
+            entries.append(Entry("learned", _learn(experiment, out and out / "learned", resume)))
         if is_helper_process() and experiment.trainer:
             raise SystemExit(0)  # the rest is the first process's work
         with stage("the baselines") as shown:
@@ -64,6 +68,16 @@ def designs(
                     taken = [*entries, Entry("learned", entry.codebook)]
                     entries.append(replace(entry, name=fresh_name(entry.name, taken)))
     return entries, skipped
+
+
+@contextmanager
+def _sharing(experiment: Experiment) -> Iterator[None]:
+    """Where the baselines get trained receivers, every run needs Lightning and the same links. They are loaded once."""
+    kept = []
+    if not is_ideal(experiment.channel):
+        importlib.import_module("learned_comp.train._fit")
+        kept.append(Simulator(experiment.channel, experiment.task, experiment.link.uses))
+    yield
 
 
 def _rival(experiment: Experiment, source: str | Codebook) -> tuple[Entry | None, list[dict[str, str]]]:
@@ -80,9 +94,11 @@ def _rival(experiment: Experiment, source: str | Codebook) -> tuple[Entry | None
     if name == "orthogonal":
         return entry, [{"method": name, "decoder": "trained", "reason": "its own decoder already sees each node alone"}]
     # It gets the product's own receiver, which is the strongest at hand, for as many steps.
+    from learned_comp.train._fit import steps_of
+
     plain = replace(alone(experiment), parts=Parts(), train=replace(experiment.train, steps=steps_of(experiment)))
     quiet = replace(plain, trainer=plain.trainer | {"enable_progress_bar": False})
-    return replace(entry, trained=learn(quiet, start=entry.codebook, receiver_only=True)), []
+    return replace(entry, trained=_learn(quiet, start=entry.codebook, receiver_only=True)), []
 
 
 def _retrained(experiment: Experiment, learned: Codebook, say: Progress) -> list[Entry]:
@@ -93,7 +109,14 @@ def _retrained(experiment: Experiment, learned: Codebook, say: Progress) -> list
     for point in sorted(set(points_of(experiment)) - {centre}, key=lambda point: abs(point - centre)):
         say(f"retraining at {point:g}")
         neighbour = found[min(found, key=lambda done: abs(done - point))]
-        found[point] = learn(
+        found[point] = _learn(
             replace(alone(experiment), channel=experiment.channel.at(point), train=settings), start=neighbour
         )
     return [Entry("learned_retrained", codebook, points=[point]) for point, codebook in sorted(found.items())]
+
+
+def _learn(*arguments: Any, **options: Any) -> Codebook:
+    """Lightning takes seconds to import, in which the baselines are already being made."""
+    from learned_comp.train._fit import learn
+
+    return learn(*arguments, **options)

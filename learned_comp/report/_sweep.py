@@ -5,7 +5,7 @@ from typing import Any
 
 from learned_comp._base._errors import InputError
 from learned_comp.experiment import _schema
-from learned_comp.experiment._experiment import Experiment, build
+from learned_comp.experiment._experiment import Experiment, alone, build
 from learned_comp.experiment._settings import Evaluation
 from learned_comp.report._results import Comparison
 
@@ -34,7 +34,6 @@ def sweep(experiment: Experiment, key: str, values: list[Any], redesign: bool, s
     changed = variants(experiment, key, values)
     from learned_comp.report._compare import fitted, score
     from learned_comp.report._run import designs
-    from learned_comp.train._fit import alone
 
     same_kind = all(other.channel.intensity == experiment.channel.intensity for other in changed)
     carried = key.startswith("channel.") and key not in _STRUCTURAL and same_kind and not redesign

@@ -8,24 +8,16 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from learned_comp._base._arrays import Array
+from learned_comp._base._jit import compiled
 
 GAUSSIAN, LAPLACE, STUDENT, POISSON = range(4)
 SQUARED, ABSOLUTE, LISTED = range(3)  # how a pair's loss follows from its two values
 NEGLIGIBLE = 15.0  # a log weight this far below the largest adds under 1e-6 to a posterior
 
 
-def _compile(function: Any) -> Any:
-    options: dict[str, Any] = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can take the cache
-        return njit(**options)(function)
-
-
-@_compile
+@compiled
 def _gaussian_window(u: float, step: float, scale: float, like: Array, score: Array) -> None:
     """On even nodes each likelihood follows from the last by two products, in place of an exponential."""
     value, ratio, shrink = math.exp(-u * u / 2), math.exp(-u * step - step * step / 2), math.exp(-step * step)
@@ -35,14 +27,14 @@ def _gaussian_window(u: float, step: float, scale: float, like: Array, score: Ar
         ratio *= shrink
 
 
-@_compile
+@compiled
 def _laplace_window(u: float, step: float, scale: float, like: Array, score: Array) -> None:
     for i in range(len(like)):
         like[i] = math.exp(-math.sqrt(2) * abs(u + i * step))
         score[i] = math.copysign(math.sqrt(2), u + i * step) / scale
 
 
-@_compile
+@compiled
 def _student_window(
     x: float, scale: float, dof: float, nodes: Array, weights: Array, like: Array, score: Array
 ) -> None:
@@ -56,7 +48,7 @@ def _student_window(
         like[i] *= weights[i]
 
 
-@_compile
+@compiled
 def _poisson_window(rate: float, photons: float, nodes: Array, log_weights: Array, like: Array, score: Array) -> None:
     log_rate = math.log(rate)
     for i in range(len(like)):
@@ -64,7 +56,7 @@ def _poisson_window(rate: float, photons: float, nodes: Array, log_weights: Arra
         score[i] = (nodes[i] / rate - 1) * photons
 
 
-@_compile
+@compiled
 def windows(
     law: int, scale: float, shape: float, x: Array, nodes: Array, weights: Array, first: Array, width: int
 ) -> tuple[Array, Array]:
@@ -92,7 +84,7 @@ def windows(
     return like, slope
 
 
-@_compile
+@compiled
 def squared_risk(rows: Any, columns: Any, shape: tuple[int, int], weights: Array, g: Array) -> tuple[float, Array]:
     """The least mean squared error of g, and its derivatives [P, 2], from each axis's `windows`."""
     (top, a, da), (left, b, db) = rows, columns
@@ -125,7 +117,7 @@ def squared_risk(rows: Any, columns: Any, shape: tuple[int, int], weights: Array
     return risk, gradient
 
 
-@_compile
+@compiled
 def discrete_risk(
     rows: Any, columns: Any, shape: tuple[int, int], weights: Array, classes: Array, costs: Array
 ) -> tuple[float, Array]:
@@ -156,7 +148,7 @@ def discrete_risk(
     return risk, gradient
 
 
-@_compile
+@compiled
 def _cheapest(chance: Array, classes: Array, costs: Array) -> int:
     """The decision of least expected cost, for weights on true classes."""
     choice, lowest = 0, 1e300
@@ -169,7 +161,7 @@ def _cheapest(chance: Array, classes: Array, costs: Array) -> int:
     return choice
 
 
-@_compile
+@compiled
 def posterior_risk(
     logits: Array, tops: Array, factors: Any, slopes: Any, g: Array, classes: Array, costs: Array
 ) -> Any:
@@ -206,7 +198,7 @@ def posterior_risk(
     return risk, visited
 
 
-@_compile
+@compiled
 def _axis_distance(law: int, u: float, table: Array, step: float) -> tuple[float, float]:
     """The distance at a gap u, and its derivative. Student's comes from its table over log(1 + |u|)."""
     if law == LAPLACE:
@@ -221,14 +213,14 @@ def _axis_distance(law: int, u: float, table: Array, step: float) -> tuple[float
     return u * u, 2 * u
 
 
-@_compile
+@compiled
 def _pair_loss(kind: int, first: float, second: float, costs: Array) -> float:
     if kind == LISTED:
         return costs[int(first), int(second)]
     return (first - second) ** 2 if kind == SQUARED else abs(first - second)
 
 
-@_compile
+@compiled
 def _replace_largest(heap: Array, codes: Array, ratio: float, code: int) -> None:
     """In a binary heap with the largest ratio on top."""
     place = 0
@@ -242,7 +234,7 @@ def _replace_largest(heap: Array, codes: Array, ratio: float, code: int) -> None
     heap[place], codes[place] = ratio, code
 
 
-@_compile
+@compiled
 def worst_pairs(points: Array, distance: Any, loss: Any, slack: float, heap: Array, codes: Array) -> None:
     """Fills `heap`, which starts huge, with the least (D + slack) / L, and `codes` with first · P + second of their
     pairs. Points are [axes, P]."""
@@ -269,7 +261,7 @@ def worst_pairs(points: Array, distance: Any, loss: Any, slack: float, heap: Arr
                     _replace_largest(heap, codes, gap / losses[k], p * size + p + 1 + k)
 
 
-@_compile
+@compiled
 def log_distance_slopes(points: Array, distance: Any, pairs: Array, weights: Array, slack: float) -> Array:
     """The derivatives [axes, P] of the weighted sum of log(D + slack) over pairs [n, 2]."""
     law, table, step = distance

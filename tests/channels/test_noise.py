@@ -83,3 +83,11 @@ def test_clipping_keeps_the_phase_and_the_converter_has_its_steps():
 def test_bursts_add_their_power():
     y = impaired(0j, 0, burst_probability=0.1, burst_db=20)
     assert np.square(y).sum(1).mean() == pytest.approx(1 + 0.1 * 100, rel=0.08)
+
+
+def test_gaussian_noise_is_what_sionnas_awgn_draws():
+    from learned_comp.channels._sionna import phy, seeded
+
+    with seeded(7, "cpu"):
+        expected = phy.channel.AWGN(precision="single", device="cpu")(torch.zeros(500, dtype=torch.complex64), 2.0)
+    np.testing.assert_allclose(Gaussian().numerics.standard((500, 2), 7), torch.view_as_real(expected), atol=1e-6)

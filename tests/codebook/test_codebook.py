@@ -154,3 +154,17 @@ def test_bad_indices_and_samples_are_refused():
             codebook.encode(indices)
     with pytest.raises(InputError, match="finite"):
         codebook.decode([float("nan")])
+
+
+@pytest.mark.parametrize("sharpness", [0.1, 30, 1e4])
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_merged_steps_give_a_posterior_mean(sharpness, outputs):
+    from scipy.special import softmax
+
+    from learned_comp.codebook._tracing import trace
+
+    rng = np.random.default_rng(0)
+    x, rows, bias = rng.normal(size=(700, 2)), sharpness * rng.normal(size=(2, 400)), rng.normal(size=400)
+    values = rng.normal(size=(400, outputs))
+    program = trace(lambda x, point: (x @ rows + bias).softmax(1) @ values, 2)
+    np.testing.assert_allclose(program(x), softmax(x @ rows + bias, 1) @ values, atol=1e-10)

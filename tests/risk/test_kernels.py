@@ -1,0 +1,66 @@
+"""The compiled risk and criterion against their plain torch versions."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from learned_comp import Cauchy, Gaussian, Laplace, Poisson, StudentT, Task
+from learned_comp.problem._power import PowerLimit
+from learned_comp.risk._compiled import by_autograd
+from learned_comp.risk._criterion import Pairs
+from learned_comp.risk._risk import Inputs, Risk
+
+CHANNELS = [Gaussian(0), Gaussian(18), Laplace(10), StudentT(10, 3), Cauchy(15), Poisson(30, 1)]
+LOSSES = ["squared", "absolute", "zero_one", [[0, 1, 4, 9], [2, 0, 1, 4], [3, 2, 0, 1], [4, 3, 2, 0]]]
+
+
+def table_for(channel, tables=1):
+    rng = np.random.default_rng(tables)
+    return 2 * rng.random((tables, 4, 1)) if channel.intensity else 0.7 * rng.normal(size=(tables, 4, 2))
+
+
+def assert_close(found, expected, tolerance):
+    assert found[0] == pytest.approx(expected[0], rel=tolerance)
+    assert np.linalg.norm(found[1] - expected[1]) <= 10 * tolerance * np.linalg.norm(expected[1])
+
+
+@pytest.mark.parametrize("channel", CHANNELS)
+@pytest.mark.parametrize(("loss", "tables"), [("squared", 1), ("squared", 3), (LOSSES[3], 1)])
+def test_the_compiled_risk_is_the_plain_one(channel, loss, tables):
+    risk = Risk(Task("max", 3, 4, [1, 2, 3, 2], loss=loss).streams[0], channel.numerics, tables == 1)
+    table = table_for(channel, tables)
+    # The two grids start at different places, and a hard decision feels that more.
+    tolerance = 2e-3 if loss == "squared" else 1e-2
+    assert_close(risk.with_gradient(table, 5), by_autograd(lambda tensor: risk(tensor, 5), table), tolerance)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_compiled_posterior_is_the_plain_one(loss):
+    stream = Task("median", 3, 4, loss=loss).streams[0]
+    inputs, rng = Inputs(stream, stream.states(True)), np.random.default_rng(0)
+    terms, rows = torch.tensor(rng.normal(size=(300, 5))), 2 * rng.normal(size=(5, 20))
+    compiled = by_autograd(lambda tensor: inputs.compiled_risk(terms, tensor)[0], rows)
+    assert_close(compiled, by_autograd(lambda tensor: inputs.posterior_risk(terms @ tensor), rows), 1e-4)
+
+
+@pytest.mark.parametrize("channel", [None, *CHANNELS[1:]])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_compiled_criterion_is_the_plain_one(channel, loss):
+    stream, table = Task("max", 3, 4, loss=loss).streams[0], table_for(channel or Gaussian(), 3)
+    compiled, plain = (Pairs(stream.states(False), stream, channel and channel.numerics) for _ in range(2))
+    plain.kernels = None
+    worst = [pairs.worst(torch.tensor(table), 50)[1] for pairs in (compiled, plain)]
+    np.testing.assert_allclose(*worst, rtol=1e-5)
+    assert_close(compiled.penalty_with_gradient(table, 1e-3), plain.penalty_with_gradient(table, 1e-3), 1e-4)
+
+
+@given(st.integers(0, 999), st.sampled_from(["average", "peak"]), st.booleans(), st.sampled_from([1, 3]))
+def test_the_power_limits_pullback_is_its_gradient(seed, power, intensity, tables):
+    rng = np.random.default_rng(seed)
+    limit = PowerLimit(rng.dirichlet(np.ones(5), 3), power, intensity)
+    raw, weights = rng.normal(size=(2, tables, 5, 4))
+    table, pull_back = limit.with_pullback(raw)
+    expected = by_autograd(lambda tensor: (limit(tensor) * torch.tensor(weights)).sum(), raw)
+    assert_close(((table * weights).sum(), pull_back(weights)), expected, 1e-9)
