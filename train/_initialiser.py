@@ -100,7 +100,7 @@ class Initialiser:
             states: list[Any] = [None] * trainer.world_size
             torch.distributed.all_gather_object(states, search.state())
             search.restore(*states)
-        self.rounds, self._pools = max(1, int(search.progress * ROUNDS)), search.state()
+        self.rounds, self._pools = max(1, self.rounds, int(search.progress * ROUNDS)), search.state()
         self._tables = search.tables()
         best = math.exp(min(search.score(), 700))
         if not self.found or best < self.found[-1][1]:

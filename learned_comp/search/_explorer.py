@@ -18,7 +18,8 @@ SMOOTHED, FIRST_LEG, SECOND_LEG, POLISH = 15, 20, 60, 150
 MAP_STEPS = 12  # to fit the linear map of a folded line
 HOPELESS, NEAR = 0.45, 0.15  # how far the log loss may be behind the best, after the first and the second leg
 ANNEAL_DB, ANNEAL_STEP_DB = (2.0, 16.0), 5.0  # more noise at the start of a random run, and its fall at each stage
-JUMP = 0.05, 0.35  # the deviation of a small jump of all symbols
+RUGGED = -4.2  # below this log loss, -18 dB, the minima multiply, and a random run must start from yet more noise
+JUMP = 0.025, 0.35  # the deviation of a small jump of all symbols
 MAX_SHARE = 0.06  # of the budget, for a single run where evaluations are costly
 
 
@@ -28,6 +29,7 @@ class Goal(Protocol):
     tables: int  # to explore with: one shared table is a cheap way into a per-node design
     budget: float  # the most work that a default search may spend
     floor: float  # a score that is good enough
+    extension: float  # how many budgets it may spend where the minima are many
     anneals: bool  # whether the coarse loss can be had under more noise
 
     @property
@@ -52,11 +54,21 @@ class LocalMinimum(NamedTuple):
     score: float
     table: Array
     origin: str
+    ancestor: float | None = None  # the score of the minimum that its chain of jumps began at
+
+    @property
+    def family(self) -> float:
+        return self.score if self.ancestor is None else self.ancestor
 
 
 class Explorer:
     def __init__(self, task: Stream, goal: Goal, limit: PowerLimit, shape: tuple[int, int, int], budget: float) -> None:
         self.task, self.goal, self.limit, self.shape, self.budget = task, goal, limit, shape, budget
+
+    def allowed(self, pool: Sequence[LocalMinimum]) -> float:
+        """The most work, given the best minima so far."""
+        rugged = bool(pool) and pool[0].score < RUGGED and self.shape[2] <= 2  # further axes make room
+        return self.budget * (self.goal.extension if rugged else 1.0)
 
     def from_table(self, table: Array, origin: str) -> list[LocalMinimum]:
         """A given table as it is, and after a descent."""
@@ -66,38 +78,46 @@ class Explorer:
         )[1]
         return [self._finished(table, origin), self._finished(moved, origin)]
 
-    def explore(
-        self, pool: Sequence[LocalMinimum], leader: float, progress: float, rng: Any
-    ) -> tuple[float, LocalMinimum | None]:
-        """One run: its coarse loss, and its end unless that is far behind `leader`, the best coarse loss so far."""
-        raw, origin = self._start(pool, progress, rng)
-        loss, table = self._descend(raw, self.goal.coarse_loss, FIRST_LEG, rigid=bool(self.goal.rigid))
+    def explore(self, pool: Sequence[LocalMinimum], progress: float, rng: Any) -> LocalMinimum | None:
+        """One run, from a fresh start or by a jump from the `pool`. It is dropped once it is far behind its rival: the
+        table that it jumped from, or else the pool's middle one."""
+        parent = None
+        if pool and not self.goal.rigid and rng.random() < 0.3 + 0.6 * progress:
+            parent = pool[int(rng.exponential(4 - 3 * progress)) % len(pool)]
+        raw, origin = self._fresh(pool, rng) if parent is None else (self._jump(parent, progress, rng), "perturbed")
+        rival = self._coarse(parent or pool[len(pool) // 2 * (pool[0].score < RUGGED)]) if pool else math.inf
         # A loss that is far below 1 falls more steeply, so a run may then catch up from further behind.
-        patience = max(1.0, -leader / 4) if math.isfinite(leader) else 1.0
-        if loss < leader + HOPELESS * patience:
-            loss, table = self._descend(
-                self.limit.invert(table), self.goal.coarse_loss, SECOND_LEG, rigid=bool(self.goal.rigid)
-            )
-        return loss, self._finished(table, origin) if loss < leader + NEAR * patience else None
+        patience, rigid = max(1.0, -rival / 4), bool(self.goal.rigid)
+        loss, table = self._descend(raw, self.goal.coarse_loss, FIRST_LEG, rigid=rigid)
+        if loss < rival + HOPELESS * patience:
+            loss, table = self._descend(self.limit.invert(table), self.goal.coarse_loss, SECOND_LEG, rigid=rigid)
+        if loss >= rival + NEAR * patience:
+            return None
+        return self._finished(table, origin)._replace(ancestor=parent and parent.family)
 
     def polish(self, found: LocalMinimum) -> LocalMinimum:
         raw = self.limit.invert(np.broadcast_to(found.table, self.shape))
         raw = raw + (self._jitter(raw) if len(found.table) < len(raw) else 0)
         table = self._descend(raw, self.goal.fine_loss, POLISH, 1e-7, rigid=self.goal.rigid == "always")[1]
-        return self._finished(table, found.origin, thorough=True)
+        return self._finished(table, found.origin, thorough=True)._replace(ancestor=found.family)
 
-    def _start(self, pool: Sequence[LocalMinimum], progress: float, rng: Any) -> tuple[Array, str]:
+    def _coarse(self, found: LocalMinimum) -> float:
+        return self.goal.coarse_loss(found.table)[0]
+
+    def _jump(self, parent: LocalMinimum, progress: float, rng: Any) -> Array:
+        raw = self.limit.invert(np.broadcast_to(parent.table, self.shape) if progress > 0.5 else parent.table)
+        if rng.random() < 0.5:
+            return raw + rng.normal(size=raw.shape) * np.exp(rng.uniform(*np.log(JUMP)))
+        return _starts.perturbed(raw, rng)
+
+    def _fresh(self, pool: Sequence[LocalMinimum], rng: Any) -> tuple[Array, str]:
         goal, (_, q, axes) = self.goal, self.shape
-        if pool and not goal.rigid and rng.random() < 0.3 + 0.4 * progress:
-            parent = pool[min(int(rng.exponential(1.3)), len(pool) - 1)]
-            raw = self.limit.invert(np.broadcast_to(parent.table, self.shape) if progress > 0.5 else parent.table)
-            if rng.random() < 0.4:
-                return raw + rng.normal(size=raw.shape) * rng.uniform(*JUMP), "perturbed"
-            return _starts.perturbed(raw, rng), "perturbed"
         if not pool or goal.rigid or rng.random() < (0.8 if self.task.function.reduction == "sum" else 0.35):
             values = _starts.line(self.task, goal.tables, rng) if pool else _starts.main_effects(self.task, goal.tables)
             return self._fit_map(_starts.folded(values, axes, rng), rng), "folded"
-        raw, shift = rng.normal(size=(goal.tables, q, axes)), -rng.uniform(*ANNEAL_DB)
+        deeper_db = min(3 * (RUGGED - pool[0].score), 20.0) if goal.anneals and pool[0].score < RUGGED else 0.0
+        shift = -rng.uniform(ANNEAL_DB[0] + deeper_db, ANNEAL_DB[1] + deeper_db * 0.6)
+        raw = rng.normal(size=(goal.tables, q, axes))
         table = self._descend(raw, partial(goal.smoothed_loss, shift_db=shift), SMOOTHED)[1]
         while goal.anneals and (shift := shift + ANNEAL_STEP_DB) < -1:
             raw = self.limit.invert(table + 3 * self._jitter(table, rng))

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from learned_comp.channels._medium import Medium
 
 BUDGET = 3.6e11  # about a minute of one core: the most work of a search on a few hundred states
+FEW_STATES, EXTENSION = 1000, 2.5  # with so few, descents are cheap enough for more budgets to pay at a high SNR
 COARSE, FINE, FINAL = 1.0, 1.6, 2.3  # grid nodes per noise scale
 NOTHING_LEFT = math.log(1e-8)  # a risk this low is not worth lowering
 
@@ -60,6 +61,8 @@ class RiskGoal:
         self.risks, self.criterion, self.weight, self.slack, self.explorer = risks, criterion, weight, slack, explorer
         self.tables = min(risks)
         self.budget = BUDGET * (1.5 if rigid else max(risk.size for risk in risks.values()))
+        few = all(isinstance(risk, Risk) and len(risk.inputs.g) <= FEW_STATES for risk in risks.values())
+        self.extension = EXTENSION if few else 1.0
         self.floor, self.anneals, self.rigid = NOTHING_LEFT, True, rigid
         self._pair_work = 0.0
 
@@ -111,6 +114,7 @@ class MarginGoal:
         )
         self.solver = MaxMin(exact, task.prior, power, intensity)
         self.budget = BUDGET * float(np.clip(len(states) / 330, 0.2, 4)) / 2
+        self.extension = 1.0
         self.floor, self.anneals, self.rigid = -math.inf, False, None
         self._pair_work = 0.0
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from learned_comp.search._explorer import Explorer, LocalMinimum
 
-POOL = 6  # distinct local minima kept to jump from
+POOL = 10  # minima kept to jump from: the best of each family, or one family would crowd out the rest
 SAME = 0.01  # log scores this close are one minimum: 0.04 dB
 CONFIRMATIONS = 5  # fresh starts that must end at the best minimum before the search may stop early
 PATIENCE = 4.0  # with only two, it stops once it has spent this many times the work that found the best
@@ -36,26 +36,28 @@ class Standing:
             self.confirmations += lead > -SAME and found.origin != "perturbed"
             ranked, self.pool = sorted([*self.pool, found], key=lambda entry: entry.score), []
             for entry in ranked:
-                if not self.pool or (entry.score - self.pool[-1].score > SAME and len(self.pool) < POOL):
+                distinct = not self.pool or entry.score - self.pool[-1].score > SAME
+                if distinct and len(self.pool) < POOL and all(entry.family != kept.family for kept in self.pool):
                     self.pool.append(entry)
 
-    def settled(self, budget: float, floor: float, early: bool) -> bool:
-        """Whether more work would most likely buy nothing. Without `early`, agreement between starts does not count."""
+    def settled(self, explorer: Explorer) -> bool:
+        """Whether more work would most likely buy nothing."""
         if not self.pool:
             return False
+        budget, goal = explorer.budget, explorer.goal
         confirmed = self.confirmations >= CONFIRMATIONS and self.spent >= LEAST_SHARE * budget
         stale = self.confirmations >= 2 and self.spent >= max(PATIENT_SHARE * budget, PATIENCE * self.found_at)
-        return self.pool[0].score <= floor or (early and (confirmed or stale)) or self.spent >= budget
+        # Many starts give the same lattice, so their agreement says nothing of a better and rarer one.
+        agreed = (confirmed or stale) and not goal.rigid
+        return agreed or self.pool[0].score <= goal.floor or self.spent >= explorer.allowed(self.pool)
 
 
 def run_lane(explorer: Explorer, standing: Standing, allowance: float, rng: np.random.Generator) -> list[LocalMinimum]:
     """Descents until the `allowance` of work is spent, and at least one. It sees its own finds, but no other lane's."""
     goal, own, found = explorer.goal, replace(standing), []
-    until, progress = goal.work + allowance, standing.spent / max(explorer.budget, 1.0)
-    leader = goal.coarse_loss(own.pool[0].table)[0] if own.pool else math.inf
+    until, progress = goal.work + allowance, standing.spent / max(explorer.allowed(standing.pool), 1.0)
     while True:
-        loss, minimum = explorer.explore(own.pool, leader, progress, rng)
-        leader = min(leader, loss)
+        minimum = explorer.explore(own.pool, progress, rng)
         if minimum is not None:
             found.append(minimum)
             own.admit([minimum])

@@ -23,6 +23,7 @@ from learned_comp.search._search import Standing, run_lane
 ROUNDS = 400  # the scale on which a search's progress is recorded
 LANES = 8  # of a generation
 FIRST_SHARE, GROWTH = 0.01, 0.35  # a generation's work: this share of the budget, or of what has been spent
+LARGEST_SHARE = 0.15  # of the budget, after which the lanes share what they found
 RUN = 60  # evaluations of a typical descent. A generation has no more lanes than it has descents
 POLISHED = 4  # the most minima that are polished at the end, if they are within CONTENDING of the best
 CONTENDING = 0.1
@@ -67,7 +68,8 @@ class TableSearch:
     @property
     def progress(self) -> float:
         """The share of the budget that is spent; 1 once the search has ended."""
-        budget = sum(explorer.budget for explorer in self.explorers)
+        pairs = zip(self.explorers, self.standings, strict=True)
+        budget = sum(explorer.allowed(standing.pool) for explorer, standing in pairs)
         return 1.0 if self.finished else min(0.99, sum(standing.spent for standing in self.standings) / max(budget, 1))
 
     def generations(self, rank: int = 0) -> Iterator[None]:
@@ -95,17 +97,14 @@ class TableSearch:
 
     def state(self) -> list[dict[str, Any]]:
         return [
-            vars(standing)
-            | {"pool": [[found.score, torch.tensor(found.table), found.origin] for found in standing.pool]}
+            vars(standing) | {"pool": [[score, torch.tensor(table), *rest] for score, table, *rest in standing.pool]}
             for standing in self.standings
         ]
 
     def restore(self, *states: list[dict[str, Any]]) -> None:
         """From one saved state, or from the states of all processes, merged."""
         for output, parts in enumerate(zip(*states, strict=True)):
-            found = [
-                LocalMinimum(s, table.cpu().numpy(), origin) for part in parts for s, table, origin in part["pool"]
-            ]
+            found = [LocalMinimum(s, table.cpu().numpy(), *rest) for part in parts for s, table, *rest in part["pool"]]
             leader = min(parts, key=lambda part: part["pool"][0][0])
             standing = self.standings[output] = Standing(spent=max(part["spent"] for part in parts))
             standing.admit(found)
@@ -122,14 +121,14 @@ class TableSearch:
     def _next_jobs(self, rank: int, runs: list[float]) -> list[Job]:
         jobs = []
         for output, (explorer, standing) in enumerate(zip(self.explorers, self.standings, strict=True)):
-            # Many starts give the same lattice, so their agreement says nothing of a better and rarer one.
-            if standing.settled(explorer.budget, explorer.goal.floor, early=not explorer.goal.rigid):
+            if standing.settled(explorer):
                 continue
             if not standing.spent:
                 jobs += [Job("start", output, number, standing) for number in range(len(self.starts))]
                 if self.starts and not explorer.budget:
                     continue
-            work = min(max(FIRST_SHARE * explorer.budget, GROWTH * standing.spent), explorer.budget - standing.spent)
+            work = min(max(FIRST_SHARE * explorer.budget, GROWTH * standing.spent), LARGEST_SHARE * explorer.budget)
+            work = min(work, explorer.allowed(standing.pool) - standing.spent)
             lanes = int(np.clip(work / runs[output] // 2 * 2, 2, LANES)) if explorer.budget else 1
             seed = (self.seed, "search", output, rank, round(standing.spent))
             jobs += [Job("lane", output, number, standing, seed, work / lanes) for number in range(lanes)]
