@@ -10,13 +10,16 @@ from torch import Tensor, nn
 
 from learned_comp._base._arrays import Array
 from learned_comp.channels._combining import Layout
+from learned_comp.channels.noise._additive import AdditiveLaw
 from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._tracing import take
+from learned_comp.nn._lattice_head import Lattice, lattice_of
 from learned_comp.problem._stream import Stream
 from learned_comp.risk import _transforms
 from learned_comp.risk._risk import exact_moments
 
 CELLS = 6e6
+FLAT_FROM = 64  # nodes, above which the prior of a sum is nearly flat over a cell of its lattice
 ROUNDING = 1e-5  # a table that moves less is the same one in another precision
 
 
@@ -41,6 +44,15 @@ def posterior_grid(task: Stream, table: Array, law: Law) -> tuple[list[Array], T
         law = law.shifted(-2.0)
 
 
+def fine_lattice(task: Stream, table: Array, law: Law) -> Lattice | None:
+    """The lattice of a sum of many nodes, where a grid would be too coarse to follow it."""
+    summed = task.function.reduction == "sum" and task.nodes > FLAT_FROM and _transforms.applies(task, len(table) == 1)
+    if not (summed and isinstance(law, AdditiveLaw) and law.gaussian):
+        return None
+    cells = math.prod(size for *_, size in _transforms.windows(task, table[0], law, 4.0, 1e-9))
+    return lattice_of(task, table[0], law.scale) if cells > CELLS else None
+
+
 class GridHead(nn.Module):
     """The grid is a function of the table, so it is rebuilt and never stored in a checkpoint."""
 
@@ -56,9 +68,15 @@ class GridHead(nn.Module):
         """The estimate [N, 1], and the head's view of its input."""
         table = tables[0].detach().cpu().double().numpy()
         if self._table is None or not np.allclose(table, self._table, rtol=0, atol=ROUNDING):
-            with torch.inference_mode(False):
-                self._axes, values = posterior_grid(self.task, table, self.law)
-            self._table, self._values = table, values.float()
+            self._table, self._lattice = table, fine_lattice(self.task, table, self.law)
+            if self._lattice is None:
+                with torch.inference_mode(False):
+                    self._axes, values = posterior_grid(self.task, table, self.law)
+                    self._values = values.float()
+        if self._lattice is not None:
+            y, spread = x[:, 0:2], math.sqrt(self.task.statistics.variance)
+            view = (y - tables.new_tensor(self._lattice.centre)) / math.sqrt(self.task.nodes)
+            return self._lattice.estimate(y, tables) / spread, view
         self._values = self._values.to(tables)
         y, sides, stride = x[:, 0 : self.size], [], 1
         if point is not None and self.law.intensity:

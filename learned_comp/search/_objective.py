@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from learned_comp._base._arrays import Array
-from learned_comp.channels._channel import Channel, layout_of
+from learned_comp.channels._channel import Channel, is_ideal, layout_of
 from learned_comp.channels._equivalent import equivalent
 from learned_comp.channels.fading._blind import combiner_of
 from learned_comp.channels.noise._law import Law
@@ -57,8 +57,9 @@ def goal_for(stream: Stream, task: Task, channel: Channel, link: Link, objective
 
     plane = layout.front_end == "direct" and layout.axes == 2 and not law.intensity and medium is None
     summed = plane and stream.function.reduction == "sum" and (tables, link.power) == (1, "average")
-    if summed and task.nodes > LATTICES_FROM and (few := stand_in(stream, LATTICE_NODES)) is not stream:
-        exact = task.nodes <= EXACT_UP_TO
+    exact = task.nodes <= EXACT_UP_TO
+    readable = exact or (is_ideal(channel) and law.gaussian)  # by a grid, or else by the lattice's own decoder
+    if summed and readable and task.nodes > LATTICES_FROM and (few := stand_in(stream, LATTICE_NODES)) is not stream:
         ranked = stream if exact else stand_in(stream, LATTICES_FROM)
         coarse, fine = (_over_span(Risk(each, law, True, seed), objective.span, channel) for each in (few, ranked))
         return RiskGoal({1: fine}, explorer=coarse, rigid="exploring" if exact else "always")

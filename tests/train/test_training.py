@@ -199,3 +199,22 @@ def test_two_processes_share_weights_draw_apart_and_have_one_writer(tmp_path, sm
     assert first["inputs"] != second["inputs"] and first["noise"] != second["noise"]
     assert [path.name for path in tmp_path.glob("saved-by-*")] == ["saved-by-0"]
     assert lc.Codebook.load(tmp_path / "run").method == "learned" and len(list(tmp_path.glob("run/logs/*"))) == 1
+
+
+@pytest.mark.parametrize("levels", [8, [0, 1, 2.5, 3.1, 4, 5.7, 7, 8]])
+def test_a_lattice_too_fine_for_a_grid_is_decoded_as_well_as_on_few_nodes(levels):
+    """Away from the edges a lattice's squared error does not depend on the nodes, and on 60 a grid gives it exactly."""
+    errors = []
+    for nodes in (60, 3000):
+        task = Task("sum", nodes, levels)
+        symbols = 0.3 * task.levels + (1.1j - 0.8) * (np.arange(8) // 3)
+        codebook = lc.Codebook(task, (symbols - symbols.mean())[None, :, None]).rescaled()
+        errors.append(score(codebook, Gaussian(12), decoder="optimal")[0] + 10 * np.log10(nodes))
+    assert errors[1] == pytest.approx(errors[0], abs=0.5)
+
+
+def test_a_sum_of_thousands_is_no_worse_than_the_baselines(brief):
+    task, channel = Task("sum", 2000, 8), Gaussian(13)
+    books = lc.fit(task, channel, train=brief(effort=0.06)), lc.analog(task, channel), lc.sumcomp_tuned(task, channel)
+    learned, *others = (score(codebook, channel)[0] for codebook in books)
+    assert learned < min(others) + 0.3
