@@ -2,7 +2,7 @@
 
 Whole commands, imports included, run back to back by commit 8c59b5d and by this code, whose compiled kernels are cached
 already. The small cases time `fit` alone. A run of the release that is marked > was stopped once it had taken a
-quarter more than the ratio aimed at, so its ratio is a lower bound. Memory is the peak of all processes together. The
+tenth more than the ratio aimed at, so its ratio is a lower bound. Memory is the peak of all processes together. The
 errors are those of the learned design's own decoder, both scored by this code.
 """
 
@@ -23,7 +23,7 @@ from reference import SMALL
 
 RELEASE = "8c59b5d"
 ROOT = Path(__file__).parents[1]
-MARGIN = 1.25
+MARGIN = 1.1
 COMMAND = "import sys; from learned_comp.train import main; sys.exit(main())"
 FIT = """
 import json, sys, time

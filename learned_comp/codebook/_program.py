@@ -91,7 +91,7 @@ class Program:
         steps: list[Any] = list(self.steps)
         readers = Counter(i for step in self.steps for i in step.inputs)
         for number, step in enumerate(self.steps):
-            earlier = [steps[i - 2] if i >= 2 and readers[i] == 1 else None for i in step.inputs]
+            earlier: list[Any] = [steps[i - 2] if i >= 2 and readers[i] == 1 else None for i in step.inputs]
             kinds = (step.op, *(source and source.op for source in earlier))
             if kinds == ("matmul", "softmax"):
                 steps[number] = Step("average", earlier[0].inputs, step.data)

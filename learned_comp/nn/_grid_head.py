@@ -13,9 +13,9 @@ from learned_comp.channels._combining import Layout
 from learned_comp.channels.noise._additive import AdditiveLaw
 from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._tracing import take
-from learned_comp.nn._lattice_head import Lattice, lattice_of
 from learned_comp.problem._stream import Stream
 from learned_comp.risk import _transforms
+from learned_comp.risk._lattice import Lattice, lattice_of
 from learned_comp.risk._risk import exact_moments
 
 CELLS = 6e6

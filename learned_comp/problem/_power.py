@@ -15,6 +15,7 @@ class PowerLimit:
     A shared table under an average limit is scaled to the limit, unless it may `back_off`. Elsewhere a table or
     symbol may want less, so its norm r becomes sin r. An intensity is the square of such an amplitude.
 
+    >>> import torch
     >>> limit = PowerLimit(np.array([[0.5, 0.5]]), "average", intensity=False)
     >>> limit(torch.tensor([[[-3.0, 0.0], [3.0, 0.0]]]))[0, :, 0].tolist()
     [-1.0, 1.0]

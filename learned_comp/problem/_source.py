@@ -33,13 +33,15 @@ class Source:
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Level indices [count, K] for training. Most come from the rows, where there are any."""
-        if len(self.prior) == 1 and np.ptp(self.prior) == 0:
-            drawn = rng.integers(len(self.levels), size=(count, self.nodes))
+        uniform = rng.random((count, self.nodes))  # a checkpoint's best risk was measured on these very draws
+        edges = np.cumsum(self.prior, -1)
+        edges = (edges / edges[:, -1:])[:, :-1]
+        if len(edges) > 1:
+            drawn = np.stack([np.searchsorted(e, u, side="right") for e, u in zip(edges, uniform.T, strict=True)], 1)
+        elif np.ptp(self.prior) == 0:  # the same, without a search
+            drawn = (uniform * len(self.levels)).astype(np.int64)
         else:
-            edges = np.cumsum(self.prior, -1)
-            edges, uniform = (edges / edges[:, -1:])[:, :-1], rng.random((len(edges), count * self.nodes // len(edges)))
-            drawn = np.stack([np.searchsorted(e, u, side="right") for e, u in zip(edges, uniform, strict=True)], 1)
-            drawn = drawn.reshape(count, self.nodes)
+            drawn = np.searchsorted(edges[0], uniform, side="right")
         if self.rows is None:
             return drawn
         rows = self.rows[rng.integers(len(self.rows), size=count)]

@@ -93,13 +93,13 @@ class Explorer:
             loss, table = self._descend(self.limit.invert(table), self.goal.coarse_loss, SECOND_LEG, rigid=rigid)
         if loss >= rival + NEAR * patience:
             return None
-        return self._finished(table, origin)._replace(ancestor=parent and parent.family)
+        return self._finished(table, origin, None if parent is None else parent.family)
 
     def polish(self, found: LocalMinimum) -> LocalMinimum:
         raw = self.limit.invert(np.broadcast_to(found.table, self.shape))
         raw = raw + (self._jitter(raw) if len(found.table) < len(raw) else 0)
         table = self._descend(raw, self.goal.fine_loss, POLISH, 1e-7, rigid=self.goal.rigid == "always")[1]
-        return self._finished(table, found.origin, thorough=True)._replace(ancestor=found.family)
+        return self._finished(table, found.origin, found.family, thorough=True)
 
     def _coarse(self, found: LocalMinimum) -> float:
         return self.goal.coarse_loss(found.table)[0]
@@ -162,9 +162,9 @@ class Explorer:
             loss, start, evaluations, tolerance, lambda lowest: self.goal.work > allowed or lowest < self.goal.floor
         )
 
-    def _finished(self, table: Array, origin: str, thorough: bool = False) -> LocalMinimum:
+    def _finished(self, table: Array, origin: str, family: float | None = None, thorough: bool = False) -> LocalMinimum:
         score, table = self.goal.finish(table, thorough)
-        return LocalMinimum(score if math.isfinite(score) else 1e9, table, origin)
+        return LocalMinimum(score if math.isfinite(score) else 1e9, table, origin, family)
 
     def _jitter(self, table: Array, rng: Any = None) -> Array:
         """Symmetric tables are stationary points; this lets a descent leave them."""
