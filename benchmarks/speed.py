@@ -107,7 +107,7 @@ def main() -> None:
             warm = ["design", preset, "--method", "learned", "--train.effort", "0.02", "--train.steps", "1", "--out"]
             harness.watched([sys.executable, "-c", COMMAND, *warm, f"warm-{preset}"], scratch)
         for case in [*CASES, "fit"]:
-            if only in case:
+            if case == only or (only not in CASES and only in case):
                 row = small_cases(scratch, release) if case == "fit" else command(case, scratch, release)
                 print(*row, sep=" | ", file=sys.stderr, flush=True)
                 rows[row[0]] = row

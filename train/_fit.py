@@ -29,11 +29,13 @@ from learned_comp.evaluation._scoring import with_separation
 from learned_comp.experiment._experiment import Experiment
 from learned_comp.experiment._parts import Parts
 from learned_comp.experiment._settings import Training
+from learned_comp.nn._demapper import Demapper
+from learned_comp.nn._mapper import Mapper
 from learned_comp.problem._link import Link
 from learned_comp.problem._task import Task
 from learned_comp.train._checkpoint import RunCheckpoints, SafeCheckpoints
 from learned_comp.train._module import Autoencoder
-from learned_comp.train._recipe import PLAIN_STEPS
+from learned_comp.train._recipe import PLAIN_STEPS, SETTLING
 from learned_comp.train._stored import read_checkpoint
 
 
@@ -113,10 +115,13 @@ def learn(
     return codebook
 
 
-def steps_of(experiment: Experiment) -> int | None:
-    """The gradient steps that a baseline's receiver needs to be trained as long as the learned design."""
-    own = experiment.parts.decoder is not None
-    return PLAIN_STEPS if own and experiment.train.steps is None else experiment.train.steps
+def receiver_steps(experiment: Experiment, baseline: Codebook) -> int | None:
+    """The gradient steps for a baseline's receiver: the learned design's, unless it starts as the Bayes decoder."""
+    channel, steps = experiment.channel, experiment.train.steps
+    steps = PLAIN_STEPS if experiment.parts.decoder is not None and steps is None else steps
+    with torch_seed(0):
+        decoder = Demapper(Mapper(baseline, channel), channel, span=experiment.train.range).decoder
+    return min(steps or SETTLING, SETTLING) if decoder.nearly_optimal else steps
 
 
 def _trainer(given: dict[str, Any], out: Path | None) -> lightning.Trainer:

@@ -14,6 +14,7 @@ from learned_comp.nn._own_decoder import OwnDecoder
 from learned_comp.nn._readout import Decoding
 
 PLAIN_STEPS = 3000
+SETTLING = 50  # steps for a receiver that starts as the Bayes decoder
 NO_ERRORS = 1e-7
 WARM_UP = 20  # steps
 MAX_NORM = 10.0  # of a gradient of the product's own loss, which is scaled to about 1

@@ -18,7 +18,8 @@ from learned_comp.channels._simulator import Simulator
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._program import Program
 from learned_comp.evaluation._intervals import Tally
-from learned_comp.evaluation._scoring import decide, exact_own, finest_moments, optimal_decoder, transmit
+from learned_comp.evaluation._optimal import optimal_decoder
+from learned_comp.evaluation._scoring import decide, exact_own, finest_moments, transmit
 from learned_comp.experiment._experiment import Experiment, points_of
 from learned_comp.problem._task import draw_inputs
 from learned_comp.risk._quadrature import FLOOR

@@ -12,7 +12,7 @@ from learned_comp._base._arrays import Array, generator
 from learned_comp._base._torch import no_autocast
 from learned_comp.channels._channel import Channel, is_ideal, layout_of
 from learned_comp.channels._equivalent import equivalent
-from learned_comp.channels.fading._blind import combiner_of
+from learned_comp.channels.fading._blind import combiner_of, is_rayleigh
 from learned_comp.codebook._contents import Receiver, receiver_for
 from learned_comp.codebook._tracing import join, trace
 from learned_comp.nn._grid_head import GridHead
@@ -65,7 +65,7 @@ class StreamDecoder(nn.Module):
         with no_autocast(tables.device):
             answer, view = self.head(x, point, tables)
             if isinstance(self.head, Head):
-                answer = _softmax(answer) @ self.targets
+                answer = _average(answer, self.targets)
         parts = [view] if self.readout.classifies else [view, answer]
         if self.counted is not None:
             parts.append(x[:, self.counted : self.counted + 1] * 4 - 3)
@@ -153,6 +153,7 @@ class StructuredDecoder(Decoding):
             return GridHead(stream, layout, channel.numerics), None
         states = some_states(stream, shared, LISTED if few else PROTOTYPES, generator(seed, "prototypes"))
         if layout.front_end == "aggregate":
+            self.nearly_optimal = few and stream.squared and self.span is None and is_rayleigh(channel, layout)
             return AggregateHead(states, layout, index, combiner_of(channel, task.nodes)), states
         if layout.front_end == "separate":
             return SeparateHead(states, layout, index, task.prior), states
@@ -163,7 +164,11 @@ class StructuredDecoder(Decoding):
         return DirectHead(states, layout, index, law, law.point - channel.point, few, medium), states
 
 
-def _softmax(logits: Any) -> Any:
-    if isinstance(logits, Tensor):  # the floor avoids denormals, which are a hundred times slower
-        logits = (logits - logits.detach().amax(1, keepdim=True)).clamp_min(-40)
-    return logits.softmax(1)
+def _average(logits: Any, targets: Tensor) -> Any:
+    """softmax(logits) @ targets. On tensors it makes as few passes over the logits as it can, forwards and back."""
+    if not isinstance(logits, Tensor):
+        return logits.softmax(1) @ targets
+    shifted = logits - logits.detach().amax(1, keepdim=True)
+    shifted.detach().clamp_(min=-40)  # denormal numbers are a hundred times slower
+    sums = shifted.exp_() @ torch.cat([targets, torch.ones_like(targets[:, :1])], 1)
+    return sums[:, :-1] / sums[:, -1:]

@@ -85,6 +85,7 @@ class Decoding(torch.nn.Module, ABC):
 
     readouts: list[Readout]
     optimal = False  # whether it is the Bayes decoder before any training
+    nearly_optimal = False  # whether it is so but for its guards against outliers and hardware errors
     exact = False  # whether the search, too, knew the risk exactly
     gridded = False  # whether it is computed from the table, so that gradient steps cannot move the two together
 

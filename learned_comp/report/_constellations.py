@@ -27,6 +27,8 @@ def constellations(codebooks: dict[str, Codebook]) -> Figure:
     }
     with figure(1.0 + 2.05 * len(codebooks), 6.2) as drawn:
         grid = drawn.subplots(3, len(codebooks), squeeze=False)
+        for panel in grid.ravel():
+            panel.locator_params(nbins=4)  # ticks take most of the time to draw
         for (sent, induced, regions), (name, codebook) in zip(grid.T, codebooks.items(), strict=True):
             states = some_states(task, codebook.shared, 4096, generator("figure"))
             table = to_axes(codebook.symbols[..., :1])

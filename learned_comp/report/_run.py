@@ -93,10 +93,11 @@ def _rival(experiment: Experiment, source: str | Codebook) -> tuple[Entry | None
         return entry, []
     if name == "orthogonal":
         return entry, [{"method": name, "decoder": "trained", "reason": "its own decoder already sees each node alone"}]
-    # It gets the product's own receiver, which is the strongest at hand, for as many steps.
-    from learned_comp.train._fit import steps_of
+    # It gets the product's own receiver, which is the strongest at hand.
+    from learned_comp.train._fit import receiver_steps
 
-    plain = replace(alone(experiment), parts=Parts(), train=replace(experiment.train, steps=steps_of(experiment)))
+    settings = replace(experiment.train, steps=receiver_steps(experiment, entry.codebook))
+    plain = replace(alone(experiment), parts=Parts(), train=settings)
     quiet = replace(plain, trainer=plain.trainer | {"enable_progress_bar": False})
     return replace(entry, trained=_learn(quiet, start=entry.codebook, receiver_only=True)), []
 

@@ -79,7 +79,9 @@ def dense_squared_risk(rows: Any, columns: Any, weights: Array, g: Array, precis
     return float(risk), weights * np.stack([(da * across).sum(1), (db * down).sum(1)], 1).astype(np.float64)
 
 
-def bilinear_risk(terms: Array, rows: Array, g: Array, classes: Array, costs: Array) -> tuple[float, Array, Array, int]:
+def bilinear_risk(
+    terms: Array, rows: Array, shares: Array, g: Array, classes: Array, costs: Array
+) -> tuple[float, Array, Array, int]:
     """The mean of the kernels' `posterior_risk` for logits terms [N, M] @ rows [M, P], its derivatives by both, and
     the states visited. It works in blocks that stay in the cache."""
     states = np.ascontiguousarray(rows.T)
@@ -87,7 +89,8 @@ def bilinear_risk(terms: Array, rows: Array, g: Array, classes: Array, costs: Ar
     size = max(16, 2**15 // len(states))
     for block in (slice(start, start + size) for start in range(0, len(terms), size)):
         logits, slopes = terms[block] @ rows, (by_terms[block], by_states)
-        part, count = _kernels.posterior_risk(logits, logits.max(1), (terms[block], states), slopes, g, classes, costs)
+        tops, factors = logits.max(1), (terms[block], states)
+        part, count = _kernels.posterior_risk(logits, tops, shares[block], factors, slopes, g, classes, costs)
         risk, visited = risk + part, visited + count
     return risk / len(terms), by_terms / len(terms), by_states.T / len(terms), visited
 

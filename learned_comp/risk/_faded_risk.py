@@ -1,5 +1,7 @@
 """A stand-in for the risk under blind multi-antenna combining, cheap enough to search with."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -25,7 +27,7 @@ class FadedRisk:
         self.layout, self.combiner, self.seed = layout, combiner, seed
         self.inputs = Inputs(task, some_states(task, shared, STATES, generator(seed, "risk")))
         self.work, self.size = 0.0, SHARE * float(np.clip(len(self.inputs.g) / 330, 0.2, 1.5))
-        self._draws: dict[int, tuple[Tensor, ...]] = {}
+        self._draws: dict[int, tuple[Any, ...]] = {}
 
     def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
         return by_autograd(lambda tensor: self._risk(tensor, resolution, shift_db), table)
@@ -33,14 +35,14 @@ class FadedRisk:
     def _risk(self, table: Tensor, resolution: float, shift_db: float) -> Tensor:
         layout, known, inputs = self.layout, self.combiner, self.inputs
         nodes, dof = layout.nodes, energy_dof(layout, known.antennas)
-        count = int(1024 * resolution**2)
+        count = int(1024 * resolution**3)
         if count not in self._draws:
             rng, shape = generator(self.seed, "faded risk", count), (layout.uses, count)
             gain = rng.gamma(known.antennas - layout.streams + 1, size=(*shape, 1)) / known.antennas
             residual = rng.gamma(max(dof, 1), size=(*shape, 1)) / max(dof, 1)
             drawn = rng.normal(size=(*shape, 2)), gain, residual
-            self._draws[count] = (inputs.stratified(count), *map(torch.tensor, drawn))
-        sent, errors, gains, residuals = self._draws[count]
+            self._draws[count] = (*inputs.tilted(count), *map(torch.tensor, drawn))
+        sent, shares, errors, gains, residuals = self._draws[count]
         table = table.unflatten(2, (-1, 2)) / layout.streams**0.5
         points = inputs.points(table).unflatten(1, (-1, 2))
         energy = inputs.points(table.square().sum(-1))
@@ -54,6 +56,6 @@ class FadedRisk:
             rows.append(-rayleigh_rows(points[:, use], scale, dof) / variance[:, use])
         terms.append(table.new_ones(count, 1))
         rows.append(-(1 + dof) * variance.log().sum(1)[None])
-        risk, work = inputs.compiled_risk(torch.cat(terms, 1), torch.cat(rows))
+        risk, work = inputs.compiled_risk(torch.cat(terms, 1), torch.cat(rows), shares)
         self.work += work + 6e6
         return risk

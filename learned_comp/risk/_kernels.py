@@ -163,12 +163,13 @@ def _cheapest(chance: Array, classes: Array, costs: Array) -> int:
 
 @compiled
 def posterior_risk(
-    logits: Array, tops: Array, factors: Any, slopes: Any, g: Array, classes: Array, costs: Array
+    logits: Array, tops: Array, shares: Array, factors: Any, slopes: Any, g: Array, classes: Array, costs: Array
 ) -> Any:
-    """The optimal decision's loss, summed over observations with log posteriors [N, P] whose largest are `tops`.
+    """The optimal decision's loss, summed by their `shares` over observations with log posteriors [N, P].
 
-    The logits are the products of two `factors` [N, M] and [P, M], and the derivatives by those are added to `slopes`.
-    The loss is squared in g where `costs` is empty. Only the likely states are visited, and their number comes second.
+    Their largest are `tops`. They are the products of two `factors` [N, M] and [P, M], and the derivatives by those are
+    added to `slopes`. The loss is squared in g where `costs` is empty. Only the likely states are visited, and their
+    number comes second.
     """
     (terms, states), (by_terms, by_states) = factors, slopes
     size, risk, visited = logits.shape[1], 0.0, 0
@@ -189,11 +190,11 @@ def posterior_risk(
             losses[k] = costs[kinds[k], choice] if len(costs) else (g[near[k]] - mean / total) ** 2
             loss += chance[k] / total * losses[k]
         for k in range(kept):
-            pull, state = chance[k] / total * (losses[k] - loss), np.uint64(near[k])
+            pull, state = shares[n] * chance[k] / total * (losses[k] - loss), np.uint64(near[k])
             for m in range(terms.shape[1]):
                 by_terms[n, m] += pull * states[state, m]
                 by_states[state, m] += pull * terms[n, m]
-        risk += loss
+        risk += shares[n] * loss
         visited += kept
     return risk, visited
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from learned_comp.channels._medium import Medium
 
 LISTED = 7000  # the most states that a search enumerates
+FEW_STATES, MANY_SHARE = 1000, 0.55  # with more, a budget holds too few descents for its later part to pay
 SAMPLED = 8192  # inputs that stand in for the rest where no transform applies
 DRAWS = 2048  # received values that stand in for a grid past two axes
 UNRESOLVED = 1e-3  # a sampled risk below this rests on too few errors
@@ -68,17 +69,26 @@ class Inputs:
         first, second = (posterior @ torch.stack([self.g, self.g**2], 1).to(posterior)).unbind(1)
         return (second - first**2).mean().double().clamp_min(0) + 1e-6
 
-    def compiled_risk(self, terms: Tensor, rows: Tensor) -> tuple[Tensor, float]:
-        """`posterior_risk` of terms [N, M] @ rows [M, P], by the compiled kernel; and the work that took."""
+    def compiled_risk(self, terms: Tensor, rows: Tensor, shares: Array | None = None) -> tuple[Tensor, float]:
+        """`posterior_risk` of terms [N, M] @ rows [M, P], by the compiled kernel; and the work that took. `shares`
+        weight the observations."""
+        shares = np.ones(len(terms)) if shares is None else shares
         terms = torch.cat([terms, terms.new_ones(len(terms), 1)], 1)
         rows = torch.cat([rows, self.weights.log()[None]])
         classes, costs = (
             (self.classes, self.costs.numpy()) if self.discrete else (np.empty(0, np.int64), np.empty((0, 0)))
         )
         left, right = (np.ascontiguousarray(x.detach().numpy()) for x in (terms, rows))
-        risk, by_terms, by_rows, visited = bilinear_risk(left, right, self.g.numpy(), classes, costs)
+        risk, by_terms, by_rows, visited = bilinear_risk(left, right, shares, self.g.numpy(), classes, costs)
         work = 6e6 + len(terms) * rows.shape[1] * (20 + len(rows)) + visited * (150 + 15 * len(rows) + 8 * len(costs))
         return attached(risk + FLOOR, (terms, by_terms), (rows, by_rows)), work
+
+    def tilted(self, count: int) -> tuple[Tensor, Array]:
+        """`count` state indices that favour unusual values of f, which good tables confuse most; and their weights."""
+        tilt = (1 + self.g**2) / (self.weights @ (1 + self.g**2))
+        places = (torch.arange(count, dtype=torch.float64) + 0.5) / count
+        chosen = torch.searchsorted((self.weights * tilt).cumsum(0), places).clamp_max(len(self.g) - 1)
+        return chosen, 1 / tilt[chosen].numpy()
 
     def stratified(self, count: int) -> Tensor:
         """`count` state indices in proportion to their probability."""
@@ -103,7 +113,9 @@ class Risk:
         self.inputs = Inputs(
             task, some_states(task, shared, LISTED if self.listed else SAMPLED, generator(seed, "risk")), medium
         )
-        self.size = 2.0 if self.folded else float(np.clip(len(self.inputs.g) / 330, 0.1, 1))
+        self.size = float(np.clip(len(self.inputs.g) / 330, 0.1, 1)) if len(self.inputs.g) <= FEW_STATES else MANY_SHARE
+        if self.folded and task.function.reduction != "sum":  # a sum's best tables are lattices, which come early
+            self.size = 2.0
         self._axis = lru_cache(maxsize=256)(lambda law, low, high, resolution: law.axis(low, high, resolution))
         self._standard = lru_cache(maxsize=8)(
             lambda count, axes: self.law.standard((count, axes), derive_seed(seed, "risk", count)).double()

@@ -13,14 +13,14 @@ from learned_comp.channels.noise._law import Law
 from learned_comp.problem._stream import Stream
 from learned_comp.risk._criterion import Pairs, hard_states, separable
 from learned_comp.risk._induced import by_histogram
-from learned_comp.risk._risk import Risk
+from learned_comp.risk._risk import FEW_STATES, Risk
 from learned_comp.search._max_min import MaxMin
 
 if TYPE_CHECKING:
     from learned_comp.channels._medium import Medium
 
 BUDGET = 3.6e11  # about a minute of one core: the most work of a search on a few hundred states
-FEW_STATES, EXTENSION = 1000, 2.5  # with so few, descents are cheap enough for more budgets to pay at a high SNR
+EXTENSION = 2.5  # with few states, descents are cheap enough for more budgets to pay at a high SNR
 COARSE, FINE, FINAL = 1.0, 1.6, 2.3  # grid nodes per noise scale
 NOTHING_LEFT = math.log(1e-8)  # a risk this low is not worth lowering
 

@@ -39,7 +39,7 @@ class MaxMin:
                 break
             candidate = self.feasible(moved)
             fresh, reached = self._worst(candidate)
-            pairs = torch.cat([pairs, fresh]).unique(dim=0)
+            pairs = _union(pairs, fresh)
             if reached > margin:
                 table, margin, gain = candidate, reached, reached / max(margin, 1e-300) - 1
                 if gain < tolerance:
@@ -96,3 +96,9 @@ class MaxMin:
             weights[node % shape[0]] = self.prior[node % len(self.prior), :, None]
             limits.append((weights.ravel(), shape[-1] / width))
         return limits
+
+
+def _union(pairs: torch.Tensor, others: torch.Tensor) -> torch.Tensor:
+    """The distinct rows of both, in order. Torch's `unique` over rows is slower than the solver's step."""
+    both = torch.cat([pairs, others]).numpy()
+    return torch.tensor(both[np.unique(both[:, 0] << 32 | both[:, 1], return_index=True)[1]])

@@ -18,12 +18,13 @@ from learned_comp.problem._task import Task
 from learned_comp.risk._criterion import Pairs, hard_states
 from learned_comp.risk._faded_risk import FadedRisk
 from learned_comp.risk._induced import by_histogram, known_medium
-from learned_comp.risk._risk import Risk, stand_in
+from learned_comp.risk._risk import FEW_STATES, Risk, stand_in
 from learned_comp.search._explorer import Goal
 from learned_comp.search._goals import MarginGoal, RiskGoal, Scorer, hidden_gap
 from learned_comp.search._starts import main_effects
 
 SHAPING_STATES = 512  # whose pairs shape a start
+DRAWN_SHARE = 0.7  # of the budget where few draws stand for many states: a longer search would only fit those draws
 STAND_IN_NODES = 24  # a sum of more nodes is explored on this many
 # Over many nodes, any departure from a lattice smears the sums. A lattice's squared error hardly depends on the nodes,
 # so only lattices are tried, on a few. The winners are polished freely where the true grid is of a workable size.
@@ -49,7 +50,9 @@ def goal_for(stream: Stream, task: Task, channel: Channel, link: Link, objective
 
     def risk(shared: bool) -> Scorer:
         if layout.front_end in ("direct", "medium"):
-            return Risk(stream, law, shared, seed, medium)
+            found = Risk(stream, law, shared, seed, medium)
+            found.size *= DRAWN_SHARE if layout.axes > 2 and len(found.inputs.g) > FEW_STATES else 1.0
+            return found
         combiner = combiner_of(channel, task.nodes)
         if layout.front_end == "separate" and combiner.antennas >= task.nodes * layout.streams:
             return _OneNode(stream, law.shifted(10 * math.log10(task.nodes)), seed)

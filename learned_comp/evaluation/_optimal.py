@@ -1,0 +1,81 @@
+"""The Bayes decision for a codebook, a channel and a loss."""
+
+import functools
+import math
+import operator
+from typing import Any
+
+import numpy as np
+import torch
+
+from learned_comp._base._arrays import Array, to_axes
+from learned_comp.channels._combining import Layout
+from learned_comp.channels.noise._additive import AdditiveLaw
+from learned_comp.channels.noise._law import Law
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._program import Program
+from learned_comp.codebook._table_decoder import same_point
+from learned_comp.codebook._tracing import take, trace
+from learned_comp.nn._grid_head import GridHead
+from learned_comp.problem._states import States
+from learned_comp.problem._stream import Stream
+from learned_comp.risk import _transforms
+
+
+def optimal_decoder(task: Stream, codebook: Codebook, law: Law) -> Program | None:
+    """None where the inputs are out of reach."""
+    table = to_axes(codebook.symbols, law.intensity)
+    apart = len(table) == task.nodes > 1 and table.any(1).sum(0).max() <= 1  # no two nodes share an axis
+    if apart and task.squared and task.rows is None and task.function.reduction:
+        return trace(lambda x, _: _node_by_node(x, task, table, law), table.shape[-1])
+    if (states := task.states(codebook.shared)) is not None:
+        return _over_states(task, states, table, law)
+    spread, layout = task.statistics, Layout("direct", 1, task.nodes, codebook.uses, law.intensity)
+    if not (task.squared and layout.axes <= 2 and _transforms.applies(task, codebook.shared)):
+        return None
+    head, tables = GridHead(task, layout, law), torch.tensor(table)[None]
+    return trace(lambda x, _: head(x, None, tables)[0] * math.sqrt(spread.variance) + spread.mean, layout.axes)
+
+
+def _posterior(x: Any, points: Array, weights: Array, law: Law) -> Any:
+    """Over points [P, axes] with prior `weights`."""
+    prior = np.log(weights.clip(1e-300))
+    if isinstance(law, AdditiveLaw) and law.gaussian:  # one matrix product, however many axes
+        return (x @ (2 * points.T / law.n0) + (prior - np.square(points).sum(1) / law.n0)).softmax(1)
+    columns = enumerate(torch.tensor(points).T)
+    return sum((law.log_likelihood(x[:, a : a + 1], column) for a, column in columns), prior).softmax(1)
+
+
+def _over_states(task: Stream, states: States, table: Array, law: Law) -> Program | None:
+    actions = task.values if task.values is not None else np.quantile(states.values, np.linspace(0, 1, 257))
+    if not task.squared and len(actions) * len(states) > 2**25:
+        return None
+    # Inputs with one point are one prototype, with their mean f or their mean gain from each decision.
+    points = states.points(table)
+    labels = same_point(points)
+    points, weights = points[np.unique(labels, return_index=True)[1]], np.bincount(labels, states.weights)
+    each = states.values[:, None] if task.squared else -task.cost(states.values[:, None], actions)
+    means = np.zeros((len(points), each.shape[1]))
+    np.add.at(means, labels, each * (states.weights / weights[labels])[:, None])
+
+    def decode(x: Any, point: Any) -> Any:
+        expected = _posterior(x, points, weights, law) @ means
+        return expected if task.squared else take(actions, expected.argmax())
+
+    return trace(decode, table.shape[-1])
+
+
+def _node_by_node(x: Any, task: Stream, table: Array, law: Law) -> Any:
+    """Independent nodes on axes of their own stay independent given y, so E[f | y] needs no list of the inputs."""
+    reduction, terms = task.function.reduction, task.function.terms
+    assert terms is not None
+    sign = -1 if reduction == "min" else 1
+    values, parts = np.unique(sign * terms), []
+    for node, own in enumerate(table):
+        axes, term = np.flatnonzero(own.any(0)).tolist() or [0], terms[node % len(terms), :, None]
+        chances = _posterior(x[:, axes], own[:, axes], task.prior[node % len(task.prior)], law)
+        parts.append(chances @ (sign * term <= values if reduction in ("max", "min") else term))
+    if reduction == "sum":
+        return functools.reduce(operator.add, parts)
+    product = functools.reduce(operator.mul, parts)  # of a maximum's terms, this is its distribution function
+    return product if reduction == "product" else product @ (sign * (values - np.r_[values[1:], 0])[:, None])
