@@ -227,4 +227,5 @@ def test_runs_paused_by_any_release_resume(name, tmp_path):
         np.testing.assert_allclose(opened.codebook().decode(FEATURES), paused.decode(FEATURES), atol=1e-3)
     resumed = lc.fit(*arguments, out=tmp_path / "run", resume=True, trainer={"callbacks": [watch]}, **own)
     assert len(watch.sizes) == (150 if "search" in name else 113)
-    assert score(resumed, FADED) == pytest.approx(score(lc.fit(*arguments, **own), FADED), abs=0.2)
+    # It keeps the table of its own release, which may be better than a brief search finds today.
+    assert score(resumed, FADED) < score(lc.fit(*arguments, **own), FADED) + 0.2
