@@ -26,8 +26,8 @@ from learned_comp.risk._quadrature import FLOOR
 
 LEAST_SAMPLES, LEAST_UNITS = 16_000, 40  # before a narrow interval is believed
 ROW_WORK = 1e9  # operations; a very wide decoder gets fewer samples, and says so
-SHARES = 8  # of the rows, for each core
 OFF_DESIGN = 0.15  # the share of that for the other points of a curve
+SHARES = 8  # of the rows, for each core
 
 
 @dataclass

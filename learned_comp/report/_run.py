@@ -73,11 +73,12 @@ def designs(
 @contextmanager
 def _sharing(experiment: Experiment) -> Iterator[None]:
     """Where the baselines get trained receivers, every run needs Lightning and the same links. They are loaded once."""
-    kept = []
+    keeper = None  # links are kept for as long as a simulator of their kind lives
     if not is_ideal(experiment.channel):
         importlib.import_module("learned_comp.train._fit")
-        kept.append(Simulator(experiment.channel, experiment.task, experiment.link.uses))
+        keeper = Simulator(experiment.channel, experiment.task, experiment.link.uses)
     yield
+    del keeper
 
 
 def _rival(experiment: Experiment, source: str | Codebook) -> tuple[Entry | None, list[dict[str, str]]]:

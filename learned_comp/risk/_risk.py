@@ -86,15 +86,18 @@ class Inputs:
     def tilted(self, count: int) -> tuple[Tensor, Array]:
         """`count` state indices that favour unusual values of f, which good tables confuse most; and their weights."""
         tilt = (1 + self.g**2) / (self.weights @ (1 + self.g**2))
-        places = (torch.arange(count, dtype=torch.float64) + 0.5) / count
-        chosen = torch.searchsorted((self.weights * tilt).cumsum(0), places).clamp_max(len(self.g) - 1)
+        chosen = _evenly(self.weights * tilt, count)
         return chosen, 1 / tilt[chosen].numpy()
 
     def stratified(self, count: int) -> Tensor:
         """`count` state indices in proportion to their probability."""
-        return torch.searchsorted(self.weights.cumsum(0), (torch.arange(count) + 0.5) / count).clamp_max(
-            len(self.g) - 1
-        )
+        return _evenly(self.weights, count)
+
+
+def _evenly(chances: Tensor, count: int) -> Tensor:
+    """The indices at `count` evenly spaced quantiles."""
+    places = (torch.arange(count, dtype=torch.float64) + 0.5) / count
+    return torch.searchsorted(chances.cumsum(0), places).clamp_max(len(chances) - 1)
 
 
 class Risk:
@@ -149,10 +152,11 @@ class Risk:
             resolution = max(resolution, least)
             grid = _transforms.windows(self.task, table[0].detach().numpy(), law, resolution, 1e-6)
             cells: float = math.prod(size for *_, size in grid)
-            cost = cells * (16_000 if self.task.function.reduction in ("max", "min") else 3000)
+            extreme = self.task.function.reduction in ("max", "min")  # these take a transform for each level
+            cost = cells * (16_000 if extreme else 3000)
             if cost > 8e9:  # the gradient's memory grows alike
                 return self._on_grid(table, law, resolution / 1.3) if resolution > least else None
-            self.work += 2e7 + cost
+            self.work += 2e7 + cost * (max(1, table.shape[1] / 16) if extreme else 1)
             return _transforms.moments(self.task, table[0], law, grid).nmse()
         inputs = self.inputs
         points = inputs.points(table)

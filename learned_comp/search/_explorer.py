@@ -80,12 +80,12 @@ class Explorer:
 
     def explore(self, pool: Sequence[LocalMinimum], progress: float, rng: Any) -> LocalMinimum | None:
         """One run, from a fresh start or by a jump from the `pool`. It is dropped once it is far behind its rival: the
-        table that it jumped from, or else the pool's middle one."""
+        table that it jumped from, or else one of the pool."""
         parent = None
         if pool and not self.goal.rigid and rng.random() < 0.3 + 0.6 * progress:
             parent = pool[int(rng.exponential(4 - 3 * progress)) % len(pool)]
         raw, origin = self._fresh(pool, rng) if parent is None else (self._jump(parent, progress, rng), "perturbed")
-        rival = self._coarse(parent or pool[len(pool) // 2 * (pool[0].score < RUGGED)]) if pool else math.inf
+        rival = self._coarse(parent or self._rival(pool)) if pool else math.inf
         # A loss that is far below 1 falls more steeply, so a run may then catch up from further behind.
         patience, rigid = max(1.0, -rival / 4), bool(self.goal.rigid)
         loss, table = self._descend(raw, self.goal.coarse_loss, FIRST_LEG, rigid=rigid)
@@ -100,6 +100,10 @@ class Explorer:
         raw = raw + (self._jitter(raw) if len(found.table) < len(raw) else 0)
         table = self._descend(raw, self.goal.fine_loss, POLISH, 1e-7, rigid=self.goal.rigid == "always")[1]
         return self._finished(table, found.origin, found.family, thorough=True)
+
+    def _rival(self, pool: Sequence[LocalMinimum]) -> LocalMinimum:
+        """Where the minima are many, a middling one is still worth jumping from."""
+        return pool[len(pool) // 2] if pool[0].score < RUGGED else pool[0]
 
     def _coarse(self, found: LocalMinimum) -> float:
         return self.goal.coarse_loss(found.table)[0]

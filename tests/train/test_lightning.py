@@ -25,8 +25,8 @@ def trainer(**options):
     return lightning.Trainer(**quiet | {"enable_checkpointing": False, "max_epochs": 50} | options)
 
 
-def score(codebook, channel, **options):
-    return lc.compare([codebook], channel, lc.Evaluation(points=(), samples=20_000), **options).rows[0]["nmse_db"]
+def score(codebook, channel, samples=20_000, **options):
+    return lc.compare([codebook], channel, lc.Evaluation(points=(), samples=samples), **options).rows[0]["nmse_db"]
 
 
 class Watch(lightning.Callback):
@@ -227,5 +227,5 @@ def test_runs_paused_by_any_release_resume(name, tmp_path):
         np.testing.assert_allclose(opened.codebook().decode(FEATURES), paused.decode(FEATURES), atol=1e-3)
     resumed = lc.fit(*arguments, out=tmp_path / "run", resume=True, trainer={"callbacks": [watch]}, **own)
     assert len(watch.sizes) == (150 if "search" in name else 113)
-    # It keeps the table of its own release, which may be better than a brief search finds today.
-    assert score(resumed, FADED) < score(lc.fit(*arguments, **own), FADED) + 0.2
+    fresh = lc.fit(*arguments, **own)  # these samples leave each score uncertain by 0.05 dB
+    assert score(resumed, FADED, 200_000) == pytest.approx(score(fresh, FADED, 200_000), abs=0.2)

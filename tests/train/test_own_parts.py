@@ -70,15 +70,19 @@ def test_a_decoder_sees_unit_scales_and_is_stored_as_it_was_trained(task, channe
     own, seen = decoder(outputs), []
     encoder = Encoder(len(task.levels), link.uses * (1 if channel.intensity else 2))
     module = lc.Autoencoder(task, channel, link, brief(steps=200), encoder=encoder, decoder=own)
-    lightning.Trainer(max_epochs=9, barebones=True, limit_val_batches=0).fit(module)
     indices = torch.randint(len(task.levels), (4000, *[2] * (task.outputs > 1), task.nodes))
-    hook = own.register_forward_pre_hook(lambda _, given: seen.append(given[0].detach()))
+
+    class BeforeTheFirstStep(lightning.Callback):
+        def on_train_start(self, *_):
+            with own.register_forward_pre_hook(lambda _, given: seen.append(given[0])), torch.no_grad():
+                module(indices)
+
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    lightning.Trainer(max_epochs=9, limit_val_batches=0, callbacks=[BeforeTheFirstStep()], **quiet).fit(module)
     with module.best_weights(), torch.no_grad():
         features = module.mapper.send(indices, module.air)
         estimates = module.demapper(features).numpy()
-    hook.remove()
-    # The scales are set before the first step, and the table has moved since.
-    assert seen[0].mean(0).abs().max() < 1 and 0.5 < seen[0].std(0).min() <= seen[0].std(0).max() < 2
+    assert seen[0].mean(0).abs().max() < 0.1 and 0.5 < seen[0].std(0).min() <= seen[0].std(0).max() < 2
     codebook, true = module.codebook(), task.evaluate(indices)
     assert np.isclose(codebook.decode(features.numpy()), estimates, rtol=1e-5, atol=1e-3).mean() > 0.999
     assert np.square(estimates - true).mean() < 0.5 * true.var(0).mean() and codebook.used_power == pytest.approx(1)
