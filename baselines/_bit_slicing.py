@@ -8,9 +8,9 @@ import numpy as np
 
 from learned_comp._base._arrays import from_axes, to_axes
 from learned_comp._base._errors import NotApplicable
-from learned_comp.baselines import _labels, _lattice
 from learned_comp.baselines._design import Design, Problem, assemble
-from learned_comp.baselines._labels import Labels
+from learned_comp.baselines.parts import _labels, _lattice
+from learned_comp.baselines.parts._labels import Labels
 from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._tracing import Traced

@@ -10,11 +10,11 @@ import torch
 
 from learned_comp._base._arrays import Array, from_axes, generator, to_axes
 from learned_comp._base._errors import NotApplicable
-from learned_comp.baselines import _packing
 from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.baselines._options import ChannelCompOptions
-from learned_comp.baselines._pyramid import fitting_order, pyramid_size, pyramid_states
-from learned_comp.baselines._relaxation import Relaxation, SolverFailure
+from learned_comp.baselines.parts import _packing
+from learned_comp.baselines.parts._pyramid import fitting_order, pyramid_size, pyramid_states
+from learned_comp.baselines.parts._relaxation import Relaxation, SolverFailure
 from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._table_decoder import merge
@@ -43,7 +43,8 @@ def channelcomp(
 ) -> Codebook:
     """Maximise min D / L over all pairs of inputs. The decoder is the nearest point, then a table.
 
-    `info` holds the relaxation's bound on any codebook's Euclidean margin, the solver's status, and the pairs.
+    `info` holds the solver's status, the pairs, and the relaxation's `bound` on the Euclidean margin. That holds only
+    for the kind of table in `bound_for`: one for each node may pass the bound of a shared one.
 
     Args:
         noise_aware: Use the channel's own distance instead of the Euclidean one.
@@ -109,7 +110,7 @@ def _build(problem: Problem, options: ChannelCompOptions, noise_aware: bool) -> 
         info["solver"] = relaxation.status
     except SolverFailure as failure:
         info["solver"] = f"{failure}; refined from random starts"
-    info["bound"] = bound
+    info |= {"bound": bound, "bound_for": "a shared table" if problem.tables == 1 < task.nodes else "any tables"}
 
     solver = MaxMin(Pairs(states, task, law), task.prior, link.power, intensity)
     rng = generator(problem.seed, "channelcomp")

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from learned_comp._base._arrays import Array, derive_seed, generator, to_axes
+from learned_comp._base._errors import InputError, NotApplicable
 from learned_comp._base._threads import one_thread
 from learned_comp.channels import Channel, Gaussian
 from learned_comp.channels._channel import check_fits, layout_of
@@ -79,6 +80,14 @@ class Problem:
         return self.law.amplitude(y @ repeats if uses > 1 else y)
 
 
+def check_uses(channel: Channel, task: Task, uses: int) -> None:
+    """A method may take more uses than a medium, a block or a frame accepts."""
+    try:
+        check_fits(channel, task, uses)
+    except InputError as error:
+        raise NotApplicable(str(error)) from None
+
+
 def assemble(
     method: str,
     build: Callable[[Problem], Design],
@@ -100,7 +109,7 @@ def assemble(
         built = {stream: build(Problem(stream, law, link, seed)) for stream in dict.fromkeys(task.streams)}
     designs, share = [built[stream] for stream in task.streams], math.sqrt(task.outputs)
     tables = np.stack([design.symbols for design in designs]) / share
-    check_fits(channel, task, tables.shape[-1])  # a method may take more uses than a medium accepts
+    check_uses(channel, task, tables.shape[-1])
     front_end = layout_of(channel, task, 1).front_end if apart and channel.fading else "direct"
     layout = Layout(front_end, task.outputs, task.nodes, tables.shape[-1], channel.intensity)
 

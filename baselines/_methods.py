@@ -43,6 +43,9 @@ METHODS = {
     "sumcomp_tuned": Method("sumcomp_tuned"),
     "analog": Method("analog"),
     "bit_slicing": Method("bit_slicing"),
+    "tbma": Method("tbma"),
+    "spiral": Method("spiral"),
+    "noncoherent": Method("noncoherent"),
     "orthogonal": Method("orthogonal"),
     "separate": Method("separate"),
 }

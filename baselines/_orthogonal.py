@@ -10,9 +10,10 @@ import numpy as np
 
 from learned_comp._base._arrays import Array, from_axes
 from learned_comp._base._errors import NotApplicable
-from learned_comp.baselines import _lattice
-from learned_comp.baselines._design import Design, Problem, assemble
-from learned_comp.channels import Channel
+from learned_comp.baselines._design import Design, Problem, assemble, check_uses
+from learned_comp.baselines.parts import _lattice
+from learned_comp.channels._channel import Channel, with_csi
+from learned_comp.channels._settings import has_pilots, separates
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._tracing import Traced, nearest, take
 from learned_comp.problem._functions import all_inputs, tabulable
@@ -31,16 +32,11 @@ def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = N
     uses = task.nodes * (link or Link()).uses
     if uses > MAX_USES:
         raise NotApplicable(f"it would take {uses} channel uses per result; the limit is {MAX_USES}")
-    if channel is not None and channel.fading is not None and channel.fading.csi in ("pilots", "receiver"):
-        better = (
-            "each node would need pilots of its own"
-            if channel.fading.csi == "pilots"
-            else "`separate` does it in one use"
-        )
-        raise NotApplicable(f"with csi: {channel.fading.csi}, {better}")
+    if channel is not None and channel.fading is not None and separates(channel.fading):
+        raise NotApplicable(f"with csi: {channel.fading.csi}, `separate` does it in one use")
 
     def build(problem: Problem) -> Design:
-        if channel is not None and channel.fading is not None and channel.fading.csi == "aggregate":
+        if channel is not None and channel.fading is not None and channel.fading.csi != "transmitter":
             # Alone on the air, a node meets no interference and has the whole array's gain.
             problem.law = problem.law.at(min(channel.point + 10 * np.log10(channel.fading.rx_antennas), 120))
         return _best(problem)
@@ -49,9 +45,14 @@ def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = N
 
 
 def separate(task: Task, channel: Channel, link: Link | None = None, *, seed: int = 0) -> Codebook:
-    """All nodes send QAM or PAM at once, and Sionna's LMMSE equaliser pulls them apart. Needs `csi: receiver`."""
-    if channel.fading is None or channel.fading.csi != "receiver":
-        raise NotApplicable("separating the nodes needs fading with csi: receiver")
+    """All nodes send QAM or PAM at once, and Sionna's LMMSE equaliser pulls them apart.
+
+    It needs `csi: receiver`, or pilots. Under `csi: pilots` each node gets its own, which are counted in the uses.
+    """
+    if channel.fading is None or not (separates(channel.fading) or has_pilots(channel.fading)):
+        raise NotApplicable("separating the nodes needs fading with csi: pilots or receiver")
+    channel = with_csi(channel, "node_pilots") if has_pilots(channel.fading) else channel
+    check_uses(channel, task, (link or Link()).uses)
 
     def build(problem: Problem) -> Design:
         problem.law = problem.law.shifted(10 * np.log10(task.nodes))  # one node's noise, not the sum's

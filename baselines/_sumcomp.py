@@ -11,10 +11,10 @@ import torch
 
 from learned_comp._base._arrays import Array, from_axes, to_axes
 from learned_comp._base._errors import InputError, NotApplicable
-from learned_comp.baselines import _labels, _lattice
 from learned_comp.baselines._design import Design, Problem, assemble
-from learned_comp.baselines._labels import Labels
 from learned_comp.baselines._options import SumCompOptions
+from learned_comp.baselines.parts import _labels, _lattice
+from learned_comp.baselines.parts._labels import Labels
 from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._tracing import Traced

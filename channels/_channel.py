@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, asdict, dataclass, field, fields
+from dataclasses import KW_ONLY, asdict, dataclass, field, fields, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
@@ -84,6 +84,11 @@ def is_ideal(channel: Channel) -> bool:
     return plain and channel.numerics.exact
 
 
+def with_csi(channel: Channel, csi: str) -> Channel:
+    assert channel.fading is not None
+    return replace(channel, fading=replace(channel.fading, csi=csi))
+
+
 @lru_cache(maxsize=32)
 def medium_of(channel: Channel, nodes: int, uses: int) -> Medium | None:
     if channel.medium is None:
@@ -98,7 +103,7 @@ def layout_of(channel: Channel, task: Senders, uses: int) -> Layout:
     if medium is not None and medium.width != 2 * uses:
         return Layout("medium", 1, task.nodes, uses, medium_width=medium.width)
     csi = channel.fading.csi if channel.fading else "transmitter"
-    front_end = {"receiver": "separate", "transmitter": "direct"}.get(csi, "aggregate")
+    front_end = {"receiver": "separate", "node_pilots": "separate", "transmitter": "direct"}.get(csi, "aggregate")
     return Layout(front_end, task.outputs, task.nodes, uses, channel.intensity, channel.impairments.dropout_known)
 
 

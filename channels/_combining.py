@@ -114,6 +114,14 @@ def equalised(features: Any, layout: Layout, stream: int, node: int) -> Any:
     return features[:, start : start + layout.axes] / features[:, precisions]
 
 
+def energies(features: Any, layout: Layout, antennas: int) -> Any:
+    """‖y‖² / R in each use [N, U], from the `aggregate` features of one stream. It does not depend on G."""
+    uses = layout.uses
+    real, imaginary = (features[:, list(range(2 * uses + axis, 4 * uses, 2))] for axis in (0, 1))
+    along = (real * real + imaginary * imaginary) * features[:, 4 * uses : 5 * uses] / layout.nodes
+    return along + features[:, 5 * uses : 6 * uses] * ((antennas - 1) / antennas)
+
+
 def received_sum(features: Any, layout: Layout, stream: int) -> Any:
     """The estimate [N, axes] of a stream's sum that a decoder made for a plain channel reads."""
     if layout.front_end != "separate":

@@ -29,6 +29,10 @@ class Draw:
             self._made[purpose, shape] = (law or Gaussian().numerics).standard(shape, seed, self.device)
         return self._made[purpose, shape]
 
+    def fix(self, purpose: str, standard: Tensor) -> None:
+        """Use these variates in place of drawn ones."""
+        self._made[purpose, tuple(standard.shape)] = standard
+
     def noise(self, purpose: str, shape: tuple[int, ...], n0: float, law: Law | None = None) -> Tensor:
         """Complex noise whose I and Q are √(N0 / 2) times standard variates."""
         return torch.view_as_complex(self.standard(purpose, (*shape, 2), law)) * math.sqrt(n0 / 2)

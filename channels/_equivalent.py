@@ -10,7 +10,7 @@ import numpy as np
 
 from learned_comp._base._arrays import Array, generator
 from learned_comp.channels._channel import Channel, is_ideal
-from learned_comp.channels._settings import Fading
+from learned_comp.channels._settings import Fading, has_pilots, pilot_repeats, separates
 from learned_comp.channels.noise._additive import SNR_LIMITS, Additive
 from learned_comp.channels.noise._gaussian import Gaussian
 from learned_comp.channels.noise._law import Law
@@ -50,9 +50,17 @@ def distortion(channel: Channel) -> float:
     """Roughly the share of a node's energy that its hardware turns into error."""
     errors, fading = channel.impairments, channel.fading
     own = math.radians(errors.phase_deg) ** 2 + (errors.gain_db * math.log(10) / 20) ** 2
-    if fading is not None and fading.csi == "pilots":  # the pilots carry the same errors
+    if fading is not None and has_pilots(fading):  # the pilots carry the same errors
         own = 0.0
     return min(own + errors.dropout + (errors.timing**2 + errors.frequency**2) * math.pi**2 / 9, 1.0)
+
+
+def estimation_loss(fading: Fading, nodes: int) -> float:
+    """The factor by which errors in the links' estimates raise the noise after separating the nodes."""
+    if fading.csi != "node_pilots":
+        return 1.0
+    boost = nodes if fading.kind == "ofdm" else 1  # there a node puts a symbol's energy on its share of the subcarriers
+    return 1 + nodes / (boost * pilot_repeats(fading, nodes))
 
 
 def receiver_noise(channel: Additive, nodes: int) -> float:
@@ -73,8 +81,8 @@ def equivalent(channel: Channel, task: Task, power: str = "average") -> Law:
         noise = n0
     elif fading.csi == "transmitter":
         noise = n0 / inversion_gain(fading, streams, power) + nodes * min(fading.threshold, 1.0)
-    elif fading.csi == "receiver" and fading.rx_antennas >= nodes * streams:
-        noise = nodes * n0 / (fading.rx_antennas - nodes * streams + 1)
+    elif separates(fading) and fading.rx_antennas >= nodes * streams:
+        noise = nodes * n0 * estimation_loss(fading, nodes) / (fading.rx_antennas - nodes * streams + 1)
     else:
         noise = nodes * (nodes * streams + n0) / fading.rx_antennas
     law = (channel if fading is None or fading.csi == "transmitter" else Gaussian()).numerics

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from learned_comp._base._errors import InputError, check_choice, check_count, check_number
 
-CSI_MODES = ("aggregate", "pilots", "receiver", "transmitter")
+CSI_MODES = ("aggregate", "pilots", "node_pilots", "receiver", "transmitter")
 PROFILES = (*(f"{family}-{letter}" for family in ("tdl", "cdl") for letter in "abcde"), "umi")
 MAX_ANTENNAS, MAX_SUBCARRIERS, MAX_SYMBOLS = 1024, 4096, 140
 
@@ -17,14 +17,14 @@ class Fading:
         kind: "mimo" or "ofdm".
         rx_antennas: Antennas at the receiver.
         tx_antennas: Antennas at each node.
-        csi: Who knows the channel: "aggregate", "pilots", "receiver" or "transmitter".
+        csi: Who knows the channel: "aggregate", "pilots", "node_pilots", "receiver" or "transmitter".
         rx_correlation: Between neighbouring receive antennas, in the exponential model.
         tx_correlation: Between a node's own antennas. Nodes are never correlated.
         path_loss_db: One loss for each node.
         power_control: Stronger nodes back off until all arrive like the weakest.
         threshold: With csi: transmitter, a node stays silent when its channel's power gain is below this.
-        pilots: MIMO with csi: pilots: pilot symbols per stream in a coherence block.
-        coherence: MIMO with csi: pilots: channel uses in a coherence block, pilots included.
+        pilots: MIMO: pilot symbols per stream in a coherence block. node_pilots shares them out, at least one each.
+        coherence: MIMO with pilots: channel uses in a coherence block, pilots included.
         model: The OFDM profile: tdl-a to tdl-e, cdl-a to cdl-e, or umi.
         delay_spread: RMS delay spread in seconds, for TDL and CDL.
         speed: Of the nodes in m/s; it sets the Doppler spread.
@@ -34,7 +34,7 @@ class Fading:
         guards: Unused subcarriers at the lower and the upper edge.
         cyclic_prefix: In samples.
         symbols: OFDM symbols in a frame.
-        pilot_symbols: OFDM with csi: pilots: which symbols of a frame carry them.
+        pilot_symbols: OFDM with pilots: which symbols of a frame carry them.
         time_domain: Simulate samples even where no impairment needs it.
     """
 
@@ -97,7 +97,7 @@ class Fading:
             raise InputError(f"{self.model} takes its correlation from the array; use a tdl profile or set it to 0")
         places = set(self.pilot_symbols)
         fits = places and places < set(range(self.symbols)) and len(places) == len(self.pilot_symbols)
-        if self.csi == "pilots" and not fits:
+        if has_pilots(self) and not fits:
             raise InputError(
                 f"channel.fading.pilot_symbols {list(self.pilot_symbols)} "
                 f"do not fit a frame of {self.symbols} symbols; "
@@ -148,21 +148,47 @@ class Impairments:
                 raise InputError("channel.impairments.adc_bits needs channel.impairments.adc_range")
 
 
+def has_pilots(fading: Fading) -> bool:
+    return fading.csi in ("pilots", "node_pilots")
+
+
+def separates(fading: Fading) -> bool:
+    """Whether the receiver knows or estimates each node's link."""
+    return fading.csi in ("receiver", "node_pilots")
+
+
+def pilot_senders(fading: Fading, nodes: int) -> int:
+    """The pilot sequences of a stream: one that all nodes send together, or one for each."""
+    return nodes if fading.csi == "node_pilots" else 1
+
+
+def pilot_repeats(fading: Fading, nodes: int) -> int:
+    """How often each sequence is sent in a block or frame."""
+    return len(fading.pilot_symbols) if fading.kind == "ofdm" else -(-fading.pilots // pilot_senders(fading, nodes))
+
+
 def used_subcarriers(fading: Fading) -> int:
     return fading.subcarriers - sum(fading.guards)
 
 
 def data_symbols(fading: Fading) -> int:
-    return fading.symbols - len(fading.pilot_symbols) * (fading.csi == "pilots")
+    return fading.symbols - len(fading.pilot_symbols) * has_pilots(fading)
 
 
-def pilot_share(fading: Fading, streams: int) -> float:
+def pilot_share(fading: Fading | None, nodes: int, streams: int) -> float:
     """Pilot uses for each use that carries data."""
-    if fading.csi != "pilots":
+    if fading is None or not has_pilots(fading):
         return 0.0
     if fading.kind == "ofdm":
         return len(fading.pilot_symbols) / data_symbols(fading)
-    return fading.pilots * streams / (fading.coherence - fading.pilots * streams)
+    slots = pilot_repeats(fading, nodes) * pilot_senders(fading, nodes) * streams
+    return slots / (fading.coherence - slots)
+
+
+def pilot_energy(fading: Fading | None, nodes: int, streams: int) -> float:
+    """What a node spends on pilots for each use that carries data. In OFDM it fills every pilot symbol."""
+    turns = pilot_senders(fading, nodes) if fading is not None and fading.kind == "mimo" else 1
+    return pilot_share(fading, nodes, streams) / turns
 
 
 def check_sizes(fading: Fading, nodes: int, streams: int, uses: int) -> None:
@@ -176,23 +202,24 @@ def check_sizes(fading: Fading, nodes: int, streams: int, uses: int) -> None:
         raise InputError(
             f"channel.fading.path_loss_db has {len(fading.path_loss_db)} values, but task.nodes is {nodes}"
         )
-    if fading.kind == "mimo" and fading.csi == "pilots" and fading.pilots * streams + uses > fading.coherence:
-        needed = fading.pilots * streams + uses
+    sequences = pilot_senders(fading, nodes) * streams
+    needed = pilot_repeats(fading, nodes) * sequences + uses
+    if fading.kind == "mimo" and has_pilots(fading) and needed > fading.coherence:
         raise InputError(
             f"the pilots do not fit; raise channel.fading.coherence from {fading.coherence} to {needed} or more"
         )
-    if fading.kind == "ofdm" and fading.csi == "pilots" and used_subcarriers(fading) % streams:
+    if fading.kind == "ofdm" and has_pilots(fading) and used_subcarriers(fading) % sequences:
         raise InputError(
-            f"pilots for {streams} streams do not fit {used_subcarriers(fading)} subcarriers; "
-            f"change channel.fading.guards so that they leave a multiple of {streams}"
+            f"pilots for {sequences} streams do not fit {used_subcarriers(fading)} subcarriers; "
+            f"change channel.fading.guards so that they leave a multiple of {sequences}"
         )
     if fading.kind == "ofdm" and used_subcarriers(fading) * data_symbols(fading) < uses:
         raise InputError(f"a frame has fewer than link.uses = {uses} data elements; raise channel.fading.symbols")
     elements = fading.subcarriers * fading.symbols if fading.kind == "ofdm" else 1
     size = nodes * fading.rx_antennas * fading.tx_antennas * elements
-    if size > 2**25 or (fading.csi == "receiver" and nodes * streams > 256):
+    if size > 2**25 or (separates(fading) and nodes * streams > 256):
         raise InputError(
-            "one channel draw is too large: nodes x antennas x grid may be 2^25, and with csi: receiver "
+            "one channel draw is too large: nodes x antennas x grid may be 2^25, and with a link for each node "
             "nodes x outputs may be 256; lower one of them"
         )
 

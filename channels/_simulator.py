@@ -19,8 +19,8 @@ from learned_comp.channels import _combining, _hardware
 from learned_comp.channels._alphabet import Alphabet, unknown_alphabet
 from learned_comp.channels._channel import Channel, Senders, check_fits, layout_of, medium_of
 from learned_comp.channels._draw import Draw
-from learned_comp.channels._equivalent import inversion_gain, path_amplitudes
-from learned_comp.channels._settings import needs_samples
+from learned_comp.channels._equivalent import estimation_loss, inversion_gain, path_amplitudes
+from learned_comp.channels._settings import needs_samples, separates
 from learned_comp.channels.noise._additive import Additive, AdditiveLaw
 from learned_comp.channels.noise._poisson import Poisson
 
@@ -172,19 +172,39 @@ class Simulator:
         level = float(paths.square().mean().sqrt())  # the receiver's automatic gain
         response = propagation.response(draw).to(x.dtype)
         signal = self.invert(response, x) if fading.csi == "transmitter" else (beams * x[..., None, :]).sum(-1)
-        y, estimate = propagation.send(signal, beams, gains * paths, draw, channel)
+        if fading.csi == "pilots" and not alphabet.scheduled.all():
+            y, estimate = self._in_turns(channel, alphabet.scheduled, signal, beams, gains * paths, draw)
+        else:
+            y, estimate = propagation.send(signal, beams, gains * paths, draw, channel)
         y, beams = y / level, beams * (paths / level)[:, None, None]
         if fading.csi == "transmitter":
             return _combining.direct(
                 torch, y[..., : self.streams] / math.sqrt(inversion_gain(fading, self.streams, self.power))
             )
-        if fading.csi == "receiver":
-            links, law = torch.einsum("nurka,kal->nurkl", response, beams), channel.numerics
-            return self._separate(y, links, alphabet, law.n0 * law.variate.power / level**2)
+        if separates(fading):
+            links = torch.einsum("nurka,kal->nurkl", response, beams) if estimate is None else estimate / level
+            n0 = channel.numerics.n0 * channel.numerics.variate.power * estimation_loss(fading, self.nodes)
+            return self._separate(y, links, alphabet, n0 / level**2)
         if estimate is None:
             summed = response.flatten(3) @ (alphabet.scheduled[:, :, None, None] * beams).flatten(1, 2)
             return _combining.aggregate(torch, y, summed, self.nodes)
-        return _combining.aggregate(torch, y, estimate.expand(-1, y.shape[1], -1, -1) / level, self.nodes)
+        return _combining.aggregate(torch, y, estimate[:, :, :, 0].expand(-1, y.shape[1], -1, -1) / level, self.nodes)
+
+    def _in_turns(
+        self, channel: Additive, scheduled: Tensor, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw
+    ) -> tuple[Tensor, Tensor]:
+        """Where other nodes are on the air in other uses [U, K], each set has blocks and pilots of its own."""
+        assert self.propagation is not None
+        sets, turn_of = scheduled.unique(dim=0, return_inverse=True)
+        heard, estimates = [], []
+        for turn, nodes in enumerate(sets):
+            own = Draw(draw.frames, derive_seed(draw.seed, "turn", turn), draw.device, draw.links)
+            y, estimate = self.propagation.send(signal, beams, gains * nodes, own, channel)
+            assert estimate is not None
+            heard.append(y[:, turn_of == turn])
+            estimates.append(estimate.expand(-1, y.shape[1], -1, -1, -1)[:, turn_of == turn])
+        order = turn_of.argsort(stable=True).argsort()
+        return torch.cat(heard, 1)[:, order], torch.cat(estimates, 1)[:, order]
 
     def _separate(self, y: Tensor, links: Tensor, alphabet: Alphabet, n0: float) -> Tensor:
         """Sionna's LMMSE equaliser on links [N, U, R, K, L], for symbols of the alphabet's mean and variance."""

@@ -18,10 +18,13 @@ if TYPE_CHECKING:
         analog,
         bit_slicing,
         channelcomp,
+        noncoherent,
         orthogonal,
         separate,
+        spiral,
         sumcomp,
         sumcomp_tuned,
+        tbma,
         veccomp,
     )
     from learned_comp.channels import Cauchy, Channel, Fading, Gaussian, Impairments, Laplace, Noise, Poisson, StudentT
@@ -48,7 +51,8 @@ __all__ = [
     "Autoencoder", "Cauchy", "Channel", "Codebook", "Comparison", "DecisionTable", "Diverged", "Evaluation",
     "Experiment", "Fading", "Gaussian", "Impairments", "InputData", "InputError", "Laplace", "Link", "Noise",
     "Poisson", "StudentT", "Task", "Training", "aggregate", "analog", "bit_slicing", "channelcomp", "compare", "fit",
-    "nn", "orthogonal", "read_codebook", "read_readings", "run", "separate", "sumcomp", "sumcomp_tuned", "veccomp",
+    "nn", "noncoherent", "orthogonal", "read_codebook", "read_readings", "run", "separate", "spiral", "sumcomp",
+    "sumcomp_tuned", "tbma", "veccomp",
 ]  # fmt: skip
 __getattr__ = lazy_names(
     __name__,
@@ -64,10 +68,13 @@ __getattr__ = lazy_names(
             "analog",
             "bit_slicing",
             "channelcomp",
+            "noncoherent",
             "orthogonal",
             "separate",
+            "spiral",
             "sumcomp",
             "sumcomp_tuned",
+            "tbma",
             "veccomp",
         ],
         ".channels": [

@@ -11,11 +11,12 @@ Weights = dict[str, Tensor]
 
 
 class Best:
-    """`measure` gives the validation risk of the `layers` as they are."""
+    """`measure` gives the validation risk of the `layers` as they are, and `penalty` the criterion's term. A better
+    state has less risk, and by more than it has lost in that term."""
 
-    def __init__(self, layers: nn.Module, measure: Callable[[], float]) -> None:
-        self.layers, self.measure = layers, measure
-        self.risk = math.inf
+    def __init__(self, layers: nn.Module, measure: Callable[[], float], penalty: Callable[[], float]) -> None:
+        self.layers, self.measure, self.penalty = layers, measure, penalty
+        self.risk, self.term = math.inf, math.inf
         self.weights: Weights = {}
         self.history: list[list[float]] = []  # step, validation risk
         self._measured: tuple[Weights, float] | None = None
@@ -31,8 +32,7 @@ class Best:
     def validate(self, step: int) -> float:
         """The present risk, which is recorded. The state is kept if it is the best."""
         risk = self.present_risk()
-        if risk < self.risk:
-            self.risk, self.weights = risk, self._snapshot()
+        self._keep_if_better()
         if math.isfinite(risk):
             self.history = [*self.history, [step, risk]]
         return risk
@@ -44,15 +44,22 @@ class Best:
     @contextmanager
     def in_place(self) -> Iterator[None]:
         """Meanwhile the layers hold the best state, which may be the present one."""
-        present, before = self._snapshot(), (self.risk, self.weights)
-        if self.weights and self.present_risk() <= self.risk:
-            self.risk, self.weights = self.present_risk(), present
+        present, before = self._snapshot(), (self.risk, self.term, self.weights)
+        if self.weights:
+            self._keep_if_better()
         self.restore()
         try:
             yield
         finally:
             self.layers.load_state_dict(present)
-            self.risk, self.weights = before
+            self.risk, self.term, self.weights = before
+
+    def _keep_if_better(self) -> None:
+        risk = self.present_risk()
+        if risk < self.risk:
+            term = self.penalty()
+            if risk * math.exp(max(0.0, term - self.term)) < self.risk:
+                self.risk, self.term, self.weights = risk, term, self._snapshot()
 
     def _snapshot(self) -> Weights:
         return {name: value.detach().cpu().clone() for name, value in self.layers.state_dict().items()}

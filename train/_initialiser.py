@@ -21,13 +21,14 @@ from learned_comp.experiment._experiment import Experiment, analytic_design
 from learned_comp.problem._link import table_count
 from learned_comp.search._objective import Objective
 from learned_comp.search._table_search import ROUNDS, Start, TableSearch
+from learned_comp.search._widening import Widened
 
 BRIEF = 0.01  # the most effort in a `fast_dev_run`
 SAVE_EVERY = 2.0  # seconds, at least, between checkpoints of a search
 # The analytic designs that join a search whose effort is above the given one. The slowest comes first.
 JOINING = {
-    "sumcomp_tuned": 0.05, "sumcomp_hexagonal": 0.05, "bit_slicing": 0.05, "analog": 0.0, "sumcomp": 0.0,
-    "sumcomp_pam": 0.0,
+    "sumcomp_tuned": 0.05, "spiral": 0.05, "tbma": 0.05, "sumcomp_hexagonal": 0.05, "bit_slicing": 0.05,
+    "analog": 0.0, "sumcomp": 0.0, "sumcomp_pam": 0.0,
 }  # fmt: skip
 CHANNELCOMP_EFFORT = 0.49  # ChannelComp joins above this, and only a search for the margin, which is its own goal
 MANY_NODES = 200  # above this, a flat first table keeps the first grids small
@@ -49,6 +50,16 @@ class Initialiser:
 
     def origins(self) -> list[str]:
         return [stream["pool"][0][2] for stream in self._pools or ()]
+
+    @property
+    def price(self) -> float:
+        """The log risk that the search paid for its last unit of log margin."""
+        widest = [stream.get("widest") for stream in self._pools or ()]
+        return sum(Widened(*each).price for each in widest if each) / max(len(widest), 1)
+
+    def least_error(self) -> list[Any] | None:
+        """The first output's table [T][q][axes] before its margin was widened, if it was."""
+        return self._pools[0]["pool"][0][1].tolist() if self._pools and self._pools[0].get("widest") else None
 
     def tables(self) -> Array:
         return self._search(self.experiment.train.effort).tables() if self._tables is None else self._tables
@@ -87,9 +98,9 @@ class Initialiser:
 
     def _search(self, effort: float) -> TableSearch:
         experiment, settings = self.experiment, self.experiment.train
-        objective = Objective(settings.objective, settings.distance, settings.criterion_weight, settings.range)
-        settled = experiment.task, experiment.channel, experiment.link, objective
-        search = TableSearch(*settled, effort, experiment.seed, self._starts(effort))
+        settled = experiment.task, experiment.channel, experiment.link, Objective.of(settings)
+        starts = [partial(copy.copy, codebook) for codebook in self.starts]
+        search = TableSearch(*settled, effort, experiment.seed, self._baselines(effort), starts)
         if self._pools is not None:
             search.restore(self._pools)
             search.finished = self.finished
@@ -108,7 +119,7 @@ class Initialiser:
         for logger in trainer.loggers:
             logger.log_metrics({"search_round": self.rounds, "search_score": search.score()}, step=0)
 
-    def _starts(self, effort: float) -> list[Start]:
+    def _baselines(self, effort: float) -> list[Start]:
         experiment, settings = self.experiment, self.experiment.train
         names = [name for name, least in JOINING.items() if effort > least]
         if settings.objective == "margin" and effort > CHANNELCOMP_EFFORT:
@@ -126,7 +137,7 @@ class Initialiser:
             return None
 
         names = [name for name in names if name != "bit_slicing" or experiment.link.uses > 1]
-        return [*(partial(analytic, name) for name in names), *(partial(copy.copy, book) for book in self.starts)]
+        return [partial(analytic, name) for name in names]
 
 
 def callbacks_of(trainer: lightning.Trainer) -> list[lightning.Callback]:

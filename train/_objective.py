@@ -13,9 +13,8 @@ from learned_comp.nn._criterion import Criterion
 from learned_comp.nn._demapper import Demapper
 from learned_comp.nn._mapper import Mapper
 from learned_comp.problem._task import draw_inputs
-
-CRITERION_SHARE = 0.1  # of `train.criterion_weight`, at the first step; it is gone half-way through
-CRITERION_INPUTS = 512
+from learned_comp.risk._criterion import ALL_PAIRS
+from learned_comp.search._widening import SHARPNESS
 
 
 class Loss(nn.Module):
@@ -25,9 +24,9 @@ class Loss(nn.Module):
         """`moves` says whether the table is trained."""
         super().__init__()
         self.task, self.own, settings = experiment.task, own, experiment.train
-        self.weight = settings.criterion_weight * CRITERION_SHARE if moves and settings.objective == "combined" else 0.0
+        self.most = settings.criterion_weight if moves and settings.objective == "combined" else 0.0
         self.criterion = Criterion(
-            self.task, experiment.channel, distance=settings.distance, slack=1.0, sharpness=4.0, inputs=CRITERION_INPUTS
+            self.task, experiment.channel, distance=settings.distance, sharpness=SHARPNESS, inputs=ALL_PAIRS
         )
 
     def check(self, like: Tensor) -> None:
@@ -60,7 +59,8 @@ class Loss(nn.Module):
             raise InputError("loss gives no gradient; write it with torch operations on the estimate")
         return value.reshape(())
 
-    def penalty(self, mapper: Mapper, progress: float) -> Tensor | float:
-        """The criterion's term, relative to a risk of 1. `progress` runs from 0 to 1."""
-        weight = self.weight * max(0.0, 1 - 2 * progress)
+    def penalty(self, mapper: Mapper, price: float) -> Tensor | float:
+        """The criterion's term, relative to a risk of 1. At the `price` that the search paid for its margin, the
+        steps go on trading the two as the search did."""
+        weight = min(price, self.most)
         return weight * self.criterion(mapper.tables()) if weight else 0.0

@@ -57,7 +57,7 @@ class Run:
         if parts.loss is not None and not isinstance(parts.loss, Absent):
             self.loss.check(first_tensor(self.demapper))
         self.recipe = Recipe(settings, parts, decoder, task.nodes)
-        self.best = Best(nn.ModuleDict({"mapper": self.mapper, "demapper": self.demapper}), self._measure)
+        self.best = Best(nn.ModuleDict({"mapper": self.mapper, "demapper": self.demapper}), self._measure, self._term)
         self.initialiser = Initialiser(self.experiment, self._starts())
         self.searches = self.fixed is None and any(weight.requires_grad for weight in self.mapper.table.parameters())
         self._validation: Validation | None = None
@@ -113,7 +113,7 @@ class Run:
         scale: Any = max(size, 1e-6)
         if self.experiment.train.range is not None:  # every point should count alike, however small its risk
             scale = risk.detach().abs() + 0.03 * size + 1e-9
-        total = risk + scale * self.loss.penalty(self.mapper, self.done / max(self.recipe.steps, 1))
+        total = risk + scale * self.loss.penalty(self.mapper, self.initialiser.price)
         return total / scale if parts.optimizer is None else total
 
     def validate(self) -> None:
@@ -141,13 +141,15 @@ class Run:
         info: dict[str, Any] = {"history": history}
         if origins := self.initialiser.origins():
             info["origin"] = origins
+        if table := self.initialiser.least_error():
+            info["least_error"] = table
         return replace(found, task=task, info=info, experiment=replace(self.declared, task=task).describe())
 
     def state(self) -> dict[str, Any]:
         return {
             "done": self.done,
             "initialised": self.initialised,
-            "best": {"risk": self.best.risk, "weights": self.best.weights},
+            "best": {"risk": self.best.risk, "term": self.best.term, "weights": self.best.weights},
             "history": self.best.history,
             "initialiser": self.initialiser.state(),
             "precision": "double" if first_tensor(self.demapper).dtype == torch.float64 else "single",
@@ -158,6 +160,7 @@ class Run:
     def restore(self, state: dict[str, Any]) -> None:
         self.done, self.initialised, self.best.history = state["done"], state["initialised"], state["history"]
         self.best.risk, self.best.weights = state["best"]["risk"], state["best"]["weights"]
+        self.best.term = state["best"].get("term", math.inf)
         if self.initialised:
             self.recipe.shorten(min((risk for step, risk in self.best.history if step == 0), default=math.inf))
         self.initialiser.restore(state["initialiser"])
@@ -209,6 +212,11 @@ class Run:
             return math.inf  # weights so large that the decoder overflows
         with np.errstate(all="ignore"):
             return self._validation(codebook)
+
+    @torch.no_grad()
+    def _term(self) -> float:
+        """A user's loss alone chooses the best state."""
+        return 0.0 if self.declared.parts.loss else float(self.loss.penalty(self.mapper, self.initialiser.price))
 
     def _own_loss(self, decided: Array, true: Array) -> float:
         like = first_tensor(self.demapper)

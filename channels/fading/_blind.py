@@ -1,6 +1,7 @@
 """What a receiver that combines many antennas blindly can infer, in i.i.d. Rayleigh fading."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +13,8 @@ from learned_comp.channels._settings import is_perfect
 from learned_comp.channels.noise._additive import Additive
 
 
-class Combiner(NamedTuple):
+@dataclass(frozen=True)
+class Combiner:
     """What a multi-antenna receiver knows of itself."""
 
     antennas: int
@@ -52,6 +54,12 @@ def rayleigh_rows(points: Tensor, scale: Any, dof: Any) -> Tensor:
     ones = points.new_ones(len(points))
     rows = torch.stack([-2 * points[:, 0], -2 * points[:, 1], ones, points.square().sum(1)]) * scale
     return torch.cat([rows, ones[None] * dof])
+
+
+def unexplained(sums: Tensor, energy: Tensor, layout: Layout, known: Combiner) -> Tensor:
+    """v for the nodes' summed symbols [..., 2] and summed energy [...], with hardware errors and the other streams."""
+    floor = known.n0 + (layout.nodes - 1) * (1 - 1 / layout.streams) + 1e-4
+    return energy * (1 + known.distortion) - sums.square().sum(-1) / layout.nodes + floor
 
 
 def energy_dof(layout: Layout, antennas: int) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from learned_comp.channels import _hardware
 from learned_comp.channels._draw import Draw
-from learned_comp.channels._settings import Fading
+from learned_comp.channels._settings import Fading, has_pilots, pilot_repeats, pilot_senders
 from learned_comp.channels._sionna import device_name, phy, seeded
 from learned_comp.channels.noise._additive import Additive
 
@@ -49,7 +49,8 @@ class Mimo:
     def send(
         self, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw, channel: Additive
     ) -> tuple[Tensor, Tensor | None]:
-        """Antennas [N, U, R] for a signal [N, U, K, A], and with pilots the estimate of Σ_k H_k V_k, [N, 1, R, L].
+        """Antennas [N, U, R] for a signal [N, U, K, A], and with pilots the estimate [N, 1, R, 1 or K, L] of
+        Σ_k H_k V_k or of each term.
 
         `beams` is [K, A, L], and `gains` [N or 1, K or 1] is what multiplies each node after its amplifier.
         """
@@ -60,8 +61,10 @@ class Mimo:
             y = y + draw.noise(f"{purpose} noise", tuple(y.shape), channel.numerics.n0, channel.numerics)
             return _hardware.receive(channel.impairments, y, draw, channel.numerics.n0, purpose)
 
-        if self.fading.csi != "pilots":
+        if not has_pilots(self.fading):
             return through(signal, "data"), None
-        # In a stream's pilot slots every node sends 1 on that stream's beam.
-        pilots = through(beams.permute(2, 0, 1).repeat(self.fading.pilots, 1, 1)[None], "pilot")
-        return through(signal, "data"), pilots.unflatten(1, (self.fading.pilots, -1)).mean(1).transpose(1, 2)[:, None]
+        # In a stream's pilot slots the nodes send 1 on that stream's beam: all together, or each in its turn.
+        senders, repeats = pilot_senders(self.fading, self.nodes), pilot_repeats(self.fading, self.nodes)
+        turns = torch.eye(senders).to(beams)[:, None, :, None] * beams.permute(2, 0, 1)  # [1 or K, L, K, A]
+        heard = through(turns.flatten(0, 1).repeat(repeats, 1, 1)[None], "pilot")
+        return through(signal, "data"), heard.unflatten(1, (repeats, senders, -1)).mean(1).permute(0, 3, 1, 2)[:, None]

@@ -10,7 +10,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from learned_comp.channels._draw import Draw
-from learned_comp.channels._settings import Fading, Impairments, needs_samples, used_subcarriers
+from learned_comp.channels._settings import (
+    Fading,
+    Impairments,
+    has_pilots,
+    needs_samples,
+    pilot_senders,
+    used_subcarriers,
+)
 from learned_comp.channels._sionna import device_name, phy, seeded
 from learned_comp.channels.fading._profiles import Profile
 from learned_comp.channels.fading._waveform import Waveform
@@ -29,7 +36,8 @@ class Ofdm:
         precision: str,
     ) -> None:
         self.fading, self.streams, self.uses = fading, streams, uses
-        name, piloted = device_name(device), fading.csi == "pilots"
+        name, piloted = device_name(device), has_pilots(fading)
+        senders = pilot_senders(fading, nodes)
         sampled = fading.time_domain or needs_samples(errors)
         # Without pilots, motion or a waveform every symbol of a frame is alike, and one gives more independent links.
         alike = not (piloted or sampled or fading.speed)
@@ -39,6 +47,7 @@ class Ofdm:
                 symbols,
                 fading.subcarriers,
                 fading.subcarrier_spacing,
+                num_tx=senders,
                 num_streams_per_tx=streams,
                 cyclic_prefix_length=fading.cyclic_prefix,
                 num_guard_carriers=fading.guards,
@@ -58,9 +67,9 @@ class Ofdm:
         )
         self._pilots = None
         if piloted:
-            silence = torch.zeros(1, 1, streams, len(data), dtype=torch.complex64, device=name)
+            silence = torch.zeros(1, senders, streams, len(data), dtype=torch.complex64, device=name)
             # Sionna gives each stream unit mean power; together they must stay within the node's limit.
-            self._pilots = phy.ofdm.ResourceGridMapper(self.grid, "single", name)(silence)[0, 0] / math.sqrt(streams)
+            self._pilots = phy.ofdm.ResourceGridMapper(self.grid, "single", name)(silence)[0] / math.sqrt(streams)
             kinds = "lin" if fading.speed else "lin_time_avg", "nn"
             self._estimators = [phy.ofdm.LSChannelEstimator(self.grid, kind, None, precision, name) for kind in kinds]
 
@@ -83,12 +92,14 @@ class Ofdm:
         values = signal.reshape(-1, len(self._data), *signal.shape[2:]).permute(0, 2, 3, 1)
         empty = values.new_zeros(*values.shape[:-1], self.grid.num_ofdm_symbols * self.grid.fft_size)
         grid = empty.index_copy(3, self._data, values).unflatten(3, (-1, self.grid.fft_size))
-        return grid if self._pilots is None else grid + torch.einsum("kal,lsm->kasm", beams, self._pilots.to(beams))
+        if self._pilots is None:
+            return grid
+        return grid + torch.einsum("kal,klsm->kasm", beams, self._pilots.to(beams).expand(len(beams), -1, -1, -1))
 
     def send(
         self, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw, channel: Additive
     ) -> tuple[Tensor, Tensor | None]:
-        """As `Mimo.send`, with `gains` [F or 1, K or 1] and the estimate [N, U, R, L]."""
+        """As `Mimo.send`, with `gains` [F or 1, K or 1] and the estimate [N, U, R, 1 or K, L]."""
         grid = self.place(signal, beams)
         noise = draw.noise(
             "data noise",
@@ -103,13 +114,11 @@ class Ofdm:
         if self._pilots is None:
             return self._results(y[:, 0]), None
         (linear, nearest), n0 = self._estimators, y.real.new_tensor(channel.numerics.n0)
-        estimate = linear(y.detach(), n0)[0]  # [F, 1, R, 1, L, S, used subcarriers]
+        estimate = linear(y.detach(), n0)[0]  # [F, 1, R, 1 or K, L, S, used subcarriers]
         if y.requires_grad:  # Sionna's linear interpolator can give NaN gradients, so borrow its neighbour's
             rough = nearest(y, n0)[0]
             estimate = estimate + (rough - rough.detach())
-        return self._results(y[:, 0]), self._results(
-            pad(estimate[:, 0, :, 0], self.fading.guards) * math.sqrt(self.streams)
-        )
+        return self._results(y[:, 0]), self._results(pad(estimate[:, 0], self.fading.guards) * math.sqrt(self.streams))
 
     def papr_db(self, signal: Tensor, beams: Tensor) -> float:
         """The 99th percentile over OFDM symbols of peak power over the antenna's mean power, oversampled four times."""

@@ -46,7 +46,7 @@ def _finish(result: Comparison, out: Path) -> None:
 def _describe(codebook: Codebook, out: Path) -> None:
     info = codebook.info
     facts = [f"margin {'at most ' * info['sampled']}{_tables.number(info['margin'], '.4g')}"]
-    facts += [f"SDP bound {info['bound']:.4g}"] if info.get("bound") else []
+    facts += [f"SDP bound {info['bound']:.4g} for {info['bound_for']}"] if info.get("bound") else []
     facts += [f"{info['collisions']} collisions", f"noiseless MSE {_tables.number(info['noiseless_mse'])}"]
     facts += [f"solver: {info['solver']}"] if info.get("solver", "optimal") != "optimal" else []
     print(f"{codebook.method}: {', '.join(facts)}")

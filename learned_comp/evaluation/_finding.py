@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 Row = dict[str, Any]
+ABOUT_THE_SAME = 1.5  # in channel uses, as a few more pilots take
 _FOOTINGS = (  # the learned design's decoder, the baselines', and the words for it
     ("optimal", "optimal", "under the optimal decoder"),
     ("own", "trained", "with receivers trained alike"),
@@ -29,6 +30,18 @@ def _overlap(first: Row, second: Row) -> bool:
     key = "interval_db" if first.get("loss") is None else "loss_interval"
     lows = [-math.inf if row[key][0] is None else row[key][0] for row in (first, second)]
     return max(lows) <= min(first[key][1], second[key][1]) + (0.01 if key == "interval_db" else 0)
+
+
+def _costlier(rows: list[Row], learned: Row, equal_level: float) -> str:
+    """Names the best of the methods that win at about the same cost, and any that does better still at a higher one."""
+    text, to_beat = "", min(level(learned), equal_level)
+    for most in ABOUT_THE_SAME, math.inf:
+        within = [row for row in rows if row["channel_uses"] <= most * learned["channel_uses"]]
+        if within and level(best := min(within, key=level)) < to_beat:
+            ratio, to_beat = best["channel_uses"] / learned["channel_uses"], level(best)
+            cost = f"only {100 * (ratio - 1):.2g}% more" if ratio <= ABOUT_THE_SAME else f"{ratio:.3g} times the"
+            text += f" With {cost} channel uses, {best['method']} does better ({_value(best)})."
+    return text
 
 
 def finding(rows: list[Row], key: str, point: float) -> str:
@@ -59,11 +72,7 @@ def finding(rows: list[Row], key: str, point: float) -> str:
             f"{where}, {footing}, the learned design ({_value(learned)}) {verdict} "
             f"the best baseline, {best['method']} ({_value(best)})."
         )
-        costly = min(others, key=level)
-        if costly not in equal and level(costly) < level(learned):
-            ratio = costly["channel_uses"] / learned["channel_uses"]
-            text += f" With {ratio:g} times the channel uses, {costly['method']} does better ({_value(costly)})."
-        return text
+        return text + _costlier([row for row in others if row not in equal], learned, level(best))
     if not rows:
         return "No method applies to this experiment."
     best = min(rows, key=level)

@@ -1,5 +1,6 @@
 """95% intervals for a mean of errors that are non-negative, skewed and often zero."""
 
+import math
 from dataclasses import dataclass
 
 from scipy.special import gammaincinv, ndtr, stdtrit
@@ -27,6 +28,11 @@ class Tally:
     def mean(self) -> float:
         return self.total / self.units
 
+    @property
+    def events(self) -> float:
+        """How many equal errors would say as much as those seen."""
+        return (self.total / math.sqrt(self.squares)) ** 2 if self.squares > 0 else 0.0
+
     def interval(self, worst: float) -> tuple[float, float]:
         """Quantiles of a gamma law with the estimate's mean and variance; the upper end allows for one more error as
         large as the largest seen. With many errors this is the normal interval, and with few the Poisson one.
@@ -39,13 +45,13 @@ class Tally:
         >>> tally.interval(worst=4.0)
         (0.0, 0.012)
         """
-        if self.total <= 0:
+        if self.squares <= 0:
             return 0.0, min(3 / self.units, 1.0) * worst
-        freedom, mean, extra = max(self.units - 1, 1), self.mean, self.largest / self.units
-        variance = max(self.squares / self.units - mean**2, 1e-12 * mean**2) / freedom
+        freedom, extra = max(self.units - 1, 1), self.largest / self.total  # in units of the mean
+        variance = max(self.units / self.events - 1, 1e-12) / freedom
         tail = max(float(ndtr(stdtrit(freedom, 0.025))), 1e-6)  # with few frames, reach as far as Student's t would
 
         def quantile(centre: float, spread: float, level: float) -> float:
-            return float(gammaincinv(centre**2 / spread, level)) * spread / centre
+            return float(gammaincinv(centre**2 / spread, level)) * spread / centre * self.mean
 
-        return quantile(mean, variance, tail), quantile(mean + extra, variance + extra**2, 1 - tail)
+        return quantile(1, variance, tail), quantile(1 + extra, variance + extra**2, 1 - tail)

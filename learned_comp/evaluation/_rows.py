@@ -14,6 +14,7 @@ class Results:
     skipped: list[dict[str, str]] = field(default_factory=list)
     codebooks: dict[str, Codebook] = field(default_factory=dict, repr=False)
     sweep: str | None = None  # the experiment key that each row's `value` is of
+    front: list[dict[str, Any]] = field(default_factory=list, repr=False, kw_only=True)  # of error against margin
 
 
 def point_key(results: Results) -> str:

@@ -10,9 +10,10 @@ class Training:
     """How a design is learned.
 
     Args:
-        objective: "combined" (risk and the criterion), "margin" or "risk".
+        objective: "combined" (the widest margin within `slack_db` of the least error), "margin" or "risk".
+        slack_db: What "combined" may give up in error to widen the margin.
         distance: The criterion's D: "channel" or "euclidean".
-        criterion_weight: Of the criterion in "combined". It shapes each start, and fades out of the gradient stage.
+        criterion_weight: Of the criterion in "combined": in the search's starts, and at most in the gradient stage.
         effort: Multiplies the search's budget. 0 only descends from the start.
         steps: Gradient steps through the channel. By default 50 where the search is exact, 200 where only the
             decoder is, 3000 with your own decoder, else 1500.
@@ -25,6 +26,7 @@ class Training:
     """
 
     objective: str = "combined"
+    slack_db: float = 0.2
     distance: str = "channel"
     criterion_weight: float = 0.3
     effort: float = 1.0
@@ -37,6 +39,9 @@ class Training:
 
     def __post_init__(self) -> None:
         check_choice("train.objective", self.objective, ("combined", "margin", "risk"))
+        check_number("train.slack_db", self.slack_db, 0, 100)
+        if self.objective != "combined" and self.slack_db != Training.slack_db:
+            raise InputError(f"train.slack_db is for objective: combined; leave it out beside {self.objective}")
         check_choice("train.distance", self.distance, ("channel", "euclidean"))
         check_number("train.criterion_weight", self.criterion_weight, 0, 100)
         check_number("train.effort", self.effort, 0, 1000)

@@ -20,7 +20,7 @@ from learned_comp.channels._settings import pilot_share
 from learned_comp.channels._simulator import Simulator
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._decision_table import DecisionTable, obstacle
-from learned_comp.codebook._fitting import fitted_to
+from learned_comp.codebook._fitting import channel_for, fitted_to
 from learned_comp.evaluation._scoring import decide, transmit
 
 CHUNK = 2**16  # coordinates in flight, which bounds the memory
@@ -75,6 +75,7 @@ def aggregate(
     floats = {name: tensors for name, tensors in columns.items() if tensors[0].is_floating_point()}
     if single and not floats:
         raise InputError(f"updates must be real floating-point tensors, got {columns['update'][0].dtype}")
+    channel = channel_for(codebook, channel)
     link = _Link(fitted_to(codebook, channel), channel, votes, sum(t[0].numel() for t in floats.values()), seed)
     result, side = {}, 0
     for name, tensors in columns.items():
@@ -86,7 +87,7 @@ def aggregate(
         with one_blas_thread():
             result[name] = link.carry(tensors, 1.0 if votes else scale or reach).to(tensors[0])
         side += (task.nodes + 1) * (scale is None and not votes)
-    pilots = pilot_share(channel.fading, task.outputs) if channel.fading else 0.0
+    pilots = pilot_share(channel.fading, task.nodes, task.outputs)
     uses = link.results * codebook.uses
     return Aggregated(
         result["update"] if single else result,

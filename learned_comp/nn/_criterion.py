@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,8 +13,8 @@ from learned_comp.channels._channel import Channel
 from learned_comp.channels._equivalent import equivalent
 from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
-from learned_comp.risk._criterion import ALL_PAIRS, Pairs, distance, hard_states, pair_losses, separable
-from learned_comp.risk._induced import by_histogram, known_medium
+from learned_comp.risk._criterion import ALL_PAIRS, Pairs
+from learned_comp.risk._faded_pairs import pairs_for
 from learned_comp.search._goals import hidden_gap
 
 # At a collision the distance has no direction to grow in. A fixed, tiny displacement of every symbol gives it one.
@@ -29,7 +30,7 @@ class Criterion(nn.Module):
     outputs the tables are [outputs, T, q, axes]. It applies no power limit, and works on the CPU in double precision.
 
     Args:
-        distance: D: "channel" for the Bhattacharyya distance of the channel's noise, or "euclidean".
+        distance: D: "channel" for the Bhattacharyya distance of the channel's noise and fading, or "euclidean".
         slack: Added to D, in units of the distance below which the noise hides a gap anyway.
         sharpness: Of the soft maximum.
         inputs: The most inputs whose pairs are examined. Past it, a sample rich in close pairs stands in.
@@ -59,17 +60,20 @@ class Criterion(nn.Module):
         check_number("sharpness", sharpness, 1e-3, 1e6)
         check_count("inputs", inputs, 32, ALL_PAIRS)
         self.task, self.channel, self.sharpness, self.inputs = task, channel, sharpness, inputs
-        noise = equivalent(channel, task).shifted(10 * math.log10(task.outputs))  # the tables hold each stream's share
-        self._law = noise if distance == "channel" else None
-        self._slack = slack * hidden_gap(self._law, noise) + 1e-300
-        self._pairs: dict[tuple[Stream, bool, int], tuple[Pairs, float]] = {}
+        self.distance = distance
+        noise = equivalent(channel, task)
+        self._slack = slack * hidden_gap(noise if distance == "channel" else None, noise) + 1e-300
+        self._unit = float(noise.distance(torch.ones(1), torch.zeros(1))) if distance == "channel" else 1.0
+        self._pairs: dict[tuple[Stream, torch.Size], tuple[Pairs, float]] = {}
 
     def forward(self, tables: Tensor) -> Tensor:
-        exact = self._checked(tables).cpu().double()
+        exact = self._checked(tables).cpu().double() * math.sqrt(
+            self.task.outputs
+        )  # from a stream's share of the power
         jitter = torch.tensor(generator("criterion").random(exact.shape)) * JITTER
         terms = []
         for stream, table in zip(self.task.streams, exact + jitter, strict=True):
-            pairs, floor = self._pairs_of(stream, len(table) == 1, table.shape[-1])
+            pairs, floor = self._pairs_of(stream, table.shape)
             terms.append(pairs.penalty(table, self._slack, self.sharpness, floor))
         return torch.stack(terms).mean().to(tables.dtype).to(tables.device)
 
@@ -87,13 +91,11 @@ class Criterion(nn.Module):
             raise InputError("a Poisson channel needs intensities of at least 0; square them, or use a Mapper")
         return tables if several else tables[None]
 
-    def _pairs_of(self, stream: Stream, shared: bool, axes: int) -> tuple[Pairs, float]:
-        if (stream, shared, axes) not in self._pairs:
+    def _pairs_of(self, stream: Stream, shape: torch.Size) -> tuple[Pairs, float]:
+        if (stream, shape) not in self._pairs:
             with torch.inference_mode(False):
-                medium = known_medium(self.channel, stream.nodes, axes // 2)
-                states = separable(stream, hard_states(stream, by_histogram(shared, medium), self.inputs)[0])
-                unit = float(distance(torch.ones(1), torch.zeros(1), self._law))
-                loss = pair_losses(stream, states.values[:256, None], states.values).mean()
-                floor = FLOOR * math.sqrt(unit / max(loss, 1e-300))
-                self._pairs[stream, shared, axes] = Pairs(states, stream, self._law, medium), floor
-        return self._pairs[stream, shared, axes]
+                pairs = pairs_for(stream, self.task, self.channel, shape, "average", self.distance, self.inputs)[0]
+            numbers = np.arange(len(pairs.states))
+            loss = pairs.loss_between(numbers[:256, None], numbers).mean()
+            self._pairs[stream, shape] = pairs, FLOOR * math.sqrt(self._unit / max(loss, 1e-300))
+        return self._pairs[stream, shape]

@@ -11,9 +11,9 @@ from learned_comp._base._errors import InputError
 from learned_comp._base._progress import stage
 from learned_comp._base._workers import in_parallel
 from learned_comp.channels import Channel
-from learned_comp.channels._settings import pilot_share
+from learned_comp.channels._settings import pilot_energy, pilot_share
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._fitting import fitted_to, for_task
+from learned_comp.codebook._fitting import channel_for, fitted_to, for_task
 from learned_comp.evaluation._evaluator import Entry, Evaluator
 from learned_comp.evaluation._scoring import with_separation
 from learned_comp.experiment._experiment import Experiment, points_of
@@ -70,7 +70,6 @@ def fitted(codebook: Codebook, experiment: Experiment) -> Codebook:
 
 def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, str]]) -> Comparison:
     channel, evaluator = experiment.channel, Evaluator(experiment)
-    pilots = pilot_share(channel.fading, experiment.task.outputs) if channel.fading else 0.0
     rows, codebooks, facts = evaluator.rows(entries), {}, {}
     with stage("measuring the margins"):
         margins = list(in_parallel(lambda entry: with_separation(entry.codebook, channel).info, entries))
@@ -80,7 +79,14 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
             codebooks[entry.name] = replace(codebook, experiment=codebook.experiment or experiment.describe())
         limited = replace(codebook, power=experiment.link.power).used_power
         energy = (codebook.tables.real if codebook.intensity else np.abs(codebook.tables) ** 2).sum((0, 3))
-        notes = []
+        fading, sizes = channel_for(codebook, channel).fading, (experiment.task.nodes, experiment.task.outputs)
+        pilots, notes = pilot_share(fading, *sizes), []
+        # A node sends pilots only for the uses in which it is on the air.
+        spent = pilot_energy(fading, *sizes) * float((codebook.tables != 0).any((0, 2)).sum(1).mean())
+        if codebook.info.get("csi") == "none":
+            notes.append("no channel knowledge")
+        elif fading != channel.fading:
+            notes.append("pilots for each node")
         if codebook.uses != experiment.link.uses:
             notes.append(f"{codebook.uses} channel uses instead of {experiment.link.uses}")
         if limited > 1 + 1e-6:
@@ -91,7 +97,7 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
             "channel_uses": round(codebook.uses * (1 + pilots), 6) if pilots else codebook.uses,
         }
         known |= {
-            "energy": round(float((energy * experiment.task.prior).sum(1).mean()) + codebook.uses * pilots, 6),
+            "energy": round(float((energy * experiment.task.prior).sum(1).mean()) + spent, 6),
             "power": round(limited, 6),
         }
         if (papr := evaluator.papr_db(codebook)) is not None:

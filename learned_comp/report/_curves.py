@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import FuncFormatter, NullFormatter, ScalarFormatter
 
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.evaluation._finding import Row
@@ -13,10 +13,11 @@ from learned_comp.evaluation._rows import Results, design_point, point_key, rank
 from learned_comp.report._style import figure, look
 
 _TITLES = {"own": "Each method's own decoder", "optimal": "Optimal decoder", "trained": "Trained receiver"}
+COLLIDES = 1e-10  # of the widest margin
 
 
 def error_curves(result: Results) -> Figure:
-    """Bands are 95% intervals. A row that saw no error is a bound, drawn as a triangle off the line."""
+    """Bands are 95% intervals. A bound is drawn as a hollow triangle, and the line breaks there."""
     decoders = [name for name in _TITLES if any(row["decoder"] == name for row in result.rows)] or ["own"]
     key, methods = "value" if result.sweep else point_key(result), ranked(result)
     places = _places([row[key] for row in result.rows])
@@ -49,6 +50,28 @@ def error_curves(result: Results) -> Figure:
         ]
         panels[0].set_ylim(bottom=max(panels[0].get_ylim()[0], max(min(learned, default=-200) - 12, -70)))
         drawn.legend(handles.values(), handles.keys(), loc="outside right center")
+    return drawn
+
+
+def front_curve(result: Results) -> Figure:
+    """A collision has no place on a logarithmic axis, so it is drawn at the left edge."""
+    widest, methods = max(point["margin"] for point in result.front), ranked(result)
+    edge = min((point["margin"] for point in result.front if point["margin"] > COLLIDES * widest), default=1.0) / 3
+    with figure(5.0, 3.0) as drawn:
+        panel = drawn.subplots()
+        for method in dict.fromkeys(point["method"] for point in result.front):
+            margins, risks = np.array([(p["margin"], p["risk_db"]) for p in result.front if p["method"] == method]).T
+            if method == "front":
+                panel.plot(margins.clip(edge), risks, color="0.55", marker=".")
+                continue
+            style = {"color": "black", "marker": "D"} if method == "risk" else look(method, methods)
+            label = method + " (collides)" * bool(margins[0] < edge)
+            panel.plot(margins.clip(edge), risks, **style | {"linestyle": "none", "markersize": 6, "label": label})
+        panel.set(xscale="log", xlabel="Margin, min D / L", ylabel="Risk (dB)")
+        panel.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        panel.xaxis.set_minor_formatter(NullFormatter() if widest > 10 * edge else panel.xaxis.get_major_formatter())
+        panel.legend()
+        panel.grid()
     return drawn
 
 
@@ -103,6 +126,6 @@ def _curve(panel: Axes, places: list[float], rows: list[Row], style: dict[str, A
         )
     else:
         y, low, high = np.array([[row["nmse_db"], *row["interval_db"]] for row in rows], dtype=float)[order].T
-    panel.fill_between(x[~bound], low[~bound], high[~bound], color=style["color"], alpha=0.15, linewidth=0)
-    panel.plot(x[bound], y[bound], linestyle="none", marker=11, color=style["color"])
-    return panel.plot(x[~bound], y[~bound], **style)[0]
+    panel.fill_between(x, low, high, ~bound, color=style["color"], alpha=0.15, linewidth=0)
+    panel.plot(x[bound], y[bound], linestyle="none", marker="v", markersize=6, fillstyle="none", color=style["color"])
+    return panel.plot(x, np.where(bound, np.nan, y), **style)[0]

@@ -20,9 +20,9 @@ h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin-top: 2.2rem }
 .finding { font-size: 1.15rem; border-left: 4px solid #d01c1c; padding: .4rem 1rem; background: #faf6f5 }
 .note, figcaption, footer { color: #555; font-size: .88rem } figure { margin: 1rem 0 } img { max-width: 100% }
 .wide { overflow-x: auto } table { border-collapse: collapse; font-size: .88rem; font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
-th { white-space: normal; vertical-align: bottom }
-th:first-child, td:first-child { text-align: left }
+th, td { padding: .25rem .5rem; text-align: right; border-bottom: 1px solid #ddd }
+th { vertical-align: bottom } td { vertical-align: top } h1, .finding, li { overflow-wrap: anywhere }
+th:first-child, td:first-child { text-align: left; position: sticky; left: 0; background: #fff }
 pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; font-size: .8rem }
 """
 

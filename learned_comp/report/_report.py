@@ -5,7 +5,7 @@ from pathlib import Path
 from learned_comp.evaluation._rows import Results, ranked, verdict
 from learned_comp.report import _tables
 from learned_comp.report._constellations import constellations
-from learned_comp.report._curves import error_curves, training_curve
+from learned_comp.report._curves import error_curves, front_curve, training_curve
 from learned_comp.report._page import Page
 
 SHOWN = 5  # designs side by side in one figure
@@ -36,13 +36,23 @@ def write_report(result: Results, folder: Path) -> None:
         page.figure(
             "errors",
             error_curves(result),
-            f"{held} Bands are 95% intervals, and a triangle is an upper bound where no error was seen.",
+            f"{held} Bands are 95% intervals, and a hollow triangle is an upper bound that belongs to no curve.",
         )
         page.heading("Results" if result.sweep else "At the design point")
         page.table(*_tables.summary(result, full=True))
         page.note(
             _tables.caption(result)
-            + " Energy is per node and result; uses and energy include pilots. A margin marked ≤ was sampled."
+            + " Energy is per node and result; uses and energy include pilots. A margin marked ≤ was sampled, and a "
+            "value marked * is from importance sampling, on draws of its own."
+        )
+    if result.front:
+        page.heading("Error against margin")
+        exact = "" if not (fading or channel["impairments"]) else " It leaves out what that model lacks of the channel."
+        page.figure(
+            "front",
+            front_curve(result),
+            "The widest margin found for each error, from the table of least error (objective: risk) onwards. The risk "
+            f"is the search's own measure of the optimal decoder, relative to a constant guess.{exact}",
         )
     if result.skipped:
         page.heading("Not compared")

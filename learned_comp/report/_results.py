@@ -46,10 +46,11 @@ class Comparison(Results):
         for name, codebook in self.codebooks.items():
             codebook.save(folder / name, overwrite=True)
         designs = {
-            name: {k: v for k, v in codebook.info.items() if k != "history"}
+            name: {k: v for k, v in codebook.info.items() if k not in ("history", "least_error")}
             for name, codebook in self.codebooks.items()
         }
         document = {"version": VERSION, "finding": self.finding, "experiment": self.experiment, "sweep": self.sweep}
+        document |= {"front": self.front} if self.front else {}
         write_json(
             folder / "results.json",
             document | {"skipped": self.skipped, "rows": self.rows, "designs": designs, "versions": library_versions()},
@@ -71,7 +72,8 @@ class Comparison(Results):
             raise InputError(f"{path} lacks the key {missing[0]!r}")
         folders = {found.parent.name: found for found in path.parent.glob("*/codebook.json")}
         codebooks = {name: Codebook.load(folders[name]) for name in document.get("designs", {}) if name in folders}
-        return cls(document["experiment"], document["rows"], document["skipped"], codebooks, document.get("sweep"))
+        parts = document["experiment"], document["rows"], document["skipped"], codebooks, document.get("sweep")
+        return cls(*parts, front=document.get("front", []))
 
 
 def rows_as_csv(rows: list[Row]) -> str:

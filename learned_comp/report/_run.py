@@ -15,14 +15,20 @@ from learned_comp.baselines._methods import check_distinct
 from learned_comp.channels._channel import is_ideal
 from learned_comp.channels._simulator import Simulator
 from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._fitting import channel_for
 from learned_comp.codebook._user_tables import read_codebook
 from learned_comp.evaluation._evaluator import Entry
 from learned_comp.experiment._experiment import Experiment, alone, analytic_design, methods_of, points_of
 from learned_comp.experiment._parts import Parts
 from learned_comp.report._compare import fitted, fresh_name, score
+from learned_comp.report._front import front_of
 from learned_comp.report._results import Comparison
 
 Progress = Callable[[str], None]
+UNTRAINED = {
+    "orthogonal": "its own decoder already sees each node alone",
+    "noncoherent": "the learned receiver would use the channel knowledge that this method goes without",
+}
 
 
 def run(experiment: Experiment) -> Comparison:
@@ -35,7 +41,9 @@ def run_in(experiment: Experiment, out: Path | None, resume: bool, say: Progress
     if experiment.evaluation.retrain and "learned" in methods_of(experiment):
         entries[1:1] = _retrained(experiment, entries[0].codebook, say)
     say("scoring")
-    return score(experiment, entries, skipped)
+    result = score(experiment, entries, skipped)
+    with stage("tracing the front"):
+        return replace(result, front=front_of(experiment, result.codebooks))
 
 
 def designs(
@@ -92,11 +100,12 @@ def _rival(experiment: Experiment, source: str | Codebook) -> tuple[Entry | None
         return None, [{"method": name, "reason": str(reason)}]
     if is_ideal(experiment.channel) or experiment.train.steps == 0:
         return entry, []
-    if name == "orthogonal":
-        return entry, [{"method": name, "decoder": "trained", "reason": "its own decoder already sees each node alone"}]
+    if name in UNTRAINED:
+        return entry, [{"method": name, "decoder": "trained", "reason": UNTRAINED[name]}]
     # It gets the product's own receiver, which is the strongest at hand.
     from learned_comp.train._fit import receiver_steps
 
+    experiment = replace(experiment, channel=channel_for(entry.codebook, experiment.channel))
     settings = replace(experiment.train, steps=receiver_steps(experiment, entry.codebook))
     plain = replace(alone(experiment), parts=Parts(), train=settings)
     quiet = replace(plain, trainer=plain.trainer | {"enable_progress_bar": False})

@@ -20,7 +20,7 @@ _COLOURS = (
     "#444444",
     "#999999",
 )
-_MARKERS = "s^vDP<>Xph"
+_MARKERS = "s^DP<>Xph*d"  # a triangle that points down is a bound
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,

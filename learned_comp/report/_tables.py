@@ -23,7 +23,8 @@ def error(row: Row | None, interval: bool) -> str:
     if row["samples"] is None:
         return f"{value:{digits}}"
     if interval:
-        return f"{value:{digits}} [{low:{digits}}, {high:{digits}}]"
+        mark = "*" if row.get("sampling") else ""
+        return f"{value:{digits}}{mark} [{low:{digits}},\N{NO-BREAK SPACE}{high:{digits}}]"
     return f"{value:{digits}} ±{max(high - value, value - low):{'.1g' if 'loss' in row else '.2f'}}"
 
 

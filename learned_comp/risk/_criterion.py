@@ -28,11 +28,9 @@ WORST = 256  # pairs that a penalty feels
 
 def distance(points: Tensor, others: Tensor, law: Law | None) -> Tensor:
     """D over the last axis: the law's Bhattacharyya distance, or the squared Euclidean one for None."""
-    return _axis_distance(points, others, law).sum(-1)
-
-
-def _axis_distance(x: Tensor, other: Tensor, law: Law | None) -> Tensor:
-    return (x - other).square() if law is None else law.distance(x, other)
+    axes = zip(points.unbind(-1), others.unbind(-1), strict=True)  # a sum over a short last axis is slow
+    first, *rest = ((x - other).square() if law is None else law.distance(x, other) for x, other in axes)
+    return sum(rest, first)
 
 
 def pair_losses(task: Stream | None, values: Array, others: Array) -> Array:
@@ -49,15 +47,25 @@ class Pairs:
 
     def __init__(self, states: States, task: Stream | None, law: Law | None, medium: Medium | None = None) -> None:
         self.states, self.task, self.law = states, task, law
-        self.points = Induced(states, medium)
-        self.counts = self.points.counts
+        self.induced = Induced(states, medium)
+        self.counts = self.induced.counts
         self._kept: dict[int, Tensor] = {}
         known = None if law is None else coded(law)
         self.kernels = PairKernels(states.values, task, known) if law is None or known is not None else None
 
+    def points(self, table: Tensor) -> Tensor:
+        """A row for each state, with all that its distance from another depends on."""
+        return self.induced(table)
+
+    def between(self, points: Tensor, others: Tensor) -> Tensor:
+        return distance(points, others, self.law)
+
+    def loss_between(self, first: Array, second: Array) -> Array:
+        """L for the states with these numbers."""
+        return pair_losses(self.task, self.states.values[first], self.states.values[second])
+
     def losses(self, pairs: Tensor) -> Tensor:
-        first, second = self.states.values[pairs.cpu().numpy().T]
-        return torch.tensor(pair_losses(self.task, first, second), device=pairs.device)
+        return torch.tensor(self.loss_between(*pairs.cpu().numpy().T), device=pairs.device)
 
     @torch.no_grad()
     def worst(self, table: Tensor, count: int, slack: float = 0.0) -> tuple[Tensor, Tensor]:
@@ -71,8 +79,7 @@ class Pairs:
         cut = torch.inf
         for start in range(0, size, block):
             rows, columns = points[start : start + block], points[start:]
-            first, *others = (_axis_distance(a[:, None], b, self.law) for a, b in zip(rows.T, columns.T, strict=True))
-            gaps = sum(others, first)
+            gaps = self.between(rows[:, None], columns)
             ratio = ((gaps + (slack + 1e-300)) / self._block_losses(start, block)).ravel().numpy()
             near = np.flatnonzero(ratio < cut)
             if len(near) > count:
@@ -89,7 +96,7 @@ class Pairs:
 
     def distances(self, table: Tensor, pairs: Tensor) -> Tensor:
         points = self.points(table)
-        return distance(points[pairs[:, 0]], points[pairs[:, 1]], self.law)
+        return self.between(points[pairs[:, 0]], points[pairs[:, 1]])
 
     def penalty(self, table: Tensor, slack: float, sharpness: float = 4.0, floor: float = 0.0) -> Tensor:
         """A soft maximum of log(L / (D + slack)) over the worst pairs: minus the log margin, as both limits sharpen.
@@ -108,7 +115,7 @@ class Pairs:
     def penalty_with_gradient(self, table: Array, slack: float, sharpness: float = 4.0) -> tuple[float, Array]:
         if self.kernels is None:
             return by_autograd(lambda tensor: self.penalty(tensor, slack, sharpness), table)
-        return self.points.with_gradient(
+        return self.induced.with_gradient(
             partial(self.kernels.penalty, count=WORST, slack=slack, sharpness=sharpness), table
         )
 
@@ -121,9 +128,9 @@ class Pairs:
         """L for a block of rows against the states from `start` on, with 0 for pairs that are counted elsewhere."""
         if start in self._kept:
             return self._kept[start]
-        values = self.states.values
-        losses = torch.tensor(pair_losses(self.task, values[start : start + block, None], values[start:])).triu_(1)
-        if len(values) <= 2500:
+        numbers = np.arange(start, len(self.states))
+        losses = torch.tensor(self.loss_between(numbers[:block, None], numbers)).triu_(1)
+        if len(self.states) <= 2500:
             self._kept[start] = losses
         return losses
 

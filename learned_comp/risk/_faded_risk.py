@@ -1,5 +1,6 @@
 """A stand-in for the risk under blind multi-antenna combining, cheap enough to search with."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from learned_comp._base._arrays import Array, generator
 from learned_comp.channels._combining import Layout
-from learned_comp.channels.fading._blind import Combiner, energy_dof, rayleigh_rows, rayleigh_terms
+from learned_comp.channels.fading._blind import Combiner, energy_dof, rayleigh_rows, rayleigh_terms, unexplained
 from learned_comp.problem._stream import Stream, some_states
 from learned_comp.risk._compiled import by_autograd
 from learned_comp.risk._risk import Inputs
@@ -46,8 +47,7 @@ class FadedRisk:
         table = table.unflatten(2, (-1, 2)) / layout.streams**0.5
         points = inputs.points(table).unflatten(1, (-1, 2))
         energy = inputs.points(table.square().sum(-1))
-        floor = known.n0 * 10 ** (-shift_db / 10) + (nodes - 1) * (1 - 1 / layout.streams) + 1e-4
-        variance = energy * (1 + known.distortion) - points.square().sum(-1) / nodes + floor
+        variance = unexplained(points, energy, layout, replace(known, n0=known.n0 * 10 ** (-shift_db / 10)))
         terms, rows, scale = [], [], known.antennas / nodes
         for use in range(layout.uses):
             own = variance[sent, use, None]

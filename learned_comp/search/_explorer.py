@@ -39,6 +39,9 @@ class Goal(Protocol):
     @property
     def work(self) -> float: ...
 
+    def charge(self, work: float) -> None:
+        """Count work that was done beside its own."""
+
     def smoothed_loss(self, table: Array, shift_db: float) -> tuple[float, Array]:
         """For the start of a run."""
 
@@ -73,7 +76,7 @@ class Explorer:
     def from_table(self, table: Array, origin: str) -> list[LocalMinimum]:
         """A given table as it is, and after a descent."""
         table = np.repeat(table, self.goal.tables, 0) if len(table) == 1 else table
-        moved = self._descend(
+        moved = self.descend(
             self.limit.invert(table + self._jitter(table) * (not self.goal.rigid)), self.goal.coarse_loss, SECOND_LEG
         )[1]
         return [self._finished(table, origin), self._finished(moved, origin)]
@@ -88,9 +91,9 @@ class Explorer:
         rival = self._coarse(parent or self._rival(pool)) if pool else math.inf
         # A loss that is far below 1 falls more steeply, so a run may then catch up from further behind.
         patience, rigid = max(1.0, -rival / 4), bool(self.goal.rigid)
-        loss, table = self._descend(raw, self.goal.coarse_loss, FIRST_LEG, rigid=rigid)
+        loss, table = self.descend(raw, self.goal.coarse_loss, FIRST_LEG, rigid=rigid)
         if loss < rival + HOPELESS * patience:
-            loss, table = self._descend(self.limit.invert(table), self.goal.coarse_loss, SECOND_LEG, rigid=rigid)
+            loss, table = self.descend(self.limit.invert(table), self.goal.coarse_loss, SECOND_LEG, rigid=rigid)
         if loss >= rival + NEAR * patience:
             return None
         return self._finished(table, origin, None if parent is None else parent.family)
@@ -98,7 +101,7 @@ class Explorer:
     def polish(self, found: LocalMinimum) -> LocalMinimum:
         raw = self.limit.invert(np.broadcast_to(found.table, self.shape))
         raw = raw + (self._jitter(raw) if len(found.table) < len(raw) else 0)
-        table = self._descend(raw, self.goal.fine_loss, POLISH, 1e-7, rigid=self.goal.rigid == "always")[1]
+        table = self.descend(raw, self.goal.fine_loss, POLISH, 1e-7, rigid=self.goal.rigid == "always")[1]
         return self._finished(table, found.origin, found.family, thorough=True)
 
     def _rival(self, pool: Sequence[LocalMinimum]) -> LocalMinimum:
@@ -122,10 +125,10 @@ class Explorer:
         deeper_db = min(3 * (RUGGED - pool[0].score), 20.0) if goal.anneals and pool[0].score < RUGGED else 0.0
         shift = -rng.uniform(ANNEAL_DB[0] + deeper_db, ANNEAL_DB[1] + deeper_db * 0.6)
         raw = rng.normal(size=(goal.tables, q, axes))
-        table = self._descend(raw, partial(goal.smoothed_loss, shift_db=shift), SMOOTHED)[1]
+        table = self.descend(raw, partial(goal.smoothed_loss, shift_db=shift), SMOOTHED)[1]
         while goal.anneals and (shift := shift + ANNEAL_STEP_DB) < -1:
             raw = self.limit.invert(table + 3 * self._jitter(table, rng))
-            table = self._descend(raw, partial(goal.coarse_loss, shift_db=shift), SMOOTHED)[1]
+            table = self.descend(raw, partial(goal.coarse_loss, shift_db=shift), SMOOTHED)[1]
         return self.limit.invert(table), "random"
 
     def _fit_map(self, columns: Array, rng: Any) -> Array:
@@ -137,10 +140,10 @@ class Explorer:
             table = table - table.min(1, keepdims=True) + 0.02
             return self.limit.invert(table / table.mean())
 
-        mapped = self._descend(columns @ start, self.goal.coarse_loss, MAP_STEPS, 1e-3, rigid=True)[1]
+        mapped = self.descend(columns @ start, self.goal.coarse_loss, MAP_STEPS, 1e-3, rigid=True)[1]
         return self.limit.invert(mapped)
 
-    def _descend(
+    def descend(
         self, raw: Array, loss: Loss, evaluations: int, tolerance: float = 2e-5, rigid: bool = False
     ) -> tuple[float, Array]:
         """The lowest loss reached from the power limit's parameters `raw`, and its table."""

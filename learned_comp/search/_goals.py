@@ -70,11 +70,14 @@ class RiskGoal:
     def work(self) -> float:
         return self._pair_work + sum(risk.work for risk in self.risks.values()) + getattr(self.explorer, "work", 0.0)
 
+    def charge(self, work: float) -> None:
+        self._pair_work += work
+
     def smoothed_loss(self, table: Array, shift_db: float) -> tuple[float, Array]:
         value, gradient = self.coarse_loss(table, shift_db)
         if self.criterion is None or not self.weight:
             return value, gradient
-        self._pair_work += self.criterion.work
+        self.charge(self.criterion.work)
         penalty, slope = self.criterion.penalty_with_gradient(table, self.slack)
         return value + self.weight * penalty, gradient + self.weight * slope
 
@@ -122,6 +125,9 @@ class MarginGoal:
     def work(self) -> float:
         return self._pair_work + self.solver.work
 
+    def charge(self, work: float) -> None:
+        self._pair_work += work
+
     def smoothed_loss(self, table: Array, shift_db: float) -> tuple[float, Array]:
         return self._soft(table, 0.03 * 10 ** (-shift_db / 10), 2.0)
 
@@ -139,5 +145,5 @@ class MarginGoal:
         return -math.log(max(margin, 1e-300)), table
 
     def _soft(self, table: Array, slack: float, sharpness: float) -> tuple[float, Array]:
-        self._pair_work += self.criterion.work
+        self.charge(self.criterion.work)
         return self.criterion.penalty_with_gradient(table, slack, sharpness)

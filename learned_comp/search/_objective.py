@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,13 +15,15 @@ from learned_comp.channels.noise._law import Law
 from learned_comp.problem._link import Link, table_count
 from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
-from learned_comp.risk._criterion import Pairs, hard_states
+from learned_comp.risk._criterion import ALL_PAIRS, Pairs, hard_states
+from learned_comp.risk._faded_pairs import pairs_for
 from learned_comp.risk._faded_risk import FadedRisk
 from learned_comp.risk._induced import by_histogram, known_medium
 from learned_comp.risk._risk import FEW_STATES, Risk, stand_in
-from learned_comp.search._explorer import Goal
+from learned_comp.search._explorer import Explorer, Goal
 from learned_comp.search._goals import MarginGoal, RiskGoal, Scorer, hidden_gap
 from learned_comp.search._starts import main_effects
+from learned_comp.search._widening import Widener
 
 SHAPING_STATES = 512  # whose pairs shape a start
 DRAWN_SHARE = 0.7  # of the budget where few draws stand for many states: a longer search would only fit those draws
@@ -38,6 +40,11 @@ class Objective(NamedTuple):
     distance: str = "channel"
     criterion_weight: float = 0.3
     span: tuple[float, ...] | None = None
+    slack_db: float = 0.2
+
+    @classmethod
+    def of(cls, train: Any) -> Objective:
+        return cls(train.objective, train.distance, train.criterion_weight, train.range, train.slack_db)
 
 
 def goal_for(stream: Stream, task: Task, channel: Channel, link: Link, objective: Objective, seed: int) -> Goal:
@@ -47,17 +54,6 @@ def goal_for(stream: Stream, task: Task, channel: Channel, link: Link, objective
     if objective.kind == "margin":
         return MarginGoal(stream, tables, link.power, None if law.gaussian else distance, law.intensity, seed, medium)
     layout = layout_of(channel, task, link.uses)
-
-    def risk(shared: bool) -> Scorer:
-        if layout.front_end in ("direct", "medium"):
-            found = Risk(stream, law, shared, seed, medium)
-            found.size *= DRAWN_SHARE if layout.axes > 2 and len(found.inputs.g) > FEW_STATES else 1.0
-            return found
-        combiner = combiner_of(channel, task.nodes)
-        if layout.front_end == "separate" and combiner.antennas >= task.nodes * layout.streams:
-            return _OneNode(stream, law.shifted(10 * math.log10(task.nodes)), seed)
-        return FadedRisk(stream, layout, combiner, shared, seed)
-
     plane = layout.front_end == "direct" and layout.axes == 2 and not law.intensity and medium is None
     summed = plane and stream.function.reduction == "sum" and (tables, link.power) == (1, "average")
     exact = task.nodes <= EXACT_UP_TO
@@ -67,7 +63,8 @@ def goal_for(stream: Stream, task: Task, channel: Channel, link: Link, objective
         coarse, fine = (_over_span(Risk(each, law, True, seed), objective.span, channel) for each in (few, ranked))
         return RiskGoal({1: fine}, explorer=coarse, rigid="exploring" if exact else "always")
     sizes = {1, tables} if stream.function.symmetric else {tables}
-    risks = {size: _over_span(risk(size == 1), objective.span, channel) for size in sizes}
+    risks = {size: risk_for(stream, task, channel, link, size == 1, seed) for size in sizes}
+    risks = {size: _over_span(risk, objective.span, channel) for size, risk in risks.items()}
     explorer = None
     if stream.function.reduction == "sum" and isinstance(risks.get(1), Risk) and medium is None:
         smaller = stand_in(stream, STAND_IN_NODES)
@@ -77,6 +74,28 @@ def goal_for(stream: Stream, task: Task, channel: Channel, link: Link, objective
     states = hard_states(stream, by_histogram(min(sizes) == 1, medium), SHAPING_STATES, seed)[0]
     pairs = Pairs(states, stream, distance, medium)
     return RiskGoal(risks, pairs, objective.criterion_weight, hidden_gap(distance, law), explorer)
+
+
+def risk_for(stream: Stream, task: Task, channel: Channel, link: Link, shared: bool, seed: int) -> Scorer:
+    """The best model of the channel that is cheap enough to search with."""
+    law, layout = equivalent(channel, task, link.power), layout_of(channel, task, link.uses)
+    if layout.front_end in ("direct", "medium"):
+        found = Risk(stream, law, shared, seed, known_medium(channel, task.nodes, link.uses))
+        found.size *= DRAWN_SHARE if layout.axes > 2 and len(found.inputs.g) > FEW_STATES else 1.0
+        return found
+    combiner = combiner_of(channel, task.nodes)
+    if layout.front_end == "separate" and combiner.antennas >= task.nodes * layout.streams:
+        return _OneNode(stream, law.shifted(10 * math.log10(task.nodes)), seed)
+    return FadedRisk(stream, layout, combiner, shared, seed)
+
+
+def widener_for(explorer: Explorer, task: Task, channel: Channel, link: Link, distance: str) -> Widener | None:
+    """None where the inputs are too many to pair: the margin is then unknown, and no error is given up for it."""
+    if explorer.goal.rigid:
+        return None
+    pairs, whole = pairs_for(explorer.task, task, channel, explorer.shape, link.power, distance, ALL_PAIRS)
+    law = equivalent(channel, task, link.power)
+    return Widener(explorer, pairs, hidden_gap(law if distance == "channel" else None, law)) if whole else None
 
 
 def _over_span(risk: Scorer, span: tuple[float, ...] | None, channel: Channel) -> Scorer:

@@ -7,10 +7,14 @@ into lanes that do not depend on the cores. So one seed gives one result on any 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
+import torch
 
+from learned_comp._base._arrays import Array
 from learned_comp.search._explorer import Explorer, LocalMinimum
+from learned_comp.search._widening import Widened
 
 POOL = 10  # minima kept to jump from: the best of each family, or one family would crowd out the rest
 SAME = 0.01  # log scores this close are one minimum: 0.04 dB
@@ -27,6 +31,32 @@ class Standing:
     spent: float = 0.0
     found_at: float = 0.0  # the work spent when the best last improved
     confirmations: int = 0
+    baseline: float = math.inf  # the best score of an analytic design
+    widest: Widened | None = None  # at the end, where error was traded for margin
+
+    @property
+    def table(self) -> Array:
+        return self.pool[0].table if self.widest is None else self.widest.table
+
+    def state(self) -> dict[str, Any]:
+        """As a checkpoint holds it."""
+        pool = [[score, torch.tensor(table), *rest] for score, table, *rest in self.pool]
+        widest = None if self.widest is None else [torch.tensor(self.widest.table), *self.widest[1:]]
+        return vars(self) | {"pool": pool, "widest": widest}
+
+    @classmethod
+    def merged(cls, states: Sequence[dict[str, Any]]) -> Self:
+        """From one saved state, or from those of all processes. Older checkpoints lack some keys."""
+        standing = cls(spent=max(state["spent"] for state in states))
+        pools = (entry for state in states for entry in state["pool"])
+        standing.admit([LocalMinimum(score, table.cpu().numpy(), *rest) for score, table, *rest in pools])
+        leader = min(states, key=lambda state: state["pool"][0][0])
+        standing.found_at = leader.get("found_at", standing.spent)
+        standing.confirmations = leader.get("confirmations", 0)
+        standing.baseline = leader.get("baseline", math.inf)
+        if widest := leader.get("widest"):
+            standing.widest = Widened(widest[0].cpu().numpy(), *widest[1:])
+        return standing
 
     def admit(self, candidates: Sequence[LocalMinimum]) -> None:
         for found in candidates:

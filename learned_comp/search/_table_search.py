@@ -17,8 +17,10 @@ from learned_comp.problem._link import Link, at_full_power, table_count
 from learned_comp.problem._power import PowerLimit
 from learned_comp.problem._task import Task
 from learned_comp.search._explorer import Explorer, LocalMinimum
-from learned_comp.search._objective import Objective, goal_for
-from learned_comp.search._search import Standing, run_lane
+from learned_comp.search._goals import BUDGET
+from learned_comp.search._objective import Objective, goal_for, widener_for
+from learned_comp.search._search import SAME, Standing, run_lane
+from learned_comp.search._widening import Widener
 
 ROUNDS = 400  # the scale on which a search's progress is recorded
 LANES = 8  # of a generation
@@ -27,12 +29,13 @@ LARGEST_SHARE = 0.15  # of the budget, after which the lanes share what they fou
 RUN = 60  # evaluations of a typical descent. A generation has no more lanes than it has descents
 POLISHED = 4  # the most minima that are polished at the end, if they are within CONTENDING of the best
 CONTENDING = 0.1
+WIDENINGS, WIDENING_SHARE = 16, 0.016  # the most attempts, and the share of a full budget that is counted for them
 
 Start = Callable[[], Codebook | None]  # makes a design to descend from, or finds that it does not apply
 
 
 class Job(NamedTuple):
-    kind: str  # "start", "lane" or "polish"
+    kind: str  # "baseline", "start", "lane" or "polish"
     output: int  # among the distinct ones
     number: int
     standing: Standing
@@ -41,7 +44,8 @@ class Job(NamedTuple):
 
 
 class TableSearch:
-    """`starts` join the first generation. With no `effort`, the search only descends from them, or from one line."""
+    """`baselines` and `starts` join the first generation. With no `effort`, the search only descends from them, or
+    from one line. The `combined` objective ends by widening the margin, but never to fall behind a baseline."""
 
     def __init__(
         self,
@@ -51,9 +55,11 @@ class TableSearch:
         objective: Objective,
         effort: float,
         seed: int,
+        baselines: Sequence[Start] = (),
         starts: Sequence[Start] = (),
     ) -> None:
-        self.task, self.link, self.intensity, self.seed, self.starts = task, link, channel.intensity, seed, starts
+        self.task, self.channel, self.link, self.objective, self.seed = task, channel, link, objective, seed
+        self.effort, self.starts = effort, {"baseline": baselines, "start": starts}
         self.shape = (table_count(link, task), len(task.levels), link.uses * (1 if channel.intensity else 2))
         limit = PowerLimit(task.prior, link.power, channel.intensity, back_off=channel.medium is not None)
         self.distinct = list(dict.fromkeys(task.streams))
@@ -84,32 +90,29 @@ class TableSearch:
                 for job, (_, work) in zip(jobs, results, strict=True):
                     self.standings[job.output].spent += work
                 for job, (found, _) in zip(jobs, results, strict=True):
-                    self.standings[job.output].admit(found)
+                    standing = self.standings[job.output]
+                    standing.admit(found)
+                    if job.kind == "baseline" and found:
+                        standing.baseline = min(standing.baseline, found[0].score)
+                if self.finished and self.objective.kind == "combined":
+                    for output, run in enumerate(runs):
+                        self._widen(output, run)
                 yield
 
     def tables(self) -> Array:
         """The best so far, [L, T, q, axes], each stream at full power."""
-        best = [np.broadcast_to(standing.pool[0].table, self.shape) for standing in self.standings]
+        best = [np.broadcast_to(standing.table, self.shape) for standing in self.standings]
         return np.stack([best[self.distinct.index(stream)] for stream in self.task.streams])
 
     def score(self) -> float:
         return float(np.mean([standing.pool[0].score for standing in self.standings]))
 
     def state(self) -> list[dict[str, Any]]:
-        return [
-            vars(standing) | {"pool": [[score, torch.tensor(table), *rest] for score, table, *rest in standing.pool]}
-            for standing in self.standings
-        ]
+        return [standing.state() for standing in self.standings]
 
     def restore(self, *states: list[dict[str, Any]]) -> None:
         """From one saved state, or from the states of all processes, merged."""
-        for output, parts in enumerate(zip(*states, strict=True)):
-            found = [LocalMinimum(s, table.cpu().numpy(), *rest) for part in parts for s, table, *rest in part["pool"]]
-            leader = min(parts, key=lambda part: part["pool"][0][0])
-            standing = self.standings[output] = Standing(spent=max(part["spent"] for part in parts))
-            standing.admit(found)
-            standing.found_at = leader.get("found_at", standing.spent)
-            standing.confirmations = leader.get("confirmations", 0)
+        self.standings = [Standing.merged(parts) for parts in zip(*states, strict=True)]
 
     def _work_of_a_run(self, explorer: Explorer) -> float:
         """Roughly, from one evaluation. That also loads the compiled code before the workers are forked."""
@@ -124,8 +127,9 @@ class TableSearch:
             if standing.settled(explorer):
                 continue
             if not standing.spent:
-                jobs += [Job("start", output, number, standing) for number in range(len(self.starts))]
-                if self.starts and not explorer.budget:
+                for kind, starts in self.starts.items():
+                    jobs += [Job(kind, output, number, standing) for number in range(len(starts))]
+                if any(self.starts.values()) and not explorer.budget:
                     continue
             work = min(max(FIRST_SHARE * explorer.budget, GROWTH * standing.spent), LARGEST_SHARE * explorer.budget)
             work = min(work, explorer.allowed(standing.pool) - standing.spent)
@@ -142,6 +146,20 @@ class TableSearch:
             if found.score < standing.pool[0].score + CONTENDING
         ]
 
+    def widener(self, output: int = 0) -> Widener | None:
+        return widener_for(self.explorers[output], self.task, self.channel, self.link, self.objective.distance)
+
+    def _widen(self, output: int, run: float) -> None:
+        standing, widener = self.standings[output], self.widener(output)
+        if widener is None:
+            return
+        least = standing.pool[0].score
+        ceiling = max(least, min(least + self.objective.slack_db * math.log(10) / 10, standing.baseline))
+        minima = [found.table for found in standing.pool if found.score <= (least + ceiling) / 2]
+        affordable = WIDENING_SHARE * BUDGET * self.effort / run if ceiling > least + SAME else 0
+        attempts = int(np.clip(affordable // 2 * 2, 2, WIDENINGS))
+        standing.widest = widener.widest(minima, least, ceiling, attempts, (self.seed, "widening", output))
+
     def _run(self, job: Job) -> tuple[list[LocalMinimum], float]:
         """What a job finds, and its work."""
         explorer = self.explorers[job.output]
@@ -150,14 +168,14 @@ class TableSearch:
             found = [explorer.polish(job.standing.pool[job.number])]
         elif job.kind == "lane":
             found = run_lane(explorer, job.standing, job.allowance, generator(*job.seed, job.number))
-        elif (codebook := self.starts[job.number]()) is not None:
+        elif (codebook := self.starts[job.kind][job.number]()) is not None:
             stream = self.task.streams.index(self.distinct[job.output])
             found = explorer.from_table(self._table(codebook, stream), codebook.method)
         return found, max(1.0, explorer.goal.work - before)
 
     def _table(self, codebook: Codebook, stream: int) -> Array:
         """A codebook's symbols as a start: repeated over further uses, and at the power limit."""
-        link, intensity = self.link, self.intensity
+        link, intensity = self.link, self.channel.intensity
         symbols = codebook.tables[stream % len(codebook.tables)][..., np.arange(link.uses) % codebook.uses]
         if intensity and not codebook.intensity:
             symbols = symbols.real - symbols.real.min(1, keepdims=True)

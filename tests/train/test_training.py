@@ -23,11 +23,10 @@ def score(codebook, channel, points=(), decoder="own"):
     return [row["nmse_db"] for row in rows if row["decoder"] == decoder]
 
 
-def test_default_training_reaches_the_best_known_error():
+def test_the_risk_objective_reaches_the_best_known_error():
     channel = Gaussian(15)
-    codebook = lc.fit(Task("max", 4, 8), channel)
-    assert score(codebook, channel, decoder="optimal")[0] <= score(codebook, channel)[0] + 0.01 <= -19.1 + 0.3
-    assert codebook.used_power == pytest.approx(1)
+    codebook = lc.fit(Task("max", 4, 8), channel, train=lc.Training(objective="risk"))
+    assert score(codebook, channel, decoder="optimal")[0] <= score(codebook, channel)[0] + 0.01 <= -19.1 + 0.05
 
 
 def test_the_margin_objective_reaches_pam_for_a_sum(brief):

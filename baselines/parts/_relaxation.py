@@ -17,7 +17,7 @@ class SolverFailure(RuntimeError):
 class Relaxation:
     """Maximise t subject to dᵀ X d >= t L on a growing set of pairs, and to the power limit.
 
-    The value bounds the margin of any codebook at any rank, and does so for every subset of the pairs.
+    The value bounds the margin of as many tables as it has, at any rank, and does so for every subset of the pairs.
     """
 
     def __init__(self, criterion: Pairs, prior: Array, link: Link, intensity: bool) -> None:

@@ -8,33 +8,48 @@ from typing import Any
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, to_axes
+from learned_comp._base._arrays import Array, generator, to_axes
+from learned_comp._base._errors import NotApplicable
+from learned_comp.baselines._design import Design, Problem
 from learned_comp.channels._combining import Layout
 from learned_comp.channels.noise._additive import AdditiveLaw
 from learned_comp.channels.noise._law import Law
-from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._table_decoder import same_point
 from learned_comp.codebook._tracing import take, trace
 from learned_comp.nn._grid_head import GridHead
 from learned_comp.problem._states import States
-from learned_comp.problem._stream import Stream
+from learned_comp.problem._stream import Stream, some_states
 from learned_comp.risk import _transforms
 
+SAMPLED = 2048  # inputs that stand for all, in a decoder that may be short of the best
 
-def optimal_decoder(task: Stream, codebook: Codebook, law: Law) -> Program | None:
-    """None where the inputs are out of reach."""
-    table = to_axes(codebook.symbols, law.intensity)
+
+def optimal_decoder(task: Stream, symbols: Array, law: Law) -> Program | None:
+    """For symbols [T, q, uses]. None where the inputs are out of reach."""
+    table, shared = to_axes(symbols, law.intensity), len(symbols) == 1
     apart = len(table) == task.nodes > 1 and table.any(1).sum(0).max() <= 1  # no two nodes share an axis
     if apart and task.squared and task.rows is None and task.function.reduction:
         return trace(lambda x, _: _node_by_node(x, task, table, law), table.shape[-1])
-    if (states := task.states(codebook.shared)) is not None:
+    if (states := task.states(shared)) is not None:
         return _over_states(task, states, table, law)
-    spread, layout = task.statistics, Layout("direct", 1, task.nodes, codebook.uses, law.intensity)
-    if not (task.squared and layout.axes <= 2 and _transforms.applies(task, codebook.shared)):
+    spread, layout = task.statistics, Layout("direct", 1, task.nodes, symbols.shape[-1], law.intensity)
+    if not (task.squared and layout.axes <= 2 and _transforms.applies(task, shared)):
         return None
     head, tables = GridHead(task, layout, law), torch.tensor(table)[None]
     return trace(lambda x, _: head(x, None, tables)[0] * math.sqrt(spread.variance) + spread.mean, layout.axes)
+
+
+def bayes_design(problem: Problem, symbols: Array, info: dict[str, Any]) -> Design:
+    """Symbols with the optimal decoder of the design point; or, out of its reach, with that of sampled inputs."""
+    task, law = problem.task, problem.law
+    program = optimal_decoder(task, symbols, law)
+    if program is None:
+        states = some_states(task, len(symbols) == 1, SAMPLED, generator(problem.seed, "decoder"))
+        program = _over_states(task, states, to_axes(symbols, law.intensity), law)
+    if program is None:
+        raise NotApplicable("f takes too many values for its decoder under this loss")
+    return Design(symbols, lambda y: y.through(program, y), task.squared, info)  # the program reads no SNR
 
 
 def _posterior(x: Any, points: Array, weights: Array, law: Law) -> Any:

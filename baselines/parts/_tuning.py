@@ -1,0 +1,62 @@
+"""Tune a family of tables, given by a few numbers, on the risk that the learned design's search descends too."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_comp._base._arrays import Array
+from learned_comp.baselines._design import Problem
+from learned_comp.channels import Channel
+from learned_comp.nn._tables import scaled_to
+from learned_comp.problem._task import Task
+from learned_comp.risk._compiled import attached, by_autograd
+from learned_comp.risk._risk import stand_in
+from learned_comp.search._goals import Scorer
+from learned_comp.search._minimise import minimise
+from learned_comp.search._objective import STAND_IN_NODES, risk_for
+
+BUDGET = 2e10  # in the units of `Risk.work`: a few seconds, where evaluations are costly
+EVALUATIONS = 30  # of a descent
+
+
+class Tuner:
+    """Shared tables are real [q, axes], in any scale. Symbols are centred unless they are `anchored` at zero."""
+
+    def __init__(self, problem: Problem, risk: Scorer, anchored: bool = False) -> None:
+        self.problem, self.risk, self.anchored = problem, risk, anchored or problem.law.intensity
+        self._prior = torch.tensor(problem.task.prior.mean(0))
+
+    def spent(self, share: float = 1.0) -> bool:
+        return self.risk.work > share * BUDGET
+
+    def placed(self, table: Tensor) -> Tensor:
+        """At the power limit, [1, q, axes]."""
+        problem = self.problem
+        if not self.anchored:
+            peak = problem.link.power == "peak"
+            table = table - ((table.amax(0) + table.amin(0)) / 2 if peak else self._prior @ table)
+        return scaled_to(table[None, None], problem.task.prior, problem.link.power, problem.law.intensity)[0]
+
+    def loss(self, table: Tensor, resolution: float = 1.0) -> Tensor:
+        """The log risk."""
+        placed = self.placed(table)
+        risk, gradient = self.risk.with_gradient(placed.detach().numpy(), resolution)
+        return attached(risk, (placed, gradient)).log()
+
+    def fitted(self, family: Callable[[Tensor], Tensor], start: Array) -> tuple[float, Array]:
+        """The least loss near the numbers `start`, and its numbers."""
+
+        def loss(numbers: Array) -> tuple[float, Array]:
+            return by_autograd(lambda tensor: self.loss(family(tensor)), np.asarray(numbers, dtype=np.float64))
+
+        return minimise(loss, start, EVALUATIONS, 1e-4, lambda lowest: self.spent(2.0))
+
+
+def tuner_on(problem: Problem, task: Task, channel: Channel) -> Tuner:
+    """For the real channel. Without fading, a long sum is tuned on fewer nodes."""
+    stream = problem.task
+    if stream.function.reduction == "sum" and channel.fading is None and channel.medium is None:
+        stream = stand_in(stream, STAND_IN_NODES)
+    return Tuner(problem, risk_for(stream, task, channel, problem.link, True, problem.seed))

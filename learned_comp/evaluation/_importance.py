@@ -1,0 +1,128 @@
+"""Importance sampling of errors too rare to wait for, on channels without fading.
+
+What is received is drawn from a mixture: the channel's own law, that law moved half-way to a rival point, and that law
+widened. Each error is weighted by its true probability over the mixture's, so the mean is unbiased for any decoder.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_comp._base._arrays import Array, derive_seed, generator, to_axes
+from learned_comp.channels._channel import Channel, medium_of
+from learned_comp.channels._settings import is_perfect
+from learned_comp.channels._simulator import Simulator
+from learned_comp.channels.noise._additive import AdditiveLaw
+from learned_comp.channels.noise._law import Law
+from learned_comp.channels.noise._poisson import PoissonLaw
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.evaluation._scoring import transmit
+from learned_comp.evaluation._tilted_inputs import PLAIN, Listed, Tilted, Unlisted
+from learned_comp.problem._states import from_inputs
+from learned_comp.problem._task import Task
+from learned_comp.risk._criterion import ALL_PAIRS
+from learned_comp.risk._induced import by_histogram
+
+OWN, WIDENED = 0.2, 0.3  # the shares of draws from the channel's own law and from wider ones
+WIDTHS = 4  # factors from 1.5 to beyond the rival's distance
+LARGEST_WEIGHT = 1 / (OWN * PLAIN)
+
+
+def confusions(task: Task, codebook: Codebook, channel: Channel) -> Listed | Unlisted | None:
+    """What a codebook's errors are sampled from, at any operating point. None where the noise's density is unknown."""
+    medium, stream = medium_of(channel, task.nodes, codebook.uses), task.streams[0]
+    perfect, table = is_perfect(channel.impairments), to_axes(codebook.symbols, channel.intensity)
+    if channel.fading is not None or not channel.numerics.exact or not (perfect or not (medium or channel.intensity)):
+        return None
+
+    @torch.no_grad()
+    def points_of(inputs: Array) -> Array:
+        symbols = table[np.arange(task.nodes) % len(table), inputs]
+        return symbols.sum(1) if medium is None else medium(torch.tensor(symbols)).numpy()
+
+    shared = by_histogram(codebook.shared, medium)
+    states = stream.states(shared)
+    if task.readings is not None:
+        states = from_inputs(stream, task.readings.quantiser.indices(task.readings.held_back), shared)
+    if states is not None and len(states) <= ALL_PAIRS and (medium is None or medium.repeatable):
+        return Listed(stream, states, points_of, channel.intensity)
+    return Unlisted(stream, table, points_of) if medium is None and stream.rows is None else None
+
+
+class ImportanceSampler:
+    """For one row: a codebook at an operating point, and a decoder that maps features [N, F] to decisions [N, 1]."""
+
+    def __init__(
+        self,
+        source: Listed | Unlisted,
+        simulator: Simulator,
+        codebook: Codebook,
+        point: float,
+        decide: Callable[[Array], Array],
+    ) -> None:
+        self.simulator, self.codebook, self.point = simulator, codebook, point
+        self.law = law = simulator.channel.at(point).numerics
+
+        def noiseless(points: Array) -> Array:
+            heard = points * law.counting.gain + law.counting.dark
+            return decide(np.pad(heard, ((0, 0), (0, simulator.layout.counted)), constant_values=1))[:, 0]
+
+        self._inputs = source.sampler(law, noiseless)
+
+    def draw(self, count: int, seed: int) -> tuple[Array, Array, Array]:
+        """f [N, 1], the features [N, F], and the weights [N]."""
+        rng = generator(seed, "mixture")
+        tilted = self._inputs(count, rng)
+        received, weights = _received(self.law, tilted, rng, derive_seed(seed, "noise"))
+        if not is_perfect(self.simulator.channel.impairments):  # the hardware acts as ever, around the tilted noise
+            assert isinstance(self.law, AdditiveLaw)
+            draw, noise = self.simulator.draw(count, seed), (received - tilted.points) / self.law.scale
+            draw.fix("data noise", torch.tensor(noise).reshape(count, -1, 1, 2))
+            received = transmit(self.simulator, self.codebook, tilted.inputs[:, None], draw, self.point)
+        return tilted.values[:, None], received, weights * tilted.weights
+
+
+def _received(law: Law, tilted: Tilted, rng: np.random.Generator, seed: int) -> tuple[Array, Array]:
+    """Draws [N, axes] from the mixture, and their weights."""
+    points, rivals = torch.tensor(tilted.points)[:, None], torch.tensor(tilted.rivals)
+    count, _, axes = rivals.shape
+    widened = WIDENED * isinstance(law, AdditiveLaw)
+    # The centres: the point itself, then where it and each rival are equally likely.
+    if isinstance(law, PoissonLaw):
+        middles = ((law.rate(points) * law.rate(rivals)).sqrt() - law.rate(0.0)) / law.photons
+    else:
+        middles = (points + rivals) / 2
+    centres = torch.cat([points, middles], 1)
+    shares = np.column_stack([np.full(count, OWN), (1 - OWN - widened) * tilted.chances])
+    picked = (rng.random((count, 1)) > shares.cumsum(1)).sum(1)
+    wide = torch.tensor(picked == shares.shape[1])
+    centre = centres[np.arange(count), picked % shares.shape[1]]
+    if isinstance(law, PoissonLaw):
+        received = torch.tensor(rng.poisson(law.rate(centre).numpy()), dtype=torch.float64)
+    else:
+        assert isinstance(law, AdditiveLaw)
+        reach = ((rivals - points).norm(dim=2).amin(1) / law.scale).clamp_min(3)
+        if law.heavy:  # a far outlier costs the most
+            reach = reach.clamp_min(float(points.std(0).norm()) * 3 / law.scale)
+        widths = 1.5 * (reach[:, None] / 3) ** torch.linspace(0, 1, WIDTHS, dtype=torch.float64)
+        factors = torch.ones(count, axes, dtype=torch.float64)
+        factors[np.arange(count), rng.integers(axes, size=count)] = widths[
+            np.arange(count), rng.integers(WIDTHS, size=count)
+        ]
+        received = centre + law.scale * law.standard((count, axes), seed).double() * factors.where(wide[:, None], 1.0)
+    each = (law.log_likelihood(y[:, None], x) for y, x in zip(received.T, centres.unbind(2), strict=True))
+    likelihoods: Tensor = sum(each, torch.zeros(()))
+    logs = likelihoods - likelihoods[:, :1] + torch.tensor(shares).log()
+    if isinstance(law, AdditiveLaw):
+        logs = torch.cat([logs, _widened(law, received - points[:, 0], widths) + math.log(widened)], 1)
+    return received.numpy(), (-logs.logsumexp(1)).exp().numpy()
+
+
+def _widened(law: AdditiveLaw, noise: Tensor, widths: Tensor) -> Tensor:
+    """The log density [N, 1], over the law's own, of noise [N, axes] with one axis widened by one of `widths`."""
+    u, widths = noise[:, :, None] / law.scale, widths[:, None]
+    logs = law.variate.log_density(u / widths) - widths.log() - law.variate.log_density(u)
+    return logs.flatten(1).logsumexp(1, keepdim=True) - math.log(logs[0].numel())

@@ -1,0 +1,116 @@
+"""Inputs drawn so that those which cause rare errors come often, each with the points that it may be taken for."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import logsumexp, softmax
+
+from learned_comp._base._arrays import Array
+from learned_comp.channels.noise._law import Law
+from learned_comp.codebook._table_decoder import same_point
+from learned_comp.problem._states import States
+from learned_comp.problem._stream import Stream
+from learned_comp.risk._criterion import distance, hard_states
+
+NEIGHBOURS = 12  # of a listed input
+STEPS = 24  # between the points of inputs that are not listed
+PLAIN = 0.3  # the share of draws that follow the inputs' own law
+TRUNCATIONS = 16  # the most priors cut off at each end
+
+Points = Callable[[Array], Array]  # level indices [N, K] to noiseless points [N, axes]
+
+
+class Tilted(NamedTuple):
+    inputs: Array  # [N, K]
+    values: Array  # [N], f
+    points: Array  # [N, axes]
+    weights: Array  # [N], the true probability over the one drawn with
+    rivals: Array  # [N, M, axes]
+    chances: Array  # [N, M], adding up to 1: roughly how the input's errors are shared among its rivals
+
+
+class Listed:
+    """Every input, with the nearest points of another f. An input is drawn in proportion to its term in the union
+    bound, or to its error without noise, or evenly, or by its own probability."""
+
+    def __init__(self, task: Stream, states: States, points_of: Points, intensity: bool) -> None:
+        self.states, q = states, len(task.levels)
+        columns = np.tile(np.arange(states.counts.shape[1]) % q, len(states))
+        self.inputs = np.repeat(columns, states.counts.ravel().astype(int)).reshape(len(states), -1)
+        self.points = points_of(self.inputs)
+        labels = same_point(self.points)
+        distinct = self.points[np.unique(labels, return_index=True)[1]]
+        means = np.bincount(labels, states.weights * states.values) / np.bincount(labels, states.weights)
+        own, others = (torch.tensor(np.sqrt(x) if intensity else x) for x in (self.points, distinct))
+        nearest = []
+        for block in np.array_split(np.arange(len(states)), 1 + len(states) // 256):
+            gaps = torch.cdist(own[block], others)
+            gaps[torch.tensor(np.isclose(states.values[block, None], means, 1e-9, 0))] = torch.inf
+            nearest.append(gaps.topk(min(NEIGHBOURS, len(distinct)), largest=False).indices.numpy())
+        numbers = np.concatenate(nearest)
+        self.rivals, self.costs = distinct[numbers], np.square(states.values[:, None] - means[numbers])
+
+    def sampler(self, law: Law, noiseless: Callable[[Array], Array]) -> Callable[[int, np.random.Generator], Tilted]:
+        """`noiseless` gives the decisions [P] for points without noise."""
+        states = self.states
+        gaps = distance(torch.tensor(self.points[:, None]), torch.tensor(self.rivals), law).numpy()
+        terms = np.log(self.costs + 1e-300) - gaps
+        bound = softmax(logsumexp(terms, 1) + np.log(states.weights))
+        stuck = states.weights * np.square(noiseless(self.points) - states.values) + 1e-24 * states.weights
+        drawn = PLAIN * states.weights + (1 - PLAIN) * (0.7 * bound + 0.15 * stuck / stuck.sum() + 0.15 / len(states))
+        chances = 0.8 * softmax(terms, 1) + 0.2 / terms.shape[1]
+
+        def draw(count: int, rng: np.random.Generator) -> Tilted:
+            n = rng.choice(len(states), count, p=drawn / drawn.sum())
+            weights = states.weights[n] / drawn[n]
+            return Tilted(self.inputs[n], states.values[n], self.points[n], weights, self.rivals[n], chances[n])
+
+        return draw
+
+
+class Unlisted:
+    """Inputs from the prior, and from priors that stop at some level, where a maximum or minimum errs. Every input
+    has the same rivals: the shortest steps that changing a node or two can make."""
+
+    def __init__(self, task: Stream, table: Array, points_of: Points) -> None:
+        self.task, self.points_of, q = task, points_of, len(task.levels)
+        ranks = np.argsort(np.argsort(task.levels))
+        cuts = np.unique(np.linspace(0, q - 2, TRUNCATIONS).round())[:, None]
+        masks = np.concatenate([np.ones((1, q), bool), ranks <= cuts, ranks > cuts])
+        self.masks = masks[(masks @ task.prior.T > 0).all(1)]
+        self.shares = np.r_[len(self.masks), np.ones(len(self.masks) - 1)] / (2 * len(self.masks) - 1)
+        # Clusters of sixteen inputs that differ in a node or two hold the short steps.
+        points = torch.tensor(hard_states(task, len(table) == 1, 1024)[0].points(table))
+        gaps = torch.cdist(points, points)
+        gaps[gaps < 1e-6] = torch.inf
+        closest = gaps.topk(min(4, len(points)), largest=False).indices
+        steps = (points[closest] - points[:, None]).flatten(0, 1).numpy()
+        steps = np.unique(np.concatenate([steps, -steps]).round(7), axis=0)
+        self.steps = steps[np.argsort(np.square(steps).sum(1), kind="stable")[:STEPS]]
+
+    def sampler(self, law: Law, noiseless: Callable[[Array], Array]) -> Callable[[int, np.random.Generator], Tilted]:
+        task = self.task
+        priors = np.broadcast_to(task.prior, (task.nodes, len(task.levels)))
+        kept = np.log(self.masks @ priors.T).sum(1)  # the chance that every node's level is in the mask
+
+        def draw(count: int, rng: np.random.Generator) -> Tilted:
+            inputs = np.empty((count, task.nodes), np.int64)
+            chosen = rng.choice(len(self.masks), count, p=self.shares)
+            for number, mask in enumerate(self.masks):
+                edges = np.cumsum(task.prior * mask, 1) / (task.prior @ mask)[:, None]
+                uniform = rng.random((np.count_nonzero(chosen == number), task.nodes))
+                columns = zip(edges, np.array_split(uniform, len(edges), 1), strict=True)
+                inputs[chosen == number] = np.hstack([np.searchsorted(own[:-1], u, "right") for own, u in columns])
+            present = np.zeros((count, len(task.levels)))
+            present[np.arange(count)[:, None], inputs] = 1
+            inside = present @ ~self.masks.T == 0
+            weights = np.exp(-logsumexp(np.where(inside, np.log(self.shares) - kept, -np.inf), 1))
+            points = self.points_of(inputs)
+            rivals = (points[:, None] + self.steps).clip(0 if law.intensity else -np.inf)
+            gaps = distance(torch.tensor(points[:, None]), torch.tensor(rivals), law).numpy()
+            chances = 0.8 * softmax(-gaps, 1) + 0.2 / len(self.steps)
+            return Tilted(inputs, task.evaluate(inputs), points, weights, rivals, chances)
+
+        return draw

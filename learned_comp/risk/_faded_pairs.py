@@ -1,0 +1,94 @@
+"""The criterion under fading: Bhattacharyya distances between what the antennas receive, over i.i.d. Rayleigh links."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_comp._base._arrays import Array, generator
+from learned_comp.channels._channel import Channel, layout_of
+from learned_comp.channels._combining import Layout
+from learned_comp.channels._equivalent import equivalent
+from learned_comp.channels.fading._blind import Combiner, combiner_of, energy_dof, unexplained
+from learned_comp.problem._states import States
+from learned_comp.problem._stream import Stream
+from learned_comp.problem._task import Task
+from learned_comp.risk._criterion import Pairs, distance, hard_states, pair_losses, separable
+from learned_comp.risk._induced import by_histogram, known_medium
+
+PROBES = 256  # inputs in which one node's level is changed, to see what that can do to f
+
+
+class BlindPairs(Pairs):
+    """For a receiver that knows only the summed channel. Each of R antennas then hears the nodes' mean symbol through
+    that channel, in noise of variance v = Σ|x_k - mean|² + N0. So two inputs also differ by their v:
+
+        D = R log(1 + |sum - sum'|² / (2 K (v + v'))) + R log((v + v') / (2 √(v v')))
+
+    That is exact for one use and one stream. Several uses add their distances.
+    """
+
+    def __init__(self, states: States, task: Stream, layout: Layout, combiner: Combiner) -> None:
+        super().__init__(states, task, None)
+        self.layout, self.combiner, self.kernels = layout, combiner, None
+
+    def points(self, table: Tensor) -> Tensor:
+        symbols = table.unflatten(2, (-1, 2)) / self.layout.streams**0.5
+        sums, energy = self.induced(symbols).unflatten(1, (-1, 2)), self.induced(symbols.square().sum(-1))
+        return torch.cat([sums, unexplained(sums, energy, self.layout, self.combiner)[..., None]], 2).flatten(1)
+
+    def between(self, points: Tensor, others: Tensor) -> Tensor:
+        antennas, each = self.combiner.antennas, []
+        samples = energy_dof(self.layout, antennas) + 1  # of the variance
+        for own, other in zip(points.split(3, -1), others.split(3, -1), strict=True):
+            root, other_root = own[..., 2].sqrt(), other[..., 2].sqrt()
+            apart = distance(own[..., :2], other[..., :2], None) / (own[..., 2] + other[..., 2])
+            unlike = (root - other_root).square() / (2 * root * other_root)
+            each.append(antennas * (apart / (2 * self.layout.nodes)).log1p() + samples * unlike.log1p())
+        return sum(each[1:], each[0])
+
+
+class SeparatedPairs(Pairs):
+    """For a receiver that knows every link: D = R log(1 + Σ|x_k - x'_k|² / (4 N0)).
+
+    The closest inputs differ in one node, so the states are single symbols, and L is the most that confusing two of
+    them was seen to cost.
+    """
+
+    def __init__(self, task: Stream, tables: int, layout: Layout, combiner: Combiner) -> None:
+        size = tables * len(task.levels)
+        super().__init__(States(np.eye(size), np.full(size, 1 / size), np.arange(size, dtype=float)), task, None)
+        self.n0, self.antennas, self.kernels = combiner.n0 * layout.streams, combiner.antennas, None
+        self._losses = np.zeros((size, size))
+        q, nodes = len(task.levels), task.nodes
+        inputs = np.concatenate(
+            [task.sample(PROBES, generator("one node")), np.arange(q).repeat(nodes).reshape(q, nodes)]
+        )
+        for node in range(1 if task.function.symmetric and tables == 1 else nodes):
+            changed = np.repeat(inputs[:, None], q, 1)
+            changed[:, :, node] = np.arange(q)
+            values = task.evaluate(changed.reshape(-1, nodes)).reshape(-1, q)
+            own = slice(node % tables * q, (node % tables + 1) * q)
+            for row in values:
+                self._losses[own, own] = np.maximum(self._losses[own, own], pair_losses(task, row[:, None], row))
+
+    def between(self, points: Tensor, others: Tensor) -> Tensor:
+        return self.antennas * (distance(points, others, None) / (4 * self.n0)).log1p()
+
+    def loss_between(self, first: Array, second: Array) -> Array:
+        return self._losses[first, second]
+
+
+def pairs_for(
+    stream: Stream, task: Task, channel: Channel, shape: tuple[int, ...], power: str, kind: str, limit: int
+) -> tuple[Pairs, bool]:
+    """The criterion for tables of `shape` [T, q, axes] at full power, on at most `limit` inputs; and whether those
+    are all. `kind` is "channel" or "euclidean"."""
+    layout = layout_of(channel, task, shape[2] // (1 if channel.intensity else 2))
+    if kind == "channel" and layout.front_end == "separate":
+        return SeparatedPairs(stream, shape[0], layout, combiner_of(channel, task.nodes)), True
+    medium = known_medium(channel, task.nodes, layout.uses)
+    states, whole = hard_states(stream, by_histogram(shape[0] == 1, medium), limit)
+    states = separable(stream, states)
+    if kind == "channel" and layout.front_end == "aggregate":
+        return BlindPairs(states, stream, layout, combiner_of(channel, task.nodes)), whole
+    return Pairs(states, stream, equivalent(channel, task, power) if kind == "channel" else None, medium), whole

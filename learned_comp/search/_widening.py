@@ -1,0 +1,111 @@
+"""Trade error for margin: from a table of least risk, the widest margin whose risk stays under a ceiling.
+
+An augmented Lagrangian descends the criterion's soft worst pair, which is sharpened in steps.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from learned_comp._base._arrays import Array, generator
+from learned_comp._base._threads import one_thread
+from learned_comp._base._workers import in_parallel
+from learned_comp.risk._criterion import Pairs
+from learned_comp.search._explorer import Explorer
+from learned_comp.search._minimise import Loss
+
+SHARPNESS = 32.0  # of the soft worst pair at the end
+# Each step's sharpness and evaluations, and what it adds to D, as a share of the gap that the noise hides.
+STEPS = (2.0, 30, 1e-2), (8.0, 30, 1e-4), (SHARPNESS, 50, 0.0)
+RETRIES, RETREAT = 3, 0.2  # further steps while the risk is above the ceiling, each aimed lower by this share
+STIFFNESS = 20.0  # of the ceiling, for an excess in units of the room below it
+AIM = 0.97  # of that room
+SHAKES = 0.02, 0.25, 0.4, 0.6  # of the attempts in a round, for each root of the room
+BEHIND = 0.7  # an attempt with less than this share of its rival's margin is dropped before the last step
+AGREEING, ALIKE = 3, 0.97  # no further round follows once so many attempts have reached this share of the best margin
+LEAST_ROOM = 2e-4  # in log risk: 0.001 dB, which no score resolves, is enough to part colliding points
+
+
+class Widened(NamedTuple):
+    table: Array
+    score: float  # the log risk
+    margin: float
+    price: float = 0.0  # the log risk that a further unit of log margin would cost
+
+
+class Widener:
+    """`hidden` is the distance below which the noise hides a gap anyway."""
+
+    def __init__(self, explorer: Explorer, pairs: Pairs, hidden: float) -> None:
+        self.explorer, self.goal, self.pairs, self.hidden = explorer, explorer.goal, pairs, hidden
+
+    def measured(self, table: Array, price: float = 0.0) -> Widened:
+        table = np.array(np.broadcast_to(table, self.explorer.shape))
+        return Widened(table, self.goal.finish(table, True)[0], self.pairs.margin(torch.tensor(table)), price)
+
+    def widest(
+        self, starts: Sequence[Array], least: float, ceiling: float, attempts: int, seed: tuple[object, ...]
+    ) -> Widened:
+        """The best of some descents on every core: from the `starts`, and in later rounds also from the widest so
+        far. `least` is the lowest score known. Without a wider table under the `ceiling`, it is the first start."""
+        with one_thread():
+            found = [self.measured(starts[0])]
+        room = max(ceiling - least, LEAST_ROOM)
+
+        def best() -> Widened:
+            return max(found, key=lambda each: each.margin if each.score <= least + room else -1.0)
+
+        def attempt(number: int) -> list[Widened]:
+            start = best().table if number >= len(SHAKES) and number % 2 == 0 else starts[number // 3 % len(starts)]
+            shake = SHAKES[number % len(SHAKES)] * math.sqrt(min(room, 1.0))
+            jump = generator(*seed, number).normal(size=self.explorer.shape) * shake
+            return self.descend(start, jump, least, room, best().margin * (number >= len(SHAKES)))
+
+        for first in range(0, attempts, len(SHAKES)):
+            passed = list(in_parallel(attempt, range(first, min(first + len(SHAKES), attempts))))
+            found += [max(each, key=lambda widened: widened.margin) for each in passed if each]
+            if sum(each.margin >= ALIKE * best().margin for each in found[1:]) >= AGREEING:
+                break
+        return best()
+
+    def descend(self, table: Array, jump: Array, least: float, room: float, rival: float = 0.0) -> list[Widened]:
+        """The tables under the ceiling that one descent passes. The `jump` also parts colliding points."""
+        limit, present, passed = self.explorer.limit, self.measured(table), []
+        raw, multiplier, price = limit.invert(present.table) + jump, 0.0, 0.0
+        for number, (sharpness, evaluations, slack) in enumerate([*STEPS, *[STEPS[-1]] * RETRIES]):
+            last = sharpness == SHARPNESS
+            if (last and present.margin < BEHIND * rival) or (number >= len(STEPS) and present.score <= least + room):
+                break
+            # The descent's risk is coarser than the score, so it is corrected by their last difference.
+            risk = self.goal.fine_loss if last else self.goal.coarse_loss
+            share = AIM - RETREAT * max(0, number - len(STEPS))
+            aim = least + share * room - present.score + risk(present.table)[0]
+            loss = _Lagrangian(self, risk, sharpness, slack * self.hidden + 1e-300, aim, room, multiplier)
+            table = self.explorer.descend(raw, loss, evaluations, 1e-5)[1]
+            force = multiplier + STIFFNESS * (risk(table)[0] - aim) / room
+            if not last:  # the sharp step may end in a corner, where the two have no common slope
+                price = room / max(force, 1e-3)
+            present, raw, multiplier = self.measured(table, price), limit.invert(table), max(0.0, force)
+            passed += [present] if present.score <= least + room else []
+        return passed
+
+
+class _Lagrangian(NamedTuple):
+    widener: Widener
+    risk: Loss
+    sharpness: float
+    slack: float
+    aim: float
+    room: float
+    multiplier: float
+
+    def __call__(self, table: Array) -> tuple[float, Array]:
+        goal, pairs = self.widener.goal, self.widener.pairs
+        goal.charge(pairs.work)
+        risk, by_risk = self.risk(table)
+        penalty, by_penalty = pairs.penalty_with_gradient(table, self.slack, self.sharpness)
+        force = max(0.0, self.multiplier + STIFFNESS * (risk - self.aim) / self.room)
+        return penalty + force**2 / (2 * STIFFNESS), by_penalty + by_risk * (force / self.room)
