@@ -10,7 +10,7 @@ from learned_comp._base._errors import NotApplicable
 from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
 from learned_comp.channels import Channel, Gaussian
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.problem._link import Link
+from learned_comp.problem._link import Link, is_shared
 from learned_comp.problem._task import Task
 
 
@@ -51,7 +51,6 @@ METHODS = {
 }
 
 
-@lru_cache(maxsize=32)  # a comparison shares its baselines with the training run that starts from them
 def design(
     name: str,
     task: Task,
@@ -60,11 +59,23 @@ def design(
     seed: int,
     channelcomp: ChannelCompOptions,
     sumcomp: SumCompOptions,
+    made: Codebook | None = None,
 ) -> Codebook:
-    method = METHODS[name]
-    sections = {"channelcomp": asdict(channelcomp), "sumcomp": asdict(sumcomp), None: {}}
-    arguments = sections[method.options] | (method.fixed or {})
-    return replace(getattr(baselines, method.function)(task, channel, link, seed=seed, **arguments), method=name)
+    """Recent designs are kept, so a comparison shares them with the training run that starts from them. `made` is
+    this design as another process made it."""
+    kept = _shelf(name, task, channel, replace(link, shared=is_shared(link, task)), seed, channelcomp, sumcomp)
+    if not kept:
+        method = METHODS[name]
+        sections = {"channelcomp": asdict(channelcomp), "sumcomp": asdict(sumcomp), None: {}}
+        arguments = sections[method.options] | (method.fixed or {})
+        made = made or getattr(baselines, method.function)(task, channel, link, seed=seed, **arguments)
+        kept.append(replace(made, method=name))
+    return kept[0]
+
+
+@lru_cache(maxsize=32)
+def _shelf(*key: object) -> list[Codebook]:
+    return []
 
 
 def check_distinct(name: str, channel: Channel) -> None:

@@ -58,7 +58,7 @@ def _build(problem: Problem, task: Task, channel: Channel) -> Design:
     def symbols(numbers: Array) -> Array:
         return from_axes(tuner.placed(table(torch.tensor(numbers))).numpy())
 
-    best = finalists[0]
+    best = finalists[0] = tuner.polished(table, finalists[0])
     if channel.fading and task.outputs == 1 and not is_rayleigh(channel, layout_of(channel, task, problem.link.uses)):
         # The model took the links for independent ones. On others a tighter or a looser spiral may be better.
         finalists += [best * np.array(factors)[:, None] for factors in ((1.5, 1), (0.6, 1), (1, 0.6))]

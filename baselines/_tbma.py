@@ -1,5 +1,6 @@
 """Type-based multiple access: each level, or group of levels, has an axis of its own, so the sum is their histogram."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -34,7 +35,7 @@ def _build(problem: Problem, task: Task, channel: Channel) -> Design:
         raise NotApplicable("a histogram holds no order, so it needs a symmetric function")
     axes = problem.link.uses * (1 if intensity else 2)
     tuner = tuner_on(problem, task, channel)
-    options = []
+    options: list[tuple[float, Callable[[Tensor], Tensor], Array]] = []
     for groups in groupings(stream, problem.inputs, axes + 1):
         count = groups.max() + 1
         for silent in ([None] if count <= axes else []) + [0, count - 1]:
@@ -45,6 +46,7 @@ def _build(problem: Problem, task: Task, channel: Channel) -> Design:
     finalists = sorted(options, key=lambda option: option[0])[:FINALISTS]
     fitted = [(*tuner.fitted(family, np.zeros(groups.max() + 1)), family, groups) for _, family, groups in finalists]
     _, gains, family, groups = min(fitted, key=lambda option: option[0])
+    gains = tuner.polished(family, gains)
     tuned, even = (from_axes(tuner.placed(family(torch.tensor(x))).numpy(), intensity) for x in (gains, 0 * gains))
     info = {"groups": groups.tolist()}
     designs = [bayes_design(problem, tuned, info)]

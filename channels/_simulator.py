@@ -172,6 +172,7 @@ class Simulator:
         level = float(paths.square().mean().sqrt())  # the receiver's automatic gain
         response = propagation.response(draw).to(x.dtype)
         signal = self.invert(response, x) if fading.csi == "transmitter" else (beams * x[..., None, :]).sum(-1)
+        estimate: Tensor | None
         if fading.csi == "pilots" and not alphabet.scheduled.all():
             y, estimate = self._in_turns(channel, alphabet.scheduled, signal, beams, gains * paths, draw)
         else:

@@ -30,7 +30,8 @@ JOINING = {
     "sumcomp_tuned": 0.05, "spiral": 0.05, "tbma": 0.05, "sumcomp_hexagonal": 0.05, "bit_slicing": 0.05,
     "analog": 0.0, "sumcomp": 0.0, "sumcomp_pam": 0.0,
 }  # fmt: skip
-CHANNELCOMP_EFFORT = 0.49  # ChannelComp joins above this, and only a search for the margin, which is its own goal
+CHANNELCOMP_EFFORT = 0.49  # ChannelComp, which takes seconds, can join above this
+FEW_INPUTS = 150  # up to which it takes about one
 MANY_NODES = 200  # above this, a flat first table keeps the first grids small
 
 
@@ -120,13 +121,10 @@ class Initialiser:
             logger.log_metrics({"search_round": self.rounds, "search_score": search.score()}, step=0)
 
     def _baselines(self, effort: float) -> list[Start]:
-        experiment, settings = self.experiment, self.experiment.train
+        experiment = self.experiment
         names = [name for name, least in JOINING.items() if effort > least]
-        if settings.objective == "margin" and effort > CHANNELCOMP_EFFORT:
-            gaussian = equivalent(experiment.channel, experiment.task, experiment.link.power).gaussian
-            names.insert(
-                0, "channelcomp" if gaussian or settings.distance == "euclidean" else "channelcomp_noise_aware"
-            )
+        if effort > CHANNELCOMP_EFFORT:
+            names = self._channelcomps() + names
         if not (names or self.starts) and experiment.task.nodes > MANY_NODES:
             names = ["analog"]
 
@@ -138,6 +136,20 @@ class Initialiser:
 
         names = [name for name in names if name != "bit_slicing" or experiment.link.uses > 1]
         return [partial(analytic, name) for name in names]
+
+    def _channelcomps(self) -> list[str]:
+        """The margin is ChannelComp's own goal. In error it comes within a slack only of small designs, on
+        intensities, or if the slack is wide."""
+        experiment, settings = self.experiment, self.experiment.train
+        task, channel = experiment.task, experiment.channel
+        names = ["channelcomp"] + ["channelcomp_noise_aware"] * (not equivalent(channel, task).gaussian)
+        if settings.objective == "margin":
+            return names[:1] if settings.distance == "euclidean" else names[-1:]
+        if settings.objective == "risk" or channel.fading is not None:
+            return []
+        states = task.streams[0].states(table_count(experiment.link, task) == 1)
+        few = states is not None and len(states) <= FEW_INPUTS
+        return names if few or channel.intensity or settings.slack_db > Objective().slack_db else []
 
 
 def callbacks_of(trainer: lightning.Trainer) -> list[lightning.Callback]:

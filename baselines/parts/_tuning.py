@@ -12,13 +12,14 @@ from learned_comp.channels import Channel
 from learned_comp.nn._tables import scaled_to
 from learned_comp.problem._task import Task
 from learned_comp.risk._compiled import attached, by_autograd
-from learned_comp.risk._risk import stand_in
+from learned_comp.risk._risk import Risk, stand_in
 from learned_comp.search._goals import Scorer
 from learned_comp.search._minimise import minimise
 from learned_comp.search._objective import STAND_IN_NODES, risk_for
 
 BUDGET = 2e10  # in the units of `Risk.work`: a few seconds, where evaluations are costly
 EVALUATIONS = 30  # of a descent
+MANY_DRAWS = 2.3  # the resolution that has twelve times the draws
 
 
 class Tuner:
@@ -45,13 +46,20 @@ class Tuner:
         risk, gradient = self.risk.with_gradient(placed.detach().numpy(), resolution)
         return attached(risk, (placed, gradient)).log()
 
-    def fitted(self, family: Callable[[Tensor], Tensor], start: Array) -> tuple[float, Array]:
+    def fitted(self, family: Callable[[Tensor], Tensor], start: Array, resolution: float = 1.0) -> tuple[float, Array]:
         """The least loss near the numbers `start`, and its numbers."""
 
         def loss(numbers: Array) -> tuple[float, Array]:
-            return by_autograd(lambda tensor: self.loss(family(tensor)), np.asarray(numbers, dtype=np.float64))
+            return by_autograd(
+                lambda tensor: self.loss(family(tensor), resolution), np.asarray(numbers, dtype=np.float64)
+            )
 
         return minimise(loss, start, EVALUATIONS, 1e-4, lambda lowest: self.spent(2.0))
+
+    def polished(self, family: Callable[[Tensor], Tensor], numbers: Array) -> Array:
+        """A risk that rests on draws is descended once more on many, or the numbers would fit the few."""
+        drawn = not isinstance(self.risk, Risk) or len(family(torch.tensor(numbers))[0]) > 2
+        return self.fitted(family, numbers, MANY_DRAWS)[1] if drawn and not self.spent() else numbers
 
 
 def tuner_on(problem: Problem, task: Task, channel: Channel) -> Tuner:

@@ -112,7 +112,7 @@ class MonteCarlo:
             true, features, weights = job.sampler.draw(self._size(job.simulator), seed)
             decided = job.decide(features)
             self._add(job, true, decided, weights)
-            job.errors += np.count_nonzero(np.square(decided - true) > FLOOR * self.variance)
+            job.errors += int((np.square(decided - true) > FLOOR * self.variance).sum())
             if self._finish(job):
                 return
 

@@ -14,7 +14,8 @@ from learned_comp.problem._states import States
 from learned_comp.problem._stream import Stream
 from learned_comp.risk._criterion import distance, hard_states
 
-NEIGHBOURS = 12  # of a listed input
+NEIGHBOURS = 128  # of a listed input
+RIVALS, MOST_RIVALS = 6, 40  # of those, for each axis and in all: the ones that cost most
 STEPS = 24  # between the points of inputs that are not listed
 PLAIN = 0.3  # the share of draws that follow the inputs' own law
 TRUNCATIONS = 16  # the most priors cut off at each end
@@ -50,13 +51,17 @@ class Listed:
             gaps[torch.tensor(np.isclose(states.values[block, None], means, 1e-9, 0))] = torch.inf
             nearest.append(gaps.topk(min(NEIGHBOURS, len(distinct)), largest=False).indices.numpy())
         numbers = np.concatenate(nearest)
-        self.rivals, self.costs = distinct[numbers], np.square(states.values[:, None] - means[numbers])
+        self.distinct, self.neighbours = distinct, numbers
+        self.costs = np.square(states.values[:, None] - means[numbers])
 
     def sampler(self, law: Law, noiseless: Callable[[Array], Array]) -> Callable[[int, np.random.Generator], Tilted]:
         """`noiseless` gives the decisions [P] for points without noise."""
         states = self.states
-        gaps = distance(torch.tensor(self.points[:, None]), torch.tensor(self.rivals), law).numpy()
+        axes = zip(self.points.T, self.distinct.T, strict=True)
+        gaps = sum(law.distance(torch.tensor(x[:, None]), torch.tensor(y[self.neighbours])).numpy() for x, y in axes)
         terms = np.log(self.costs + 1e-300) - gaps
+        kept = np.argsort(-terms, 1, kind="stable")[:, : min(RIVALS * self.points.shape[1], MOST_RIVALS)]
+        terms, rivals = np.take_along_axis(terms, kept, 1), np.take_along_axis(self.neighbours, kept, 1)
         bound = softmax(logsumexp(terms, 1) + np.log(states.weights))
         stuck = states.weights * np.square(noiseless(self.points) - states.values) + 1e-24 * states.weights
         drawn = PLAIN * states.weights + (1 - PLAIN) * (0.7 * bound + 0.15 * stuck / stuck.sum() + 0.15 / len(states))
@@ -65,7 +70,9 @@ class Listed:
         def draw(count: int, rng: np.random.Generator) -> Tilted:
             n = rng.choice(len(states), count, p=drawn / drawn.sum())
             weights = states.weights[n] / drawn[n]
-            return Tilted(self.inputs[n], states.values[n], self.points[n], weights, self.rivals[n], chances[n])
+            return Tilted(
+                self.inputs[n], states.values[n], self.points[n], weights, self.distinct[rivals[n]], chances[n]
+            )
 
         return draw
 

@@ -104,9 +104,11 @@ def points_of(experiment: Experiment) -> list[float]:
     return sorted({*points, law.point})
 
 
-def analytic_design(experiment: Experiment, method: str) -> Codebook:
+def analytic_design(experiment: Experiment, method: str, made: Codebook | None = None) -> Codebook:
+    """`made` hands in this design from a worker, to be kept for later calls."""
     options = section(experiment.keys, "channelcomp"), section(experiment.keys, "sumcomp")
-    return _methods.design(method, experiment.task, experiment.channel, experiment.link, experiment.seed, *options)
+    problem = experiment.task, experiment.channel, experiment.link, experiment.seed
+    return _methods.design(method, *problem, *options, made)
 
 
 def presets() -> list[str]:

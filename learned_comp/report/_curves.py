@@ -66,7 +66,7 @@ def front_curve(result: Results) -> Figure:
                 continue
             style = {"color": "black", "marker": "D"} if method == "risk" else look(method, methods)
             label = method + " (collides)" * bool(margins[0] < edge)
-            panel.plot(margins.clip(edge), risks, **style | {"linestyle": "none", "markersize": 6, "label": label})
+            panel.plot(margins.clip(edge), risks, label=label)[0].set(**style | {"linestyle": "none", "markersize": 6})
         panel.set(xscale="log", xlabel="Margin, min D / L", ylabel="Risk (dB)")
         panel.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         panel.xaxis.set_minor_formatter(NullFormatter() if widest > 10 * edge else panel.xaxis.get_major_formatter())

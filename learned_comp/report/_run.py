@@ -25,6 +25,7 @@ from learned_comp.report._front import front_of
 from learned_comp.report._results import Comparison
 
 Progress = Callable[[str], None]
+TRAINING = "learned_comp.train._fit"  # takes seconds to import, in which the baselines are already being made
 UNTRAINED = {
     "orthogonal": "its own decoder already sees each node alone",
     "noncoherent": "the learned receiver would use the channel knowledge that this method goes without",
@@ -55,27 +56,63 @@ def designs(
         fitted(read_codebook(str(file), experiment.task), experiment)
         for file in (files if isinstance(files, list) else [files])
     ]
-    chosen: list[str | Codebook] = [*(name for name in methods_of(experiment) if name != "learned"), *given]
-    entries, skipped, task = [], [], experiment.task
-    workers = Workers(lambda number: _rival(experiment, chosen[number]), (task, *task.streams))
-    with _sharing(experiment), workers:
-        # The others are made meanwhile, unless the trainer is to launch processes of its own.
-        launches = experiment.trainer.keys() - alone(experiment).trainer.keys()
-        rivals = None if launches else workers.map(range(len(chosen)))
-        if "learned" in methods_of(experiment):
-            say("training the learned design")
-            entries.append(Entry("learned", _learn(experiment, out and out / "learned", resume)))
+    entries, learns, task = [], "learned" in methods_of(experiment), experiment.task
+
+    def learn() -> None:
+        say("training the learned design")
+        entries.append(Entry("learned", _learn(experiment, out and out / "learned", resume)))
         if is_helper_process() and experiment.trainer:
             raise SystemExit(0)  # the rest is the first process's work
-        with stage("the baselines") as shown:
-            for number, (entry, reasons) in enumerate(rivals or workers.map(range(len(chosen)))):
-                shown.reach((number + 1) / len(chosen))
-                skipped += reasons
-                if entry is not None:
-                    say(f"designed {entry.name}")
-                    taken = [*entries, Entry("learned", entry.codebook)]
-                    entries.append(replace(entry, name=fresh_name(entry.name, taken)))
+
+    # A trainer that launches processes of its own must not wait for the baselines, or run beside their workers.
+    if learns and experiment.trainer.keys() - alone(experiment).trainer.keys():
+        learn()
+    rivals, skipped = _baselines(experiment, learns, say)
+    rivals += given
+    trains = not is_ideal(experiment.channel) and experiment.train.steps != 0
+    workers = Workers(lambda number: _with_receiver(experiment, rivals[number]), (task, *task.streams))
+    with _sharing(experiment), workers:
+        numbers = [number for number, rival in enumerate(rivals) if trains and rival.method not in UNTRAINED]
+        receivers, trained = workers.map(numbers), {}
+        if learns and not entries:
+            learn()
+        with stage("the baselines' receivers") as shown:
+            for number, receiver in zip(numbers, receivers, strict=True):
+                trained[number] = receiver
+                shown.reach(len(trained) / len(numbers))
+    for number, rival in enumerate(rivals):
+        name = fresh_name(rival.method, [*entries, Entry("learned", rival)])
+        entries.append(Entry(name, rival, trained.get(number)))
+        if trains and number not in trained:
+            skipped.append({"method": name, "decoder": "trained", "reason": UNTRAINED[rival.method]})
     return entries, skipped
+
+
+def _baselines(experiment: Experiment, learns: bool, say: Progress) -> tuple[list[Codebook], list[dict[str, str]]]:
+    """The analytic designs that apply, and why the others do not."""
+    names, task = [name for name in methods_of(experiment) if name != "learned"], experiment.task
+
+    def make(name: str) -> Codebook | str:
+        try:
+            if experiment.keys.get("methods") is None:
+                check_distinct(name, experiment.channel)
+            return analytic_design(experiment, name)
+        except NotApplicable as reason:
+            return str(reason)
+
+    made, skipped = [], []
+    with stage("the baselines") as shown, Workers(make, (task, *task.streams)) as workers:
+        results = workers.map(names)
+        if learns:
+            importlib.import_module(TRAINING)
+        for number, (name, result) in enumerate(zip(names, results, strict=True)):
+            shown.reach((number + 1) / len(names))
+            if isinstance(result, str):
+                skipped.append({"method": name, "reason": result})
+            else:
+                say(f"designed {name}")
+                made.append(analytic_design(experiment, name, result))
+    return made, skipped
 
 
 @contextmanager
@@ -83,33 +120,21 @@ def _sharing(experiment: Experiment) -> Iterator[None]:
     """Where the baselines get trained receivers, every run needs Lightning and the same links. They are loaded once."""
     keeper = None  # links are kept for as long as a simulator of their kind lives
     if not is_ideal(experiment.channel):
-        importlib.import_module("learned_comp.train._fit")
+        importlib.import_module(TRAINING)
         keeper = Simulator(experiment.channel, experiment.task, experiment.link.uses)
     yield
     del keeper
 
 
-def _rival(experiment: Experiment, source: str | Codebook) -> tuple[Entry | None, list[dict[str, str]]]:
-    """A baseline by name or a user's codebook, with a trained receiver where it needs one; and what was skipped."""
-    name = source if isinstance(source, str) else source.method
-    try:
-        if isinstance(source, str) and experiment.keys.get("methods") is None:
-            check_distinct(name, experiment.channel)
-        entry = Entry(name, analytic_design(experiment, source) if isinstance(source, str) else source)
-    except NotApplicable as reason:
-        return None, [{"method": name, "reason": str(reason)}]
-    if is_ideal(experiment.channel) or experiment.train.steps == 0:
-        return entry, []
-    if name in UNTRAINED:
-        return entry, [{"method": name, "decoder": "trained", "reason": UNTRAINED[name]}]
-    # It gets the product's own receiver, which is the strongest at hand.
+def _with_receiver(experiment: Experiment, codebook: Codebook) -> Codebook:
+    """The same symbols with the product's own receiver, which is the strongest at hand."""
     from learned_comp.train._fit import receiver_steps
 
-    experiment = replace(experiment, channel=channel_for(entry.codebook, experiment.channel))
-    settings = replace(experiment.train, steps=receiver_steps(experiment, entry.codebook))
+    experiment = replace(experiment, channel=channel_for(codebook, experiment.channel))
+    settings = replace(experiment.train, steps=receiver_steps(experiment, codebook))
     plain = replace(alone(experiment), parts=Parts(), train=settings)
     quiet = replace(plain, trainer=plain.trainer | {"enable_progress_bar": False})
-    return replace(entry, trained=_learn(quiet, start=entry.codebook, receiver_only=True)), []
+    return _learn(quiet, start=codebook, receiver_only=True)
 
 
 def _retrained(experiment: Experiment, learned: Codebook, say: Progress) -> list[Entry]:
@@ -127,7 +152,6 @@ def _retrained(experiment: Experiment, learned: Codebook, say: Progress) -> list
 
 
 def _learn(*arguments: Any, **options: Any) -> Codebook:
-    """Lightning takes seconds to import, in which the baselines are already being made."""
     from learned_comp.train._fit import learn
 
     return learn(*arguments, **options)

@@ -20,6 +20,7 @@ from learned_comp.problem._task import Task
 from learned_comp.risk import _kernels, _quadrature, _transforms
 from learned_comp.risk._compiled import attached, bilinear_risk, by_autograd, coded, dense_squared_risk, windows_on
 from learned_comp.risk._induced import Induced, by_histogram
+from learned_comp.risk._midpoints import MAX_POINTS, Midpoints
 from learned_comp.risk._quadrature import FLOOR, Moments
 
 if TYPE_CHECKING:
@@ -29,7 +30,8 @@ LISTED = 7000  # the most states that a search enumerates
 FEW_STATES, MANY_SHARE = 1000, 0.55  # with more, a budget holds too few descents for its later part to pay
 SAMPLED = 8192  # inputs that stand in for the rest where no transform applies
 DRAWS = 2048  # received values that stand in for a grid past two axes
-UNRESOLVED = 1e-3  # a sampled risk below this rests on too few errors
+WIDER = 0.0, 0.0, 6.0, 16.0  # what their Gaussian noise gains in energy, in turn, so that rare errors are met
+UNRESOLVED = 2e-4  # a sampled risk below this rests on too few errors
 NOISIER_DB = 5.0  # so it is also taken under this much more noise, and cubed: a rare error's exponent goes with the SNR
 # A transform aliases on a coarse grid, and a sum's risk is so small that a search would mistake that for a gain.
 LEAST_RESOLUTION = {"sum": 1.6}
@@ -128,8 +130,10 @@ class Risk:
         """The same risk and its gradient, by the compiled kernels where they serve."""
         law = self.law.shifted(shift_db)
         axes = table.shape[-1] if self.medium is None else self.medium.width
+        if axes > 2 and law.gaussian and self._midpoints is not None:
+            return self.inputs.points.with_gradient(lambda points: self._from_midpoints(points, law, resolution), table)
         if axes > 2 and (law.gaussian or law.intensity):
-            return by_autograd(lambda tensor: self._drawn_compiled(tensor, law, resolution), table)
+            return by_autograd(lambda tensor: self._from_draws(self.inputs.points(tensor), law, resolution), table)
         if axes > 2 or self.folded or coded(law) is None:
             return by_autograd(lambda tensor: self(tensor, resolution, shift_db), table)
         return self.inputs.points.with_gradient(lambda points: self._on_grid_compiled(points, law, resolution), table)
@@ -211,21 +215,38 @@ class Risk:
             self.work += len(points) * height * (150 + 8 * width)
         return risk + FLOOR, gradient[:, 2 - len(sizes) :]
 
-    def _drawn_compiled(self, table: Tensor, law: Law, resolution: float, extrapolates: bool = True) -> Tensor:
+    @cached_property
+    def _midpoints(self) -> Midpoints | None:
         inputs = self.inputs
-        points = inputs.points(table)
+        serves = self.listed and not inputs.discrete and len(inputs.g) <= MAX_POINTS
+        return Midpoints(inputs.weights.numpy(), inputs.g.numpy()) if serves else None
+
+    def _from_midpoints(self, points: Array, law: Law, resolution: float) -> tuple[float, Array]:
+        assert self._midpoints is not None and isinstance(law, AdditiveLaw)
+        standard = self._standard(int(DRAWS / 4 * resolution**3), points.shape[1]).numpy()
+        found = self._midpoints(points, law.n0, standard)
+        self.work += self._midpoints.work
+        if found is None:
+            return by_autograd(lambda tensor: self._from_draws(tensor, law, resolution), points)
+        return found[0] + FLOOR, found[1]
+
+    def _from_draws(self, points: Tensor, law: Law, resolution: float, extrapolates: bool = True) -> Tensor:
+        inputs = self.inputs
         count = int(max(256, min(DRAWS / 2, 2e6 / len(points))) * resolution**3)
-        received = law.perturb(points[inputs.stratified(count)], self._standard(count, points.shape[1]))
+        (sent, shares), standard = inputs.tilted(count), self._standard(count, points.shape[1])
         if isinstance(law, PoissonLaw):
             rows = torch.cat([law.rate(points).log().T, -law.rate(points).sum(1)[None]])
         else:
             assert isinstance(law, AdditiveLaw)
             rows = torch.cat([2 * points.T, -points.square().sum(1)[None]]) / law.n0
-        risk, work = inputs.compiled_risk(torch.cat([received, received.new_ones(count, 1)], 1), rows)
+            standard, weights = _widened(standard)
+            shares = shares * weights
+        received = law.perturb(points[sent], standard)
+        risk, work = inputs.compiled_risk(torch.cat([received, received.new_ones(count, 1)], 1), rows, shares)
         self.work += work
         if risk < UNRESOLVED and extrapolates:
-            noisier = self._drawn_compiled(table, law.shifted(-NOISIER_DB), resolution, extrapolates=False)
-            risk = risk + (1 - risk / UNRESOLVED) * noisier**3
+            guess = self._from_draws(points, law.shifted(-NOISIER_DB), resolution, extrapolates=False) ** 3
+            risk = risk + (UNRESOLVED - risk) * guess / (2 * guess + UNRESOLVED)  # which still rises with the risk
         return risk
 
     def _drawn(self, table: Tensor, law: Law, resolution: float) -> Tensor:
@@ -238,6 +259,15 @@ class Risk:
         self.work += 2e7 + count * len(points) * (100 + 60 * points.shape[1])
         axes = zip(received.T, points.T, strict=True)
         return inputs.posterior_risk(sum(law.log_likelihood(y[:, None], x) for y, x in axes))  # type: ignore[arg-type]
+
+
+def _widened(standard: Tensor) -> tuple[Tensor, Array]:
+    """Standard normal draws [N, axes] as a mixture of wider ones, and the weights that undo that."""
+    count, axes = standard.shape
+    variances = 1 + torch.tensor(WIDER, dtype=standard.dtype) / axes
+    drawn = standard * variances[torch.arange(count) % len(WIDER), None].sqrt()
+    ratios = drawn.square().sum(1, keepdim=True) / 2 * (1 - 1 / variances) - axes / 2 * variances.log()
+    return drawn, 1 / ratios.exp().mean(1).numpy()
 
 
 def stand_in(task: Stream, nodes: int) -> Stream:

@@ -5,6 +5,7 @@ An augmented Lagrangian descends the criterion's soft worst pair, which is sharp
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +94,8 @@ class Widener:
         return passed
 
 
-class _Lagrangian(NamedTuple):
+@dataclass
+class _Lagrangian:
     widener: Widener
     risk: Loss
     sharpness: float

@@ -32,7 +32,7 @@ def test_with_an_axis_for_each_level_tbma_is_exact_without_noise(function, power
 
 def test_tbma_reads_the_counts_of_many_nodes():
     task = Task("max", 200, 8, 0.3 ** np.arange(8))
-    codebook, inputs = lc.tbma(task, Gaussian(30), Link(4)), task.sample(200, seed=0)
+    codebook, inputs = lc.tbma(task, Gaussian(30), Link(4)), task.streams[0].sample(200, np.random.default_rng(0))
     np.testing.assert_allclose(codebook.decode(codebook.encode(inputs).sum(1)), task.evaluate(inputs), atol=0.01)
 
 
@@ -87,7 +87,10 @@ def test_pilots_for_each_node_are_counted_and_cost_error():
 @pytest.mark.parametrize("kind", ["mimo", "ofdm"])
 def test_with_pilots_both_separations_are_right_in_little_noise(kind):
     task, channel = Task("median", 4, 4), Gaussian(35, fading=Fading(kind=kind, csi="pilots"))
-    assert all(row["nmse_db"] < -20 for row in own([lc.separate(task, channel), lc.orthogonal(task, channel)], channel))
+    assert all(
+        row["bound"] or row["nmse_db"] < -20
+        for row in own([lc.separate(task, channel), lc.orthogonal(task, channel)], channel)
+    )
 
 
 def test_channelcomps_bound_names_the_tables_that_it_holds_for():

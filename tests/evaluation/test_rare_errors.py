@@ -37,7 +37,7 @@ def rounding_db(nodes, levels, tail):
         (4, 1, Gaussian(25), stats.norm),
         (4, 3, Gaussian(20), stats.norm),
         (60, 2, Gaussian(21), stats.norm),
-        (4, 1, lc.Laplace(35), stats.laplace(scale=0.5**0.5)),
+        (4, 1, lc.Laplace(32), stats.laplace(scale=0.5**0.5)),
         (4, 1, lc.Cauchy(70), stats.cauchy),
         (4, 1, lc.Noise(torch.distributions.Laplace(0.0, 1.0), 37), stats.laplace),
     ],

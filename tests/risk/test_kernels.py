@@ -64,3 +64,12 @@ def test_the_power_limits_pullback_is_its_gradient(seed, power, intensity, table
     table, pull_back = limit.with_pullback(raw)
     expected = by_autograd(lambda tensor: (limit(tensor) * torch.tensor(weights)).sum(), raw)
     assert_close(((table * weights).sum(), pull_back(weights)), expected, 1e-9)
+
+
+@pytest.mark.parametrize(("snr_db", "loss"), [(0, "squared"), (14, "squared"), (24, "squared"), (14, "zero_one")])
+def test_the_drawn_risk_of_a_plane_among_more_axes_is_the_grids(snr_db, loss):
+    risk = Risk(Task("max", 3, 4, [1, 2, 3, 2], loss=loss).streams[0], Gaussian(snr_db).numerics, True)
+    table = np.array([[[-0.9, -0.3], [-0.5, -0.8], [-0.3, 0.9], [1.6, -0.4]]])
+    plane = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 2)))[0]
+    value, gradient = risk.with_gradient(table @ plane.T, 4)
+    assert_close((value, gradient @ plane), risk.with_gradient(table, 6), 0.04)
