@@ -19,7 +19,7 @@ from learned_comp.channels._equivalent import equivalent
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.experiment._experiment import Experiment, analytic_design
 from learned_comp.problem._link import table_count
-from learned_comp.search._objective import Objective
+from learned_comp.search._objective import LATTICES_FROM, Objective
 from learned_comp.search._table_search import ROUNDS, Start, TableSearch
 from learned_comp.search._widening import Widened
 
@@ -134,7 +134,9 @@ class Initialiser:
                 return codebook if codebook.uses == experiment.link.uses else None
             return None
 
-        names = [name for name in names if name != "bit_slicing" or experiment.link.uses > 1]
+        if experiment.link.uses == 1:  # bit slicing needs two, and in one a long sum is best on a lattice
+            long_sum = experiment.task.nodes > LATTICES_FROM and experiment.task.streams[0].function.reduction == "sum"
+            names = [name for name in names if name not in ["bit_slicing"] + ["spiral", "tbma"] * long_sum]
         return [partial(analytic, name) for name in names]
 
     def _channelcomps(self) -> list[str]:

@@ -11,7 +11,6 @@ class Training:
 
     Args:
         objective: "combined" (the widest margin within `slack_db` of the least error), "margin" or "risk".
-        slack_db: What "combined" may give up in error to widen the margin.
         distance: The criterion's D: "channel" or "euclidean".
         criterion_weight: Of the criterion in "combined": in the search's starts, and at most in the gradient stage.
         effort: Multiplies the search's budget. 0 only descends from the start.
@@ -23,10 +22,10 @@ class Training:
         hidden: Width of the decoder's two hidden layers.
         range: Lowest and highest SNR in dB (or photons) for one design to serve. The decoder is then told the point.
         start: A codebook file to start from.
+        slack_db: What "combined" may give up in error to widen the margin.
     """
 
     objective: str = "combined"
-    slack_db: float = 0.2
     distance: str = "channel"
     criterion_weight: float = 0.3
     effort: float = 1.0
@@ -36,6 +35,7 @@ class Training:
     hidden: int = 64
     range: tuple[float, ...] | None = None
     start: str | None = None
+    slack_db: float = 0.2
 
     def __post_init__(self) -> None:
         check_choice("train.objective", self.objective, ("combined", "margin", "risk"))

@@ -99,7 +99,7 @@ def test_clean_pilots_estimate_the_summed_channel(settings):
     *_, simulator, draw = send(Gaussian(80, fading=Fading(csi="pilots", **options)), 224, streams=2)
     beams, silence = simulator.beams(None), torch.zeros(224, 1, 3, 2, dtype=torch.complex64)
     _, estimate = simulator.propagation.send(silence, beams, torch.ones(1, 1), draw, simulator.channel)
-    np.testing.assert_allclose(estimate, simulator.propagation.response(draw).sum(3), atol=0.01)
+    np.testing.assert_allclose(estimate[:, :, :, 0], simulator.propagation.response(draw).sum(3), atol=0.01)
     if settings:
         assert simulator.propagation.place(silence, beams).abs().square().sum(2).max() == pytest.approx(1, rel=1e-5)
 

@@ -99,7 +99,7 @@ def test_a_design_that_knows_of_saturation_gains_on_one_that_does_not(brief):
     sums = aware.encode(indices).sum(1).view(np.float64)
     received = 2 * np.tanh(sums / 2) + rng.normal(size=sums.shape) * 10 ** (-15 / 20) / 2**0.5
     error = np.square(aware.decode(received @ [1, 1j]) - indices.max(1)).mean() / indices.max(1).var()
-    assert 10 * np.log10(error) == pytest.approx(found[0]["nmse_db"], abs=0.3)
+    assert 10 * np.log10(error) == pytest.approx(found[0]["nmse_db"], abs=np.ptp(found[0]["interval_db"]))
 
 
 def sionna_fading(symbols):

@@ -22,7 +22,8 @@ def results(folder):
 @pytest.mark.parametrize("preset", [name for name in presets() if name != "federate"])
 def test_every_preset_runs_through_to_a_report(preset, tmp_path, command, small, recwarn):
     methods = [] if preset == "gaussian" else ["--methods", "[learned, veccomp, analog]"]
-    status, printed, _ = command("compare", preset, "--out", tmp_path, *small, *methods)
+    prior = ["--task.prior=[8, 4, 2, 1]"] * (preset == "crowd")
+    status, printed, _ = command("compare", preset, "--out", tmp_path, *small, *prior, *methods)
     found, page = results(tmp_path), (tmp_path / "report.html").read_text()
     assert status == 0 and found["finding"] in printed and "the learned design" in found["finding"]
     assert all(set(row) >= ROW_KEYS for row in found["rows"])

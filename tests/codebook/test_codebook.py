@@ -142,9 +142,9 @@ def test_version_1_files_always_load():
 def test_packaged_designs_load_by_name_with_their_experiment(name):
     codebook, experiment = Codebook.load(name), Experiment.load(DESIGNS / name / "experiment.yaml")
     assert codebook.used_power <= 1 + 1e-9
-    assert all(
-        codebook.experiment[key] == experiment.describe()[key] for key in ("task", "channel", "link", "train", "seed")
-    )
+    described = experiment.describe()
+    assert all(codebook.experiment[key] == described[key] for key in ("task", "channel", "link", "seed"))
+    assert codebook.experiment["train"].items() <= described["train"].items()
 
 
 def test_bad_indices_and_samples_are_refused():

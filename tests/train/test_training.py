@@ -34,16 +34,21 @@ def test_the_margin_objective_reaches_pam_for_a_sum(brief):
     assert codebook.info["margin"] == pytest.approx(12 / 15, rel=1e-3) and codebook.info["collisions"] == 0
 
 
-def test_the_criterion_changes_the_combined_loss():
-    class Losses(lightning.Callback):
-        def on_before_backward(self, trainer, module, loss):
-            seen.append(loss.item())
+@pytest.mark.parametrize(
+    ("fading", "own"), [(None, False), (FEW, False), (Fading(kind="ofdm", rx_antennas=4), False), (FEW, True)]
+)
+def test_the_criterion_moves_the_encoder_in_the_gradient_stage(fading, own):
+    class Gradients(lightning.Callback):
+        def on_after_backward(self, trainer, module):
+            seen.append(torch.cat([weight.grad.ravel() for weight in module.mapper.table.parameters()]))
 
-    seen, start = [], lc.sumcomp(TASK)
-    for objective, weight in (("risk", 0.3), ("combined", 0), ("combined", 0.3)):
-        settings = lc.Training(objective=objective, criterion_weight=weight, effort=0, steps=1)
-        lc.fit(TASK, Gaussian(), train=settings, start=start, trainer={"callbacks": [Losses()]})
-    assert seen[0] == seen[1] != seen[2]
+    seen = []
+    for weight in (0, 0.3):
+        torch.manual_seed(0)
+        settings, encoder = lc.Training(criterion_weight=weight, effort=0, steps=1), torch.nn.Embedding(4, 2)
+        options = {"trainer": {"callbacks": [Gradients()]}, "encoder": encoder if own else None}
+        lc.fit(TASK, Gaussian(8, fading=fading), train=settings, start=lc.sumcomp(TASK), **options)
+    assert 1e-3 < (seen[1] - seen[0]).norm() / seen[0].norm() < 10
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-# learned-comp train experiment.yaml --out DIR makes this design again.
+# learned-comp train experiment.yaml --out DIR trains a design for the same problem.
 task: {function: max, nodes: 4, levels: 8}
 channel:
   noise: gaussian
