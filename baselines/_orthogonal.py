@@ -1,6 +1,7 @@
 """Baselines that recover every input and then compute f: on separate resources, or separated by the antennas."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,6 +22,7 @@ from learned_comp.problem._link import Link
 from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
 
+CENTRES = (0.0, 0.0), (0.2, 0.0), (0.5, 0.0), (0.5, 0.29)  # of a hexagonal packing: on a point, an edge or a hole
 MAX_USES = 256
 _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "sum": operator.add, "product": operator.mul, "max": Traced.maximum, "min": Traced.minimum,
@@ -39,13 +41,13 @@ def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = N
         if channel is not None and channel.fading is not None and channel.fading.csi != "transmitter":
             # Alone on the air, a node meets no interference and has the whole array's gain.
             problem.law = problem.law.at(min(channel.point + 10 * np.log10(channel.fading.rx_antennas), 120))
-        return _best(problem)
+        return _best(problem, ("pam",) if problem.law.intensity else ("qam", "pam"))
 
     return assemble("orthogonal", build, task, channel, link, seed, apart=True)
 
 
 def separate(task: Task, channel: Channel, link: Link | None = None, *, seed: int = 0) -> Codebook:
-    """All nodes send QAM or PAM at once, and Sionna's LMMSE equaliser pulls them apart.
+    """All nodes send QAM, PAM or a hexagonal packing at once, and Sionna's LMMSE equaliser pulls them apart.
 
     It needs `csi: receiver`, or pilots. Under `csi: pilots` each node gets its own, which are counted in the uses.
     """
@@ -56,15 +58,15 @@ def separate(task: Task, channel: Channel, link: Link | None = None, *, seed: in
 
     def build(problem: Problem) -> Design:
         problem.law = problem.law.shifted(10 * np.log10(task.nodes))  # one node's noise, not the sum's
-        best = _best(problem)
+        best = _best(problem, ("hexagonal", "qam", "pam"))
         return replace(best, symbols=best.symbols[:1, :, : problem.link.uses])
 
     return assemble("separate", build, task, channel, link, seed, apart=True)
 
 
-def _best(problem: Problem) -> Design:
+def _best(problem: Problem, grids: tuple[str, ...]) -> Design:
+    """The first of the grids with the least error."""
     compute = _computer(problem.task)
-    grids = ("pam",) if problem.law.intensity else ("qam", "pam")
     return min((_design(problem, grid, compute) for grid in grids), key=problem.error)
 
 
@@ -81,12 +83,25 @@ def _computer(task: Stream) -> Callable[[list[Traced]], Traced]:
     return lambda found: take(table, functools.reduce(lambda index, digit: index * q + digit, found))
 
 
+def _alphabet(grid: str, q: int) -> Array:
+    """Points [q, 2] in rows that run back and forth, so that neighbouring levels stay neighbours."""
+    if grid == "hexagonal":
+        side = np.arange(-math.isqrt(q) - 1, math.isqrt(q) + 2)
+        lattice = np.stack(np.meshgrid(side, side), -1).reshape(-1, 2) @ _lattice.BASES[grid]
+        discs = (lattice[np.argsort(np.hypot(*(lattice - centre).T), kind="stable")[:q]] for centre in CENTRES)
+        points = min(discs, key=lambda disc: disc.var(0).sum())
+    else:
+        ranks = np.arange(q)
+        points = _lattice.coordinates(ranks, grid, (1, _lattice.square_side(ranks))).astype(np.float64)
+    rows = np.unique(points[:, 1], return_inverse=True)[1]
+    if grid == "qam":  # a last, short row starts where the one before it ended
+        return np.column_stack([np.where(rows % 2, points[:, 0].max() - points[:, 0], points[:, 0]), points[:, 1]])
+    return points[np.lexsort((points[:, 0] * (-1) ** rows, rows))]
+
+
 def _design(problem: Problem, grid: str, compute: Callable[[list[Traced]], Traced]) -> Design:
     task, uses, axes = problem.task, problem.link.uses, 1 if problem.law.intensity else 2
-    ranks = np.argsort(np.argsort(task.levels))[None]
-    points = _lattice.coordinates(ranks, grid, (1, _lattice.square_side(ranks))).astype(np.float64)
-    if grid == "qam":  # rows run back and forth, so that neighbouring levels stay neighbours
-        points[..., 0] = np.where(points[..., 1] % 2, points[..., 0].max() - points[..., 0], points[..., 0])
+    points = _alphabet(grid, len(task.levels))[None, np.argsort(np.argsort(task.levels))]
     own: Array = problem.place(from_axes(points))[0][0]  # [q, 1]
     symbols = np.repeat(np.eye(task.nodes), uses, 1)[:, None] * own
 

@@ -16,6 +16,8 @@ CASES = [
     ("cauchy", 25, 2000),
     ("gaussian", 14.5, 4000),
     ("gaussian", 12, 10**5),
+    ("gaussian", 20, 4000),
+    ("cauchy", 60, 4000),
     ("ofdm", 10, 2500),
 ]
 
@@ -37,17 +39,20 @@ def job(kind: str, snr_db: float, samples: int) -> dict[str, Any]:
     else:
         channel, law = (lc.Cauchy(snr_db), stats.cauchy) if kind == "cauchy" else (lc.Gaussian(snr_db), stats.norm)
         sums = np.arange(10)
-        moves = np.diff(law.cdf((np.r_[-np.inf, sums[1:] - 0.5, np.inf] - sums[:, None]) * spacing / np.sqrt(n0 / 2)))
+        edges = (np.r_[-np.inf, sums[1:] - 0.5, np.inf] - sums[:, None]) * spacing / np.sqrt(n0 / 2)
+        moves = np.abs(np.diff(law.sf(np.abs(edges))))  # each from its own tail, so that rare ones do not cancel
         exact = np.polynomial.polynomial.polypow([0.25] * 4, 3) @ (moves * np.subtract.outer(sums, sums) ** 2).sum(1)
     level, settings = 10 * np.log10(exact / 3.75), lc.Evaluation(points=(), samples=samples, precision_db=0.4)
     rows = [lc.compare([codebook], channel, settings, seed=seed).rows[0] for seed in range(SEEDS)]
     hits = np.mean([(row["interval_db"][0] or -np.inf) <= level <= row["interval_db"][1] for row in rows])
     stops = "/".join(sorted({row["stop"] for row in rows}))
+    weighted = np.mean(["sampling" in row for row in rows])
     return {
         "line": [
             f"{kind}, {snr_db} dB",
             float(level),
             f"{np.mean([row['samples'] for row in rows]):,.0f}",
+            f"{weighted:.0%}",
             stops,
             f"{hits:.1%}",
         ]
@@ -57,7 +62,7 @@ def job(kind: str, snr_db: float, samples: int) -> dict[str, Any]:
 if __name__ == "__main__":
     harness.record(
         harness.table(
-            ["Case", "Exact NMSE (dB)", "Samples", "Stopped by", "Covered"],
+            ["Case", "Exact NMSE (dB)", "Samples", "By importance", "Stopped by", "Covered"],
             [case["line"] for case in harness.each(job, CASES)],
         )
     )

@@ -1,6 +1,6 @@
 """The presets
 
-`learned-comp compare PRESET` from start to report, and the sentence it ends on.
+The sentence that `learned-comp compare PRESET` ends on.
 """
 
 import json
@@ -10,12 +10,15 @@ from typing import Any
 
 import harness
 
+PRESETS = "crowd", "cdl", "mimo4", "impaired", "mimo", "ofdm", "gaussian", "cauchy", "poisson"  # the slowest first
+
 
 def job(preset: str) -> dict[str, Any]:
     from learned_comp.train import main
 
     with tempfile.TemporaryDirectory() as folder:
-        if main(["compare", preset, "--out", folder]):
+        points = [] if preset == "gaussian" else ["--evaluation.points", "[]"]  # only its curves are shown
+        if main(["compare", preset, *points, "--out", folder]):
             raise SystemExit(f"{preset} failed")
         if preset == "gaussian":
             (harness.FIGURES / "comparison.png").write_bytes((Path(folder) / "figures/errors.png").read_bytes())
@@ -23,10 +26,5 @@ def job(preset: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    found = harness.each(
-        job, [(name,) for name in ("gaussian", "ofdm", "mimo", "mimo4", "cdl", "impaired", "cauchy", "poisson")]
-    )
-    lines = [
-        [f"`{case['preset']}`", f"{case['process_seconds']:.0f}", case["peak_gb"], case["finding"]] for case in found
-    ]
-    harness.record(harness.table(["Preset", "Seconds", "GB", "Finding"], lines))
+    found = harness.each(job, [(name,) for name in PRESETS])
+    harness.record(harness.table(["Preset", "Finding"], sorted([f"`{c['preset']}`", c["finding"]] for c in found)))

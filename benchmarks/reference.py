@@ -26,7 +26,7 @@ BEST_KNOWN = {
 }
 BASELINES = (
     "channelcomp", "sumcomp", "sumcomp_pam", "sumcomp_hexagonal", "sumcomp_tuned", "analog", "bit_slicing",
-    "orthogonal", "channelcomp_noise_aware",
+    "tbma", "spiral", "orthogonal", "channelcomp_noise_aware",
 )  # fmt: skip
 
 
@@ -43,7 +43,8 @@ CASES = [
 ]
 
 
-def job(name: str, keys: dict[str, Any], best: float) -> dict[str, Any]:
+def job(name: str, keys: dict[str, Any], best: float, kept: list[str] | None) -> dict[str, Any]:
+    """`kept` is the case's recorded row. Its plain autoencoder stands, as no change to the product can move it."""
     import plain_autoencoder
 
     from learned_comp import Experiment, InputError, Training, fit
@@ -55,7 +56,10 @@ def job(name: str, keys: dict[str, Any], best: float) -> dict[str, Any]:
     start = time.perf_counter()
     books = [fit(experiment.task, experiment.channel, trainer=quiet)]
     seconds = time.perf_counter() - start
-    plain, plain_seconds = plain_autoencoder.train(experiment.task, experiment.channel)
+    if kept is None:
+        plain, plain_seconds = plain_autoencoder.train(experiment.task, experiment.channel)
+    else:
+        plain, plain_seconds = kept[2], float(kept[-1].split("/")[1])
     for method in METHODS:
         with contextlib.suppress(InputError):
             check_distinct(method, experiment.channel)
@@ -87,7 +91,7 @@ def lines(case: dict[str, Any]) -> tuple[list[Any], list[str]]:
 
 def main() -> None:
     first, second = harness.recorded_rows(0), harness.recorded_rows(1)
-    for case in harness.each(job, [case for case in CASES if harness.options().only in case[0]]):
+    for case in harness.each(job, [(*case, first.get(case[0])) for case in CASES if harness.options().only in case[0]]):
         first[case["name"]], second[case["name"]] = lines(case)
     numbers = [[float(str(cell).split()[0]) for cell in row[1:-1]] for row in first.values()]
     rival, _, own, optimal, least, best = np.array(numbers).T

@@ -12,6 +12,7 @@ ORDER = (
     "presets",
     "building",
     "objectives",
+    "criterion",
     "pyramid",
     "scale",
     "radio",
@@ -24,7 +25,7 @@ INTRODUCTION = """# Results
 Every measured figure, written by `python benchmarks/write_results.py` from the benchmarks' output. All of it is
 simulation, with seed 0. A value with ± has a 95% interval of that half-width, one with < is an upper bound, and the
 other errors are exact. With `--jobs 2`, two runs share the machine with one thread each, so their times are upper
-bounds for a run that has it alone. The preset, federated and throughput runs also shared it with other work.
+bounds for a run that has it alone. The federated and throughput runs also shared it with other work.
 """
 
 

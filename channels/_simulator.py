@@ -187,7 +187,7 @@ class Simulator:
             n0 = channel.numerics.n0 * channel.numerics.variate.power * estimation_loss(fading, self.nodes)
             return self._separate(y, links, alphabet, n0 / level**2)
         if estimate is None:
-            summed = response.flatten(3) @ (alphabet.scheduled[:, :, None, None] * beams).flatten(1, 2)
+            summed = torch.einsum("nurka,ukal->nurl", response, alphabet.scheduled[:, :, None, None] * beams)
             return _combining.aggregate(torch, y, summed, self.nodes)
         return _combining.aggregate(torch, y, estimate[:, :, :, 0].expand(-1, y.shape[1], -1, -1) / level, self.nodes)
 

@@ -19,12 +19,14 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; m
 h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin-top: 2.2rem }
 .finding { font-size: 1.15rem; border-left: 4px solid #d01c1c; padding: .4rem 1rem; background: #faf6f5 }
 .note, figcaption, footer { color: #555; font-size: .88rem } figure { margin: 1rem 0 } img { max-width: 100% }
-.wide { overflow-x: auto } table { border-collapse: collapse; font-size: .88rem; font-variant-numeric: tabular-nums }
+.wide { overflow-x: auto } table { border-spacing: 0; font-size: .88rem; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .5rem; text-align: right; border-bottom: 1px solid #ddd }
 th { vertical-align: bottom } td { vertical-align: top } h1, .finding, li { overflow-wrap: anywhere }
 th:first-child, td:first-child { text-align: left; position: sticky; left: 0; background: #fff }
+td.words { min-width: 10rem }
 pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; font-size: .8rem }
 """
+WORDS = ' class="words"'  # for a cell that is longer than a value with its interval
 
 
 class Page:
@@ -44,7 +46,7 @@ class Page:
 
     def table(self, header: list[str], rows: list[list[str]]) -> None:
         lines = [
-            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+            "".join(f"<{tag}{WORDS * (len(cell) > 26)}>{escape(cell)}</{tag}>" for cell in row)
             for tag, part in (("th", [header]), ("td", rows))
             for row in part
         ]
