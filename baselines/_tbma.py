@@ -40,7 +40,7 @@ def _build(problem: Problem, task: Task, channel: Channel) -> Design:
         count = groups.max() + 1
         for silent in ([None] if count <= axes else []) + [0, count - 1]:
             patterns = _patterns(count, silent, axes, problem.link.power == "peak" and not intensity)
-            family = partial(_table, torch.tensor(patterns), torch.tensor(groups))
+            family: Callable[[Tensor], Tensor] = partial(_table, torch.tensor(patterns), torch.tensor(groups))
             if not (options and tuner.spent()):
                 options.append((float(tuner.loss(family(torch.zeros(count)))), family, groups))
     finalists = sorted(options, key=lambda option: option[0])[:FINALISTS]
