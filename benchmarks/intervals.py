@@ -33,7 +33,8 @@ def job(kind: str, snr_db: float, samples: int) -> dict[str, Any]:
     codebook, spacing = lc.sumcomp(task, grid="pam"), np.sqrt(0.8)
     if kind == "ofdm":
         channel: Any = lc.Gaussian(snr_db, fading=lc.Fading(kind="ofdm", rx_antennas=8))
-        codebook = replace(codebook, _decoder=trace(lambda x, _: x[:, 0:1] / spacing + 4.5, 2))
+        unclipped = trace(lambda x, _: x[:, 0:1] / spacing + 4.5, 2)
+        codebook = replace(codebook, receiver=replace(codebook.receiver, program=unclipped))
         # The in-phase error has variance (K (Σ x² + N0) + (Σ x)²) / 2R.
         exact = (3 * (3 + n0) + 3) / 16 / spacing**2
     else:

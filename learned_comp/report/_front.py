@@ -12,7 +12,7 @@ from learned_comp.codebook._codebook import Codebook
 from learned_comp.experiment._experiment import Experiment
 from learned_comp.search._front import trace_front
 from learned_comp.search._objective import Objective
-from learned_comp.search._table_search import TableSearch
+from learned_comp.search._table_search import BRIEF, TableSearch
 from learned_comp.search._widening import Widened
 
 MAX_STATES = 1500
@@ -39,8 +39,9 @@ def front_of(experiment: Experiment, codebooks: dict[str, Codebook]) -> list[dic
     }
     tables["risk"] = np.array(learned.info.get("least_error", tables["learned"]))
     widest = next((tables[name] for name in WIDEST if name in tables), None)
+    ceilings = 5 if settings.effort > BRIEF else 1
     with one_thread():
-        front = trace_front(widener, tables["risk"], widest, [tables["learned"]], experiment.seed)
+        front = trace_front(widener, tables["risk"], widest, [tables["learned"]], ceilings, experiment.seed)
         marks = [_point(name, widener.measured(table)) for name, table in tables.items()]
     return [*(_point("front", each) for each in front), *marks]
 

@@ -8,21 +8,22 @@ from learned_comp._base._arrays import Array, generator
 from learned_comp._base._workers import in_parallel
 from learned_comp.search._widening import Widened, Widener
 
-SHARES = np.geomspace(0.015, 0.7, 5)  # of the way in log risk from one end to the other
+FIRST, LAST = 0.015, 0.7  # the ceilings, as shares of the way in log risk from one end to the other
 
 
 def trace_front(
-    widener: Widener, least: Array, widest: Array | None, known: Sequence[Array], seed: int
+    widener: Widener, least: Array, widest: Array | None, known: Sequence[Array], ceilings: int, seed: int
 ) -> list[Widened]:
     """Tables that no other found beats in both, by rising margin. One chain of descents sets out from the `least` risk
     and raises the ceiling; another comes down from the `widest` margin."""
     first, others = widener.measured(least), [widener.measured(table) for table in known]
     last = None if widest is None else widener.measured(widest)
     span = 2.0 if last is None else last.score - first.score
+    shares = np.geomspace(FIRST, LAST, ceilings)
 
     def chain(start: Widened) -> list[Widened]:
         found, table = [], start.table
-        for number, share in enumerate(SHARES if start is first else SHARES[::-1]):
+        for number, share in enumerate(shares if start is first else shares[::-1]):
             jump = generator(seed, "front", number).normal(size=table.shape) * 0.01
             found += widener.descend(table, jump, first.score, share * span)
             table = found[-1].table if found else table

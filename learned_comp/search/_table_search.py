@@ -29,6 +29,7 @@ LARGEST_SHARE = 0.15  # of the budget, after which the lanes share what they fou
 RUN = 60  # evaluations of a typical descent. A generation has no more lanes than it has descents
 POLISHED = 4  # the most minima that are polished at the end, if they are within CONTENDING of the best
 CONTENDING = 0.1
+BRIEF = 0.05  # an effort up to this gets one attempt at widening, and few points on the front
 WIDENINGS, WIDENING_SHARE = 16, 0.016  # the most attempts, and the share of a full budget that is counted for them
 
 Start = Callable[[], Codebook | None]  # makes a design to descend from, or finds that it does not apply
@@ -157,7 +158,7 @@ class TableSearch:
         ceiling = max(least, min(least + self.objective.slack_db * math.log(10) / 10, standing.baseline))
         minima = [found.table for found in standing.pool if found.score <= (least + ceiling) / 2]
         affordable = WIDENING_SHARE * BUDGET * self.effort / run if ceiling > least + SAME else 0
-        attempts = int(np.clip(affordable // 2 * 2, 2, WIDENINGS))
+        attempts = int(np.clip(affordable // 2 * 2, 2, WIDENINGS)) if self.effort > BRIEF else 1
         standing.widest = widener.widest(minima, least, ceiling, attempts, (self.seed, "widening", output))
 
     def _run(self, job: Job) -> tuple[list[LocalMinimum], float]:

@@ -77,7 +77,7 @@ def test_under_fading_the_default_has_a_wider_margin_than_risk(kind, brief):
 
 
 def test_the_front_runs_from_the_least_risk_to_channelcomp(tmp_path):
-    keys = {"task.nodes": 3, "task.levels": 5, "train.effort": 0.05, "methods": ["learned", "channelcomp"]}
+    keys = {"task.nodes": 3, "task.levels": 5, "train.effort": 0.06, "methods": ["learned", "channelcomp"]}
     result = lc.run(lc.Experiment.load("gaussian", keys | {"evaluation.points": [], "evaluation.samples": 1000}))
     front = [point for point in result.front if point["method"] == "front"]
     marks = {point["method"]: point for point in result.front}

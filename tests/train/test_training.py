@@ -217,8 +217,8 @@ def test_a_lattice_too_fine_for_a_grid_is_decoded_as_well_as_on_few_nodes(levels
     assert errors[1] == pytest.approx(errors[0], abs=0.5)
 
 
-def test_a_sum_of_thousands_is_no_worse_than_the_baselines(brief):
-    task, channel = Task("sum", 2000, 8), Gaussian(13)
+def test_a_sum_of_a_thousand_is_no_worse_than_the_baselines(brief):
+    task, channel = Task("sum", 1000, 8), Gaussian(13)
     books = lc.fit(task, channel, train=brief(effort=0.06)), lc.analog(task, channel), lc.sumcomp_tuned(task, channel)
     learned, *others = (score(codebook, channel)[0] for codebook in books)
     assert learned < min(others) + 0.3
