@@ -121,7 +121,8 @@ class Explorer:
         goal, (_, q, axes) = self.goal, self.shape
         if not pool or goal.rigid or rng.random() < (0.8 if self.task.function.reduction == "sum" else 0.35):
             values = _starts.line(self.task, goal.tables, rng) if pool else _starts.main_effects(self.task, goal.tables)
-            return self._fit_map(_starts.folded(values, axes, rng), rng), "folded"
+            even = bool(goal.rigid) and rng.random() < 0.5
+            return self._fit_map(_starts.folded(values, axes, rng, even), rng), "folded"
         deeper_db = min(3 * (RUGGED - pool[0].score), 20.0) if goal.anneals and pool[0].score < RUGGED else 0.0
         shift = -rng.uniform(ANNEAL_DB[0] + deeper_db, ANNEAL_DB[1] + deeper_db * 0.6)
         raw = rng.normal(size=(goal.tables, q, axes))

@@ -40,11 +40,12 @@ def line(task: Stream, tables: int, rng: np.random.Generator) -> Array:
     return np.tile(shapes[choice - 1], (tables, 1))
 
 
-def folded(values: Array, axes: int, rng: np.random.Generator) -> Array:
+def folded(values: Array, axes: int, rng: np.random.Generator, even: bool = False) -> Array:
     """A line [T, q] on the first axis and sawteeth of it on the others.
 
     Evenly spaced values then lie on a lattice whose sums can still be read, which is where the best designs for sums
-    are found: a search from random points almost never lands on one.
+    are found: a search from random points almost never lands on one. `even` teeth lie alike about the line's middle,
+    which tends to need the least power.
     """
     gaps = np.diff(np.unique(values.round(12)))
     steps = (values - values.min(1, keepdims=True)) / (np.median(gaps) if len(gaps) else 1.0)
@@ -52,7 +53,8 @@ def folded(values: Array, axes: int, rng: np.random.Generator) -> Array:
     length = min(steps.max(), 1e4) + 1
     longest = max(2.5, 1.6 * np.sqrt(length), 0.8 * length if rng.random() < 0.5 else 0)
     periods = [rng.uniform(1.8, longest) ** (1 + 0.5 * i) for i in range(axes - 1)]
-    teeth = [(steps / period + rng.random()) % 1 for period in periods]
+    phases = [rng.integers(2) / 2 - steps.max() / 2 / period if even else rng.random() for period in periods]
+    teeth = [(steps / period + phase) % 1 for period, phase in zip(periods, phases, strict=True)]
     columns = np.stack([values, *teeth], -1)
     columns = columns - columns.mean(1, keepdims=True)
     return columns / (columns.std((0, 1)) + 1e-12)
