@@ -26,7 +26,7 @@ def options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument(
-        "--only", default="", help="reference.py and speed.py: rerun the cases with this in their name, keep the rest"
+        "--only", default="", help="for reference, speed and presets: rerun the cases so named, and keep the rest"
     )
     return parser.parse_args()
 

@@ -26,5 +26,7 @@ def job(preset: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    found = harness.each(job, [(name,) for name in PRESETS])
-    harness.record(harness.table(["Preset", "Finding"], sorted([f"`{c['preset']}`", c["finding"]] for c in found)))
+    rows, only = harness.recorded_rows(), harness.options().only
+    for case in harness.each(job, [(name,) for name in PRESETS if not only or name in only.split(",")]):
+        rows[f"`{case['preset']}`"] = [f"`{case['preset']}`", case["finding"]]
+    harness.record(harness.table(["Preset", "Finding"], sorted(rows.values())))
