@@ -42,10 +42,15 @@ class Job:
     tallies: dict[str, Tally] = field(default_factory=lambda: defaultdict(Tally))
     sampler: ImportanceSampler | None = None
     errors: int = 0  # met by the sampler, whatever their weights
+    wrong: bool = False  # whether any result lay nearer to another value of f
 
 
 def decibels(value: float) -> float:
     return round(10 * math.log10(max(value, 1e-300)), 4)
+
+
+def _least_gap(values: Array | None) -> float:
+    return 0.0 if values is None or len(values) < 2 else float(np.diff(values).min())
 
 
 class MonteCarlo:
@@ -53,6 +58,7 @@ class MonteCarlo:
         self.experiment, self.task = experiment, experiment.task
         self._confusions: dict[Codebook, Listed | Unlisted | None] = {}
         self.variance = np.array([stream.statistics.variance for stream in self.task.streams])
+        self.gaps = np.array([_least_gap(stream.values) for stream in self.task.streams])
         self.quantisation: float | None = None
         readings = self.task.readings
         if readings is not None:
@@ -122,6 +128,7 @@ class MonteCarlo:
 
     def _add(self, job: Job, true: Array, decided: Array, weights: Array | float = 1.0) -> None:
         errors, group = np.square(decided - true) / self.variance, job.simulator.group
+        job.wrong |= bool((np.abs(decided - true) > self.gaps / 2).any())
         job.tallies["nmse"].add(np.where(errors > FLOOR, errors, 0).mean(1) * weights, group)
         if not self.task.streams[0].squared:
             costs = [s.cost(t, d) for s, t, d in zip(self.task.streams, true.T, decided.T, strict=True)]
@@ -148,7 +155,12 @@ class MonteCarlo:
         settings, tally, sampled = self.experiment.evaluation, job.tallies["nmse"], job.sampler is not None
         spans = np.array([stream.statistics.high - stream.statistics.low for stream in self.task.streams])
         heaviest = LARGEST_WEIGHT if sampled else 1.0
-        low, high = tally.interval(heaviest * float((spans**2 / self.variance).mean()))
+        worst_error = heaviest * float((spans**2 / self.variance).mean())
+        low, high = tally.interval(worst_error)
+        # A soft decoder that was never wrong has only hesitated a few times. One real error would outweigh that.
+        unseen = not (sampled or job.wrong) and tally.events < min(RARE * tally.units, LEAST_UNITS)
+        if unseen:
+            low, high = 0.0, high * bool(tally.events) + Tally(tally.units).interval(worst_error)[1]
         # Errors were met, but all are too unlikely to state: their weights may even be zero.
         unresolved = sampled and job.errors >= LEAST_UNITS and (high < RESOLVED or not tally.events)
         enough = tally.samples >= LEAST_SAMPLES and tally.units >= LEAST_UNITS
@@ -161,7 +173,7 @@ class MonteCarlo:
             stop = "work"
         else:
             return False
-        bound, high = unresolved or not tally.events, RESOLVED if unresolved else high
+        bound, high = unresolved or unseen or not tally.events, RESOLVED if unresolved else high
         job.row |= {
             "nmse_db": decibels(high if bound else tally.mean),
             "interval_db": [None if bound else decibels(low), decibels(high)],

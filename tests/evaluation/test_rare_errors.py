@@ -90,3 +90,10 @@ def test_a_better_snr_never_reads_worse_and_a_bound_joins_no_curve():
     assert levels == sorted(levels, reverse=True) and [row["bound"] for row in rows] == [False] * 4 + [True]
     lines = [line for axes in result.plot().axes for line in axes.lines if line.get_linestyle() == "-"]
     assert lines and not any(np.isfinite(line.get_ydata()[-1]) for line in lines if line.get_xdata()[-1] == 30)
+
+
+def test_a_soft_decoder_that_was_never_wrong_gives_a_bound():
+    """Under fading nothing is sampled by importance, and its few hesitations say little of its errors."""
+    task, channel = Task("max", 3, 4), Gaussian(10, fading=lc.Fading(rx_antennas=16))
+    row = own(lc.noncoherent(task, channel), channel, samples=4000)
+    assert row["bound"] and row["nmse_db"] > 10 * np.log10(3 / row["samples"])
