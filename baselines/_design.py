@@ -18,7 +18,7 @@ from learned_comp.channels._equivalent import equivalent
 from learned_comp.channels.fading._beamformers import random_beamformers
 from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._contents import receiver_for
+from learned_comp.codebook._contents import receiver_for, with_radio
 from learned_comp.codebook._tracing import Traced, join, trace
 from learned_comp.problem._link import Link, at_full_power, is_shared
 from learned_comp.problem._stream import Stream
@@ -63,14 +63,23 @@ class Problem:
         factor = float(np.abs(placed).max() / max(np.abs(centred).max(), 1e-300)) or 1.0
         return placed, factor, -factor * to_axes(centre.mean(0)[0] * self.task.nodes, self.law.intensity)
 
-    def receive(self, symbols: Array) -> Array:
-        """The trial inputs' noisy sums [N, axes]. They are independent of every evaluation's draws."""
-        sums = to_axes(symbols[np.arange(self.task.nodes) % len(symbols), self.inputs].sum(1), self.law.intensity)
+    def receive(self, symbols: Array, active: Array | bool = True) -> Array:
+        """The trial inputs' noisy sums [N, axes] of the nodes that are `active` [N, K, 1]. They are independent of
+        every evaluation's draws."""
+        sent = symbols[np.arange(self.task.nodes) % len(symbols), self.inputs]
+        sums = to_axes((sent * active).sum(1), self.law.intensity)
         standard = self.law.standard(sums.shape, derive_seed(self.seed, "tuning noise")).double()
         return self.law.perturb(torch.tensor(sums), standard).numpy()
 
-    def error(self, design: Design) -> float:
-        y = self.receive(design.symbols)
+    def gains_by_scaling(self, design: Design, dropout: float) -> bool:
+        """Whether to scale the sum of the active nodes up to all. A silent node of a centred table already stands for
+        its mean, so that pays only for intensities and for nodes that hold much the same."""
+        active = generator(self.seed, "tuning dropout").random((*self.inputs.shape, 1)) >= dropout
+        y = self.receive(design.symbols, active)
+        return self.error(design, y / active.mean(1).clip(1 / self.task.nodes)) < self.error(design, y)
+
+    def error(self, design: Design, y: Array | None = None) -> float:
+        y = self.receive(design.symbols) if y is None else y
         decided = trace(lambda x, point: design.decode(x), y.shape[1])(y)[:, 0]
         return float(self.task.cost(self.values, decided).mean())
 
@@ -125,13 +134,20 @@ def assemble(
 
     program = trace(decode, layout.width, all(design.smooth for design in designs))
     antennas = channel.fading.tx_antennas if channel.fading else 1
-    return Codebook(
+    info = designs[0].info if len(built) == 1 else {"streams": [design.info for design in designs]}
+    errors = channel.impairments
+    if errors.dropout_known and not apart:
+        problems = (Problem(stream, law, link, seed) for stream in built)
+        pairs = zip(problems, built.values(), strict=True)
+        info = info | {"scales_by_count": all(each.gains_by_scaling(made, errors.dropout) for each, made in pairs)}
+    codebook = Codebook(
         task,
         tables,
         method=method,
         power=link.power,
         intensity=channel.intensity,
         beamformers=random_beamformers(task.nodes, antennas, task.outputs, seed) if antennas > 1 else None,
-        info=designs[0].info if len(built) == 1 else {"streams": [design.info for design in designs]},
+        info=info,
         receiver=receiver_for(program, layout, channel),
     )
+    return with_radio(codebook, channel)

@@ -19,7 +19,7 @@ from learned_comp.channels._combining import Layout, energies
 from learned_comp.channels.fading._beamformers import random_beamformers
 from learned_comp.channels.fading._blind import Combiner, combiner_of
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._contents import receiver_for
+from learned_comp.codebook._contents import receiver_for, with_radio
 from learned_comp.codebook._tracing import Traced, take, trace
 from learned_comp.problem._link import Link
 from learned_comp.problem._stream import some_states
@@ -54,7 +54,7 @@ def noncoherent(task: Task, channel: Channel, link: Link | None = None, *, seed:
         decode = _decoder(problem, powers, known)
     program = trace(lambda x, _: decode(energies(x, layout, known.antennas)), layout.width, problem.task.squared)
     antennas = channel.fading.tx_antennas if channel.fading else 1
-    return Codebook(
+    codebook = Codebook(
         task,
         np.sqrt(powers)[None],
         method="noncoherent",
@@ -63,6 +63,7 @@ def noncoherent(task: Task, channel: Channel, link: Link | None = None, *, seed:
         info={"csi": "none", "groups": groups.tolist()},
         receiver=receiver_for(program, layout, channel),
     )
+    return with_radio(codebook, channel)
 
 
 class _EnergyRisk:

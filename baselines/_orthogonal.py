@@ -13,8 +13,8 @@ from learned_comp._base._arrays import Array, from_axes
 from learned_comp._base._errors import NotApplicable
 from learned_comp.baselines._design import Design, Problem, assemble, check_uses
 from learned_comp.baselines.parts import _lattice
-from learned_comp.channels._channel import Channel, with_csi
-from learned_comp.channels._settings import has_pilots, separates
+from learned_comp.channels._channel import Channel, for_separating
+from learned_comp.channels._settings import precodes, separates
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._tracing import Traced, nearest, take
 from learned_comp.problem._functions import all_inputs, tabulable
@@ -38,9 +38,10 @@ def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = N
         raise NotApplicable(f"with csi: {channel.fading.csi}, `separate` does it in one use")
 
     def build(problem: Problem) -> Design:
-        if channel is not None and channel.fading is not None and channel.fading.csi != "transmitter":
+        fading = channel and channel.fading
+        if channel is not None and fading is not None and (fading.csi == "full" or not precodes(fading)):
             # Alone on the air, a node meets no interference and has the whole array's gain.
-            problem.law = problem.law.at(min(channel.point + 10 * np.log10(channel.fading.rx_antennas), 120))
+            problem.law = problem.law.at(min(channel.point + 10 * np.log10(fading.rx_antennas), 120))
         return _best(problem, ("pam",) if problem.law.intensity else ("qam", "pam"))
 
     return assemble("orthogonal", build, task, channel, link, seed, apart=True)
@@ -49,11 +50,11 @@ def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = N
 def separate(task: Task, channel: Channel, link: Link | None = None, *, seed: int = 0) -> Codebook:
     """All nodes send QAM, PAM or a hexagonal packing at once, and Sionna's LMMSE equaliser pulls them apart.
 
-    It needs `csi: receiver`, or pilots. Under `csi: pilots` each node gets its own, which are counted in the uses.
+    It needs `csi: receiver` or `full`, or pilots. Each node then gets its own, which are counted in the uses.
     """
-    if channel.fading is None or not (separates(channel.fading) or has_pilots(channel.fading)):
-        raise NotApplicable("separating the nodes needs fading with csi: pilots or receiver")
-    channel = with_csi(channel, "node_pilots") if has_pilots(channel.fading) else channel
+    channel = for_separating(channel)
+    if channel.fading is None or not separates(channel.fading):
+        raise NotApplicable("separating the nodes needs fading with csi: pilots, receiver or full")
     check_uses(channel, task, (link or Link()).uses)
 
     def build(problem: Problem) -> Design:

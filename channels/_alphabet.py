@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from learned_comp._base._arrays import Array
-from learned_comp.channels._combining import Layout
+from learned_comp.channels._combining import Layout, symbol_moments
 
 
 class Alphabet(NamedTuple):
@@ -21,10 +21,7 @@ class Alphabet(NamedTuple):
 def alphabet_of(tables: Tensor, prior: Array, nodes: int) -> Alphabet:
     """For complex tables [L, T, q, U] and a prior [1 or K, q]."""
     tables = tables.detach()
-    weights = tables.real.new_tensor(prior)[None, :, :, None]
-    mean = (tables * weights).sum(2, keepdim=True)
-    spread = (((tables - mean).abs().square() * weights).sum(2) + 1e-6).sqrt()
-    mean, spread = (a.permute(2, 1, 0).expand(-1, nodes, -1).flatten(1) for a in (mean[:, :, 0], spread))
+    mean, spread = symbol_moments(torch, tables, tables.real.new_tensor(prior), nodes)
     return Alphabet(mean, spread, (tables != 0).any(2).any(0).T.expand(-1, nodes))
 
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 from learned_comp._base._errors import InputError, brief
 from learned_comp._base._imports import describe_object
-from learned_comp.channels._combining import Layout
-from learned_comp.channels._settings import Fading, Impairments, check_sizes, is_perfect
+from learned_comp.channels._combining import Layout, front_end_of
+from learned_comp.channels._settings import Fading, Impairments, check_sizes, describe_fading, is_perfect
 from learned_comp.channels.noise._law import Law
 
 if TYPE_CHECKING:
@@ -84,9 +84,21 @@ def is_ideal(channel: Channel) -> bool:
     return plain and channel.numerics.exact
 
 
+def has_outliers(channel: Channel) -> bool:
+    """Whether the noise now and then swamps a single antenna."""
+    return channel.numerics.heavy or channel.impairments.burst_probability > 0
+
+
 def with_csi(channel: Channel, csi: str) -> Channel:
+    """For a method whose nodes know no link."""
     assert channel.fading is not None
-    return replace(channel, fading=replace(channel.fading, csi=csi))
+    return replace(channel, fading=replace(channel.fading, csi=csi, csi_error=0.0))
+
+
+def for_separating(channel: Channel) -> Channel:
+    """For a method that decodes each node: pilots become one for each, and nodes make no use of knowing their links."""
+    csi = {"pilots": "node_pilots", "full": "receiver"}.get(channel.fading.csi) if channel.fading else None
+    return channel if csi is None else with_csi(channel, csi)
 
 
 @lru_cache(maxsize=32)
@@ -102,8 +114,7 @@ def layout_of(channel: Channel, task: Senders, uses: int) -> Layout:
     medium = medium_of(channel, task.nodes, uses)
     if medium is not None and medium.width != 2 * uses:
         return Layout("medium", 1, task.nodes, uses, medium_width=medium.width)
-    csi = channel.fading.csi if channel.fading else "transmitter"
-    front_end = {"receiver": "separate", "node_pilots": "separate", "transmitter": "direct"}.get(csi, "aggregate")
+    front_end = "direct" if channel.fading is None else front_end_of(channel.fading.csi)
     return Layout(front_end, task.outputs, task.nodes, uses, channel.intensity, channel.impairments.dropout_known)
 
 
@@ -124,7 +135,5 @@ def describe_channel(channel: Channel) -> dict[str, Any]:
     fading, errors = keys.pop("fading"), keys.pop("impairments")
     own = {key: describe_object(keys.pop(key)) for key in ("law", "medium") if key in keys}
     keys |= {key: text for key, text in own.items() if text is not None}
-    if fading:
-        fading = {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(fading).items()}
     errors = None if is_perfect(errors) else asdict(errors)
-    return {"noise": channel.noise, **keys, "fading": fading, "impairments": errors}
+    return {"noise": channel.noise, **keys, "fading": fading and describe_fading(fading), "impairments": errors}

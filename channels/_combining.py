@@ -1,13 +1,22 @@
 """The receiver's front end: from antennas and channel knowledge to the real features that a decoder reads.
 
-Each function takes only what its `csi` mode knows, and works on NumPy arrays and on torch tensors (`xp`).
+Each function takes only what its `csi` mode knows. It works on NumPy arrays, torch tensors and traced arrays (`xp`).
 N results, U uses, R receive antennas, L streams, K nodes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 FRONT_ENDS = ("direct", "aggregate", "separate", "medium")
+TINY = 1e-12
+LEAST_N0 = 1e-4  # that an equaliser is told: single precision cannot invert anything cleaner
+
+
+def front_end_of(csi: str) -> str:
+    if csi in ("aggregate", "pilots"):
+        return "aggregate"
+    return "separate" if csi in ("receiver", "node_pilots") else "direct"
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,60 @@ def _pairs(xp: Any, z: Any) -> Any:
     return xp.stack([z.real, z.imag], -1).reshape(*z.shape[:-1], -1)
 
 
+def _energy(z: Any) -> Any:
+    return z.real * z.real + z.imag * z.imag
+
+
+def _least_squares(xp: Any, y: Any, g: Any, ridge: Any = None) -> tuple[Any, Any, Any]:
+    """For y [..., R] and G [..., R, C], each [..., C]: Gᴴy, the solution, and the diagonal of (GᴴG + ridge)⁻¹."""
+    matched, columns = (g.conj() * y[..., None]).sum(-2), g.shape[-1]
+    if columns == 1:
+        diagonal = 1 / (_energy(g).sum(-2) + (TINY if ridge is None else ridge[..., 0]))
+        return matched, matched * diagonal, diagonal
+    gram = g.conj().swapaxes(-1, -2) @ g
+    identity = xp.eye(columns, dtype=gram.dtype, device=gram.device)
+    if ridge is None:  # a line of sight can leave G singular
+        ridge = 1e-5 * _energy(g).sum((-2, -1))[..., None, None] + TINY
+    inverse = xp.linalg.inv(gram + identity * ridge)
+    return matched, (inverse * matched[..., None, :]).sum(-1), (inverse * identity).sum(-1).real
+
+
+def can_reweight(antennas: int, columns: int) -> bool:
+    """Whether enough antennas are left over, beside the columns of G, for residuals to show which one is hit."""
+    return antennas > columns + 1
+
+
+def reweighted(xp: Any, y: Any, g: Any, rounds: Any) -> tuple[Any, Any]:
+    """y [N, U, R] and G [N, U, R, C], with each antenna scaled by the root of the trust that it deserves.
+
+    Trust falls from 1 to 0 as the log of an energy passes the antennas' mean log by a threshold. Each row of `rounds`
+    is (threshold, steepness). The first judges G, which pilots may have spoilt, and the second y. Each further one
+    judges the residual of a least-squares fit under the trust so far.
+    """
+    antennas = y.shape[-1]
+    if rounds is None or not len(rounds) or not can_reweight(antennas, g.shape[-1]):
+        return y, g
+
+    def trust(energy: Any, threshold: Any, steepness: Any) -> Any:
+        level = xp.log(energy + TINY)
+        excess = (level - level.sum(-1)[..., None] / antennas - threshold) * steepness
+        return 1 / (1 + xp.exp(excess.clip(-30, 30)))
+
+    leverage, rest = trust(_energy(g).sum(-1), *rounds[0]), y
+    for number in range(1, len(rounds)):
+        weights = leverage * trust(_energy(rest), *rounds[number])
+        roots = xp.sqrt(weights * (antennas / weights.sum(-1)[..., None]))
+        scaled = y * roots, g * roots[..., None]
+        if number < len(rounds) - 1:
+            rest = y - (g * _least_squares(xp, *scaled)[1][..., None, :]).sum(-1)
+    return scaled
+
+
+def beamformed(xp: Any, y: Any, combiner: Any) -> Any:
+    """y [N, U, R] and the receive beamformer [N, U, R, L] -> `direct` features."""
+    return direct(xp, (combiner.conj() * y[..., None]).sum(-2))
+
+
 def direct(xp: Any, y: Any, intensity: bool = False) -> Any:
     """y [N, U, L] -> features."""
     y = y.swapaxes(1, 2)
@@ -74,37 +137,62 @@ def aggregate(xp: Any, y: Any, g: Any, nodes: int) -> Any:
     Residual: the energy of y outside G's span, per dimension; it measures how much the nodes' symbols differ.
     """
     antennas, streams = g.shape[-2:]
-    matched = (g.conj() * y[..., None]).sum(-2)
-    if streams == 1:
-        diagonal = 1 / ((g.real**2 + g.imag**2).sum(-2) + 1e-12)
-        mean = matched * diagonal
-    else:
-        gram = g.conj().swapaxes(-1, -2) @ g
-        identity = xp.eye(streams, dtype=gram.dtype, device=gram.device)
-        trace = (g.real**2 + g.imag**2).sum((-2, -1))[..., None, None]
-        inverse = xp.linalg.inv(gram + identity * (1e-5 * trace + 1e-12))  # a line of sight can leave G singular
-        diagonal, mean = (inverse * identity).sum(-1).real, (inverse * matched[..., None, :]).sum(-1)
-    rest = y - (g * mean[..., None, :]).sum(-1)
-    residual = (rest.real**2 + rest.imag**2).sum(-1) / max(antennas - streams, 1)
+    matched, mean, diagonal = _least_squares(xp, y, g)
+    residual = _energy(y - (g * mean[..., None, :]).sum(-1)).sum(-1) / max(antennas - streams, 1)
     parts = [_pairs(xp, (z * scale).swapaxes(1, 2)) for z, scale in ((matched, 1 / antennas), (mean, nodes))]
     per_stream = xp.concatenate([*parts, 1 / (nodes * antennas * diagonal.swapaxes(1, 2))], -1)
     return xp.concatenate([per_stream.reshape(len(y), -1), residual], -1)
 
 
-def separate(xp: Any, estimates: Any, variances: Any) -> Any:
-    """Each node's unbiased equalised symbol and its error variance, both [N, U, K, L] -> features."""
-    estimates, precision = estimates.swapaxes(1, 3), 1 / variances.swapaxes(1, 3)
+def lmmse(xp: Any, y: Any, g: Any, n0: Any) -> tuple[Any, Any]:
+    """Sionna's `lmmse_equalizer` in white noise n0 [N, 1, 1, 1], for the exports: unbiased symbols of unit power and
+    their error variances, each [N, U, C]."""
+    _, solution, diagonal = _least_squares(xp, y, g, n0)
+    unexplained = diagonal * n0[..., 0]
+    explained = (1 - unexplained).clip(TINY, 1)
+    return solution / explained, unexplained / explained
+
+
+def symbol_moments(xp: Any, tables: Any, prior: Any, nodes: int) -> tuple[Any, Any]:
+    """The mean and the deviation [U, K L] of the symbols of complex tables [L, T, q, U], under a prior [1 or K, q]."""
+    weights = prior[None, :, :, None]
+    mean = (tables * weights).sum(2)
+    spread = xp.sqrt((_energy(tables - mean[:, :, None]) * weights).sum(2) + 1e-6)
+    shape = tables.shape[3], nodes, len(tables)
+    mean, spread = (xp.broadcast_to(part.swapaxes(0, 2), shape).reshape(shape[0], -1) for part in (mean, spread))
+    return mean, spread
+
+
+def separate(xp: Any, y: Any, links: Any, mean: Any, spread: Any, equalise: Callable[[Any, Any], Any]) -> Any:
+    """y [N, U, R] and links [N, U, R, K, L] -> features, for symbols of a known mean and deviation [U, K L].
+
+    `equalise(y, G)` gives unbiased symbols of unit power and their error variances.
+    """
+    count, uses, antennas, nodes, streams = links.shape
+    g = links.reshape(count, uses, antennas, -1)
+    estimates, variances = equalise(y - (g * mean[:, None]).sum(-1), g * spread[:, None])
+    estimates = (estimates * spread + mean).reshape(count, -1, nodes, streams).swapaxes(1, 3)
+    precision = 1 / (variances * spread * spread).clip(1e-5, 1e30).reshape(count, -1, nodes, streams).swapaxes(1, 3)
     return xp.concatenate([_pairs(xp, estimates * precision), precision], -1).reshape(len(estimates), -1)
 
 
 def with_count(xp: Any, features: Any, layout: Layout, share: Any) -> Any:
     """Append the share [N, 1] of active nodes, and scale the received sums up to all K."""
+    return xp.concatenate([_scaled_sums(xp, features, layout, 1 / share.clip(1 / layout.nodes, 1)), share], -1)
+
+
+def without_count(xp: Any, features: Any, layout: Layout) -> Any:
+    """The inverse of `with_count`: the features as a receiver has them that does not know the count."""
+    return _scaled_sums(xp, features[:, :-1], layout, features[:, -1:].clip(1 / layout.nodes, 1))
+
+
+def _scaled_sums(xp: Any, features: Any, layout: Layout, factor: Any) -> Any:
     blocks = []
     for stream in range(layout.streams * (layout.front_end != "separate")):
-        blocks.append(features[:, layout.columns(stream, 0, layout.axes)] / share.clip(1 / layout.nodes))
+        blocks.append(features[:, layout.columns(stream, 0, layout.axes)] * factor)
         blocks.append(features[:, layout.columns(stream, layout.axes, layout.block - layout.axes)])
     done = layout.streams * layout.block if blocks else 0
-    return xp.concatenate([*blocks, features[:, done:], share], -1)
+    return xp.concatenate([*blocks, features[:, done:]], -1)
 
 
 def equalised(features: Any, layout: Layout, stream: int, node: int) -> Any:

@@ -1,16 +1,15 @@
-"""Large-scale gains, the scale of channel inversion, and the plain channel that is about as noisy as a faded one.
+"""Large-scale gains, and the plain channel that is about as noisy as a faded one.
 
 The equivalent channel only guides designs. Every reported error comes from the full simulation.
 """
 
 import math
-from functools import cache
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator
+from learned_comp._base._arrays import Array
 from learned_comp.channels._channel import Channel, is_ideal
-from learned_comp.channels._settings import Fading, has_pilots, pilot_repeats, separates
+from learned_comp.channels._settings import Fading, has_pilots, pilot_repeats, precodes, separates
 from learned_comp.channels.noise._additive import SNR_LIMITS, Additive
 from learned_comp.channels.noise._gaussian import Gaussian
 from learned_comp.channels.noise._law import Law
@@ -23,27 +22,18 @@ def path_amplitudes(fading: Fading, nodes: int) -> Array:
     return 10 ** (-(np.full(nodes, losses.max()) if fading.power_control else losses) / 20)
 
 
-@cache
-def inversion_gain(fading: Fading, streams: int, power: str) -> float:
-    """ρ: a node sends √ρ H⁺x when every squared singular value of H reaches the threshold, and nothing otherwise.
+def _precoded_noise(channel: Additive, task: Task, power: str) -> tuple[float, float]:
+    """Where nodes adapt to their links: the factor on the noise, and the share of their energy that is misaligned."""
+    from learned_comp.channels.fading._calibration import Turn
 
-    ρ = threshold keeps each single symbol within the limit. An average limit on Rayleigh links allows more:
-    1 / ρ = E[(H Hᴴ)⁻¹ if sending], integrated once over a fixed sample and rounded up by three standard errors.
-    """
-    if power == "peak" or (fading.kind == "ofdm" and fading.model not in ("tdl-a", "tdl-b", "tdl-c")):
-        return fading.threshold
-
-    def root(coefficient: float, size: int) -> Array:
-        return np.linalg.cholesky(coefficient ** np.abs(np.subtract.outer(np.arange(size), np.arange(size))))
-
-    shape = (2**20 // (streams * fading.tx_antennas), streams, fading.tx_antennas, 2)
-    h = generator("inversion").normal(scale=math.sqrt(0.5), size=shape).view(np.complex128)[..., 0]
-    h = root(fading.rx_correlation, streams) @ h @ root(fading.tx_correlation, fading.tx_antennas).T
-    values, vectors = np.linalg.eigh(h @ h.conj().swapaxes(1, 2))
-    costs = np.where(values[:, :1] >= fading.threshold, 1 / values, 0)
-    mean = np.einsum("nij,nj,nkj->ik", vectors, costs, vectors.conj(), optimize=True) / len(h)
-    spent = np.linalg.eigvalsh(mean)[-1] + 3 * costs[:, 0].std() / math.sqrt(len(h))
-    return max(fading.threshold, 1 / float(spent)) if spent > 0 else fading.threshold
+    fading = channel.fading
+    assert fading is not None
+    turn = Turn(fading, tuple(range(task.nodes)), task.outputs, power)
+    factor, misaligned = turn.errors()
+    if turn.steered and channel.numerics.heavy:  # a mean over antennas widens such noise, where it keeps a variance
+        variates = channel.numerics.standard((2 * fading.rx_antennas, 2048), 0).numpy()
+        factor *= float(np.median(np.abs(variates.sum(0))) / np.median(np.abs(variates))) ** 2 / len(variates)
+    return factor, misaligned
 
 
 def distortion(channel: Channel) -> float:
@@ -63,6 +53,13 @@ def estimation_loss(fading: Fading, nodes: int) -> float:
     return 1 + nodes / (boost * pilot_repeats(fading, nodes))
 
 
+def separating_noise(channel: Additive, nodes: int) -> float:
+    """The N0 that the equaliser is told, relative to the nodes' mean large-scale gain."""
+    assert channel.fading is not None
+    law, gain = channel.numerics, float(np.mean(path_amplitudes(channel.fading, nodes) ** 2))
+    return law.n0 * law.variate.power * estimation_loss(channel.fading, nodes) / gain
+
+
 def receiver_noise(channel: Additive, nodes: int) -> float:
     """N0 relative to the nodes' mean large-scale gain, with the bursts' share."""
     gain = 1.0 if channel.fading is None else float(np.mean(path_amplitudes(channel.fading, nodes) ** 2))
@@ -79,12 +76,13 @@ def equivalent(channel: Channel, task: Task, power: str = "average") -> Law:
     n0, spoilt = receiver_noise(channel, nodes) * streams, nodes * distortion(channel)
     if fading is None:
         noise = n0
-    elif fading.csi == "transmitter":
-        noise = n0 / inversion_gain(fading, streams, power) + nodes * min(fading.threshold, 1.0)
+    elif precodes(fading):
+        factor, misaligned = _precoded_noise(channel, task, power)
+        noise = n0 * factor + nodes * misaligned
     elif separates(fading) and fading.rx_antennas >= nodes * streams:
         noise = nodes * n0 * estimation_loss(fading, nodes) / (fading.rx_antennas - nodes * streams + 1)
     else:
         noise = nodes * (nodes * streams + n0) / fading.rx_antennas
-    law = (channel if fading is None or fading.csi == "transmitter" else Gaussian()).numerics
+    law = (channel if fading is None or precodes(fading) else Gaussian()).numerics
     snr_db = -10 * math.log10((noise + spoilt) / law.variate.power)
     return law.at(float(np.clip(snr_db, *SNR_LIMITS))).softened()

@@ -1,28 +1,44 @@
 """Descriptions of propagation and hardware. They are checked here, without torch, before any work."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, field, fields
+from typing import Any
 
-from learned_comp._base._errors import InputError, check_choice, check_count, check_number
+from learned_comp._base._errors import InputError, brief, check_choice, check_count, check_number
+from learned_comp.channels.fading._link_file import AXES, LinkFile, read_links
 
-CSI_MODES = ("aggregate", "pilots", "node_pilots", "receiver", "transmitter")
+CSI_MODES = ("aggregate", "pilots", "node_pilots", "receiver", "transmitter", "full", "phase")
 PROFILES = (*(f"{family}-{letter}" for family in ("tdl", "cdl") for letter in "abcde"), "umi")
 MAX_ANTENNAS, MAX_SUBCARRIERS, MAX_SYMBOLS = 1024, 4096, 140
+LIGHT_SPEED = 299_792_458.0
+GRID_KEYS = (
+    "delay_spread", "carrier_frequency", "subcarrier_spacing", "subcarriers", "guards", "cyclic_prefix", "symbols",
+    "pilot_symbols",
+)  # fmt: skip
+
+
+class _Usual(int):
+    """A number of antennas that was not asked for, so that a file of links may have another."""
+
+
+USUAL_RX, USUAL_TX = _Usual(32), _Usual(1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fading:
-    """Flat Rayleigh MIMO or an OFDM channel, with an independent link for each node.
+    """Flat Rayleigh MIMO, an OFDM channel or links from a file, with a link for each node.
 
     Args:
-        kind: "mimo" or "ofdm".
-        rx_antennas: Antennas at the receiver.
-        tx_antennas: Antennas at each node.
-        csi: Who knows the channel: "aggregate", "pilots", "node_pilots", "receiver" or "transmitter".
+        kind: "mimo", "ofdm" or "file".
+        rx_antennas: Antennas at the receiver. Of a file, the first so many; by default all.
+        tx_antennas: Antennas at each node; likewise.
+        csi: Who knows the channel: "aggregate", "pilots", "node_pilots", "receiver", "transmitter", "full" or
+            "phase".
         rx_correlation: Between neighbouring receive antennas, in the exponential model.
         tx_correlation: Between a node's own antennas. Nodes are never correlated.
         path_loss_db: One loss for each node.
         power_control: Stronger nodes back off until all arrive like the weakest.
-        threshold: With csi: transmitter, a node stays silent when its channel's power gain is below this.
+        threshold: With csi: transmitter or full, a node stays silent when its link's power gain is below this.
         pilots: MIMO: pilot symbols per stream in a coherence block. node_pilots shares them out, at least one each.
         coherence: MIMO with pilots: channel uses in a coherence block, pilots included.
         model: The OFDM profile: tdl-a to tdl-e, cdl-a to cdl-e, or umi.
@@ -36,11 +52,14 @@ class Fading:
         symbols: OFDM symbols in a frame.
         pilot_symbols: OFDM with pilots: which symbols of a frame carry them.
         time_domain: Simulate samples even where no impairment needs it.
+        sector_deg: The nodes' bearings are uniform over a sector this wide; for CDL, UMi, TDL-D and TDL-E.
+        csi_error: With csi: transmitter, full or phase, the variance of the error in what a node knows of its link.
+        file: For kind: file, an NPZ, NPY or MAT file with a complex array h [draw, node, rx, tx, subcarrier].
     """
 
     kind: str = "mimo"
-    rx_antennas: int = 32
-    tx_antennas: int = 1
+    rx_antennas: int = USUAL_RX
+    tx_antennas: int = USUAL_TX
     csi: str = "aggregate"
     rx_correlation: float = 0.0
     tx_correlation: float = 0.0
@@ -60,21 +79,30 @@ class Fading:
     symbols: int = 14
     pilot_symbols: tuple[int, ...] = (2, 11)
     time_domain: bool = False
+    sector_deg: float = 120.0
+    csi_error: float = 0.0
+    file: str | None = None
+    links: LinkFile | None = field(default=None, init=False, repr=False)  # internal: what the file holds
 
     def __post_init__(self) -> None:
         for name in ("path_loss_db", "guards", "pilot_symbols"):
             if isinstance(getattr(self, name), list):
                 object.__setattr__(self, name, tuple(getattr(self, name)))
-        for name, known in (("kind", ("mimo", "ofdm")), ("csi", CSI_MODES), ("model", PROFILES)):
+        for name, known in (("kind", ("mimo", "ofdm", "file")), ("csi", CSI_MODES), ("model", PROFILES)):
             check_choice(f"channel.fading.{name}", getattr(self, name), known)
         for name, fewest, most in (
             ("rx_antennas", 1, MAX_ANTENNAS), ("tx_antennas", 1, 64), ("pilots", 1, 1024), ("coherence", 2, 10**9),
             ("subcarriers", 4, MAX_SUBCARRIERS), ("cyclic_prefix", 0, MAX_SUBCARRIERS), ("symbols", 1, MAX_SYMBOLS),
         ):  # fmt: skip
             check_count(f"channel.fading.{name}", getattr(self, name), fewest, most)
+        if self.kind == "file" or self.file is not None:
+            self._read_file()
+        for name in ("rx_antennas", "tx_antennas"):
+            object.__setattr__(self, name, int(getattr(self, name)))
         for name, low, high in (
             ("rx_correlation", 0, 0.99), ("tx_correlation", 0, 0.99), ("threshold", 1e-6, 10), ("speed", 0, 300),
             ("delay_spread", 1e-9, 1e-5), ("carrier_frequency", 5e8, 1e11), ("subcarrier_spacing", 1e3, 1e7),
+            ("sector_deg", 0, 360), ("csi_error", 0, 1),
         ):  # fmt: skip
             check_number(f"channel.fading.{name}", getattr(self, name), low, high)
         for loss in self.path_loss_db or ():
@@ -83,6 +111,29 @@ class Fading:
             self._check_grid()
         elif self.time_domain or self.speed or self.model != "tdl-a":
             raise InputError("model, speed and time_domain describe OFDM; set channel.fading.kind: ofdm")
+        if self.sector_deg != Fading.sector_deg and (self.kind == "file" or is_scattered(self)):
+            raise InputError(
+                "channel.fading.sector_deg needs links with a direction: a cdl profile, umi, tdl-d or tdl-e"
+            )
+        if self.csi_error and not precodes(self):
+            raise InputError(
+                "channel.fading.csi_error is for nodes that know their links: csi: transmitter, full, phase"
+            )
+
+    def _read_file(self) -> None:
+        if self.kind != "file" or not isinstance(self.file, str | os.PathLike):
+            given = f"got {self.kind} and {brief(self.file)}"
+            raise InputError(f"channel.fading.kind: file and a path in channel.fading.file go together; {given}")
+        for name in ("rx_correlation", "tx_correlation", *GRID_KEYS):
+            if getattr(self, name) != getattr(Fading, name):
+                raise InputError(f"channel.fading.{name} has no meaning for links from a file; remove it")
+        asked = [None if isinstance(count, _Usual) else int(count) for count in (self.rx_antennas, self.tx_antennas)]
+        links = read_links(os.fspath(self.file), *asked)
+        if links.h.shape[2] > MAX_ANTENNAS or links.h.shape[3] > 64:
+            raise InputError(f"{self.file} has {list(links.h.shape)} as {AXES}; rx may be {MAX_ANTENNAS}, and tx 64")
+        settled = {"file": os.fspath(self.file), "links": links}
+        for name, value in (settled | {"rx_antennas": links.h.shape[2], "tx_antennas": links.h.shape[3]}).items():
+            object.__setattr__(self, name, value)
 
     def _check_grid(self) -> None:
         for guard in self.guards:
@@ -148,6 +199,27 @@ class Impairments:
                 raise InputError("channel.impairments.adc_bits needs channel.impairments.adc_range")
 
 
+def describe_fading(fading: Fading) -> dict[str, Any]:
+    """Its keys, as JSON."""
+    keys = {entry.name: getattr(fading, entry.name) for entry in fields(fading) if entry.init}
+    return {key: list(value) if isinstance(value, tuple) else value for key, value in keys.items()}
+
+
+def is_scattered(fading: Fading) -> bool:
+    """Whether every link is a Rayleigh one, with no direction."""
+    return fading.kind == "mimo" or (fading.kind == "ofdm" and fading.model in ("tdl-a", "tdl-b", "tdl-c"))
+
+
+def doppler_hz(fading: Fading) -> float:
+    """The largest shift."""
+    return fading.speed * fading.carrier_frequency / LIGHT_SPEED
+
+
+def precodes(fading: Fading) -> bool:
+    """Whether the nodes know their links, and adapt to them."""
+    return fading.csi in ("transmitter", "full", "phase")
+
+
 def has_pilots(fading: Fading) -> bool:
     return fading.csi in ("pilots", "node_pilots")
 
@@ -187,11 +259,15 @@ def pilot_share(fading: Fading | None, nodes: int, streams: int) -> float:
 
 def pilot_energy(fading: Fading | None, nodes: int, streams: int) -> float:
     """What a node spends on pilots for each use that carries data. In OFDM it fills every pilot symbol."""
-    turns = pilot_senders(fading, nodes) if fading is not None and fading.kind == "mimo" else 1
+    turns = pilot_senders(fading, nodes) if fading is not None and fading.kind != "ofdm" else 1
     return pilot_share(fading, nodes, streams) / turns
 
 
 def check_sizes(fading: Fading, nodes: int, streams: int, uses: int) -> None:
+    if fading.links is not None and fading.links.h.shape[1] != nodes:
+        raise InputError(f"{fading.file} has {list(fading.links.h.shape)} as {AXES}, but task.nodes is {nodes}")
+    if fading.csi == "phase" and streams > 1:
+        raise InputError("phases alone cannot keep streams apart; for several outputs use csi: transmitter or full")
     if streams > min(fading.rx_antennas, fading.tx_antennas):
         raise InputError(
             f"task.outputs asks for {streams} streams, but there are {fading.tx_antennas} transmit and "
@@ -204,7 +280,7 @@ def check_sizes(fading: Fading, nodes: int, streams: int, uses: int) -> None:
         )
     sequences = pilot_senders(fading, nodes) * streams
     needed = pilot_repeats(fading, nodes) * sequences + uses
-    if fading.kind == "mimo" and has_pilots(fading) and needed > fading.coherence:
+    if fading.kind != "ofdm" and has_pilots(fading) and needed > fading.coherence:
         raise InputError(
             f"the pilots do not fit; raise channel.fading.coherence from {fading.coherence} to {needed} or more"
         )

@@ -5,7 +5,6 @@ N results, U uses, R receive antennas, K nodes, A antennas at a node, L streams.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
@@ -14,13 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import derive_seed
+from learned_comp._base._arrays import Array, derive_seed
 from learned_comp.channels import _combining, _hardware
 from learned_comp.channels._alphabet import Alphabet, unknown_alphabet
 from learned_comp.channels._channel import Channel, Senders, check_fits, layout_of, medium_of
 from learned_comp.channels._draw import Draw
-from learned_comp.channels._equivalent import estimation_loss, inversion_gain, path_amplitudes
-from learned_comp.channels._settings import needs_samples, separates
+from learned_comp.channels._equivalent import path_amplitudes, separating_noise
+from learned_comp.channels._settings import needs_samples, precodes, separates
+from learned_comp.channels.fading._precoding import by_turns
 from learned_comp.channels.noise._additive import Additive, AdditiveLaw
 from learned_comp.channels.noise._poisson import Poisson
 
@@ -43,7 +43,8 @@ _KEPT: WeakValueDictionary[tuple[object, ...], _Links] = WeakValueDictionary()
 class Simulator:
     """Not a torch module, on purpose: it holds Sionna blocks, and is rebuilt for each device and precision.
 
-    Links and noise are always drawn in single precision, so that one seed gives one channel.
+    Links and noise are always drawn in single precision, so that one seed gives one channel. Scoring takes a
+    file's `held_back` links, and training the others.
     """
 
     def __init__(
@@ -54,14 +55,25 @@ class Simulator:
         power: str = "average",
         device: Any = "cpu",
         precision: str = "single",
+        held_back: bool = False,
     ) -> None:
         check_fits(channel, senders, uses)
         self.channel, self.nodes, self.streams, self.power = channel, senders.nodes, senders.outputs, power
         self.device, self.precision = torch.device(device), precision
+        self.held_back = held_back and channel.fading is not None and channel.fading.kind == "file"
         self.complex = torch.complex128 if precision == "double" else torch.complex64
         self.layout = layout_of(channel, senders, uses)
         self.medium = medium_of(channel, self.nodes, uses)
-        kind = channel.fading, channel.impairments, self.nodes, self.streams, uses, self.device, precision
+        kind = (
+            channel.fading,
+            channel.impairments,
+            self.nodes,
+            self.streams,
+            uses,
+            self.device,
+            precision,
+            self.held_back,
+        )
         self._kept = _KEPT.setdefault(kind, _Links())
         self.propagation: Mimo | Ofdm | None = None
         fading, sizes = channel.fading, (self.nodes, self.streams, uses)
@@ -70,10 +82,10 @@ class Simulator:
         from learned_comp.channels.fading._mimo import Mimo
         from learned_comp.channels.fading._ofdm import Ofdm
 
-        if fading.kind == "mimo":
-            self.propagation = Mimo(fading, *sizes, self.device, precision)
-        else:
+        if fading.kind == "ofdm":
             self.propagation = Ofdm(fading, channel.impairments, *sizes, self.device, precision)
+        else:
+            self.propagation = Mimo(fading, self.nodes, self.device, precision, self.held_back)
 
     @property
     def group(self) -> int:
@@ -111,8 +123,12 @@ class Simulator:
         beams: Tensor | None = None,
         alphabet: Alphabet | None = None,
         point: float | None = None,
+        reweighting: Tensor | Array | None = None,
     ) -> Tensor:
-        """Features [N, width], as `Layout` orders them, for complex symbols [N, L, K, U] and beamformers [K, A, L]."""
+        """Features [N, width], as `Layout` orders them, for complex symbols [N, L, K, U] and beamformers [K, A, L].
+
+        `reweighting` holds the rounds of a robust combiner. Without it the antennas are combined linearly.
+        """
         channel = self.channel if point is None else self.channel.at(point)
         count, errors = len(symbols), channel.impairments
         if (carried := draw.frames * self.group) != count:  # fill the last frame
@@ -126,7 +142,10 @@ class Simulator:
         else:
             assert isinstance(channel, Additive)
             known = alphabet or unknown_alphabet(self.layout, self.device)
-            features = self._faded(channel, known, x.to(self.complex), self.beams(beams), gains, draw)
+            rounds = (
+                None if reweighting is None else torch.as_tensor(reweighting).to(self.device, self.complex.to_real())
+            )
+            features = self._faded(channel, known, x.to(self.complex), self.beams(beams), gains, draw, rounds)
         if self.layout.counted:
             share = _hardware.active_nodes(errors, draw, self.nodes).to(features).mean(1, keepdim=True)
             features = _combining.with_count(torch, features, self.layout, share.repeat_interleave(self.group, 0))
@@ -139,15 +158,29 @@ class Simulator:
             beams = torch.eye(self.channel.fading.tx_antennas, self.streams).expand(self.nodes, -1, -1)
         return beams.to(self.device, self.complex)
 
-    def invert(self, response: Tensor, x: Tensor) -> Tensor:
-        """Truncated inversion towards the first L receive antennas: the signal [N, U, K, A]."""
-        assert self.channel.fading is not None
-        h = response[:, :, : self.streams].transpose(2, 3)  # [N, U, K, L, A]
-        gram = h @ h.mH
-        sending = torch.linalg.eigvalsh(gram)[..., :1] >= self.channel.fading.threshold
-        gram = torch.where(sending[..., None], gram, torch.eye(gram.shape[-1]).to(gram))
-        gain = math.sqrt(inversion_gain(self.channel.fading, self.streams, self.power))
-        return (h.mH @ torch.linalg.inv(gram) * x[..., None, :]).sum(-1) * sending * gain
+    def precode(self, draw: Draw, scheduled: Tensor) -> tuple[Tensor, Tensor]:
+        """Where nodes know their links: precoders [N, U, K, A, L], and the combiner [N, U, R, L] that gives the sum.
+
+        `scheduled` [U, K] says who is on the air in each use. A flat channel with one such set has a U of 1.
+        """
+        from learned_comp.channels.fading._calibration import Turn
+
+        fading = self.channel.fading
+        assert fading is not None and self.propagation is not None
+
+        def weights(nodes: tuple[int, ...], links: Tensor) -> tuple[Tensor, Tensor]:
+            turn = Turn(fading, nodes, self.streams, self.power, self.held_back)
+            key = f"combiner {derive_seed(nodes, scheduled.tolist())}"
+            combiner = draw.links[key] if key in draw.links else turn.rule.combiner(torch, links)
+            if turn.steered:  # it is costly, so it is kept with the links
+                draw.links[key] = combiner
+            error: Any = 0.0
+            if fading.csi_error:
+                shape = len(links), len(nodes), self.streams, fading.tx_antennas
+                error = draw.noise(f"csi error {nodes}", shape, fading.csi_error)
+            return turn.rule.weights(torch, links.to(self.complex), combiner.to(self.complex), turn.gain, error)
+
+        return by_turns(torch, self.propagation.response(draw), scheduled.cpu().numpy(), weights)
 
     def _unfaded(self, law: AdditiveLaw, x: Tensor, draw: Draw) -> Tensor:
         """The sum of what the nodes send, or what the user's medium makes of it; then noise and the converter."""
@@ -164,32 +197,38 @@ class Simulator:
         return features if self.medium is None else features[:, : self.medium.width]
 
     def _faded(
-        self, channel: Additive, alphabet: Alphabet, x: Tensor, beams: Tensor, gains: Tensor, draw: Draw
+        self,
+        channel: Additive,
+        alphabet: Alphabet,
+        x: Tensor,
+        beams: Tensor,
+        gains: Tensor,
+        draw: Draw,
+        rounds: Tensor | None,
     ) -> Tensor:
         fading, propagation = channel.fading, self.propagation
         assert fading is not None and propagation is not None
         paths = x.real.new_tensor(path_amplitudes(fading, self.nodes))
         level = float(paths.square().mean().sqrt())  # the receiver's automatic gain
-        response = propagation.response(draw).to(x.dtype)
-        signal = self.invert(response, x) if fading.csi == "transmitter" else (beams * x[..., None, :]).sum(-1)
+        if precodes(fading):
+            precoders, combiner = self.precode(draw, alphabet.scheduled)
+            y, _ = propagation.send((precoders * x[..., None, :]).sum(-1), beams, gains * paths, draw, channel)
+            return _combining.beamformed(torch, y / level, combiner)
+        response, signal = propagation.response(draw).to(x.dtype), (beams * x[..., None, :]).sum(-1)
         estimate: Tensor | None
         if fading.csi == "pilots" and not alphabet.scheduled.all():
             y, estimate = self._in_turns(channel, alphabet.scheduled, signal, beams, gains * paths, draw)
         else:
             y, estimate = propagation.send(signal, beams, gains * paths, draw, channel)
         y, beams = y / level, beams * (paths / level)[:, None, None]
-        if fading.csi == "transmitter":
-            return _combining.direct(
-                torch, y[..., : self.streams] / math.sqrt(inversion_gain(fading, self.streams, self.power))
-            )
         if separates(fading):
             links = torch.einsum("nurka,kal->nurkl", response, beams) if estimate is None else estimate / level
-            n0 = channel.numerics.n0 * channel.numerics.variate.power * estimation_loss(fading, self.nodes)
-            return self._separate(y, links, alphabet, n0 / level**2)
+            return self._separate(y, links, alphabet, separating_noise(channel, self.nodes), rounds)
         if estimate is None:
             summed = torch.einsum("nurka,ukal->nurl", response, alphabet.scheduled[:, :, None, None] * beams)
-            return _combining.aggregate(torch, y, summed, self.nodes)
-        return _combining.aggregate(torch, y, estimate[:, :, :, 0].expand(-1, y.shape[1], -1, -1) / level, self.nodes)
+        else:
+            summed = estimate[:, :, :, 0].expand(-1, y.shape[1], -1, -1) / level
+        return _combining.aggregate(torch, *_combining.reweighted(torch, y, summed, rounds), self.nodes)
 
     def _in_turns(
         self, channel: Additive, scheduled: Tensor, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw
@@ -207,22 +246,18 @@ class Simulator:
         order = turn_of.argsort(stable=True).argsort()
         return torch.cat(heard, 1)[:, order], torch.cat(estimates, 1)[:, order]
 
-    def _separate(self, y: Tensor, links: Tensor, alphabet: Alphabet, n0: float) -> Tensor:
+    def _separate(self, y: Tensor, links: Tensor, alphabet: Alphabet, n0: float, rounds: Tensor | None) -> Tensor:
         """Sionna's LMMSE equaliser on links [N, U, R, K, L], for symbols of the alphabet's mean and variance."""
         from learned_comp.channels._sionna import phy
 
-        mean, spread = alphabet.mean.to(y), alphabet.spread.to(y.real)
-        links = links.flatten(3)
-        noise = max(n0, 1e-4) * torch.eye(y.shape[-1]).to(y)  # single precision cannot invert anything cleaner
-        centred = y - (links * mean[:, None]).sum(-1)
-        estimates, variances = phy.mimo.lmmse_equalizer(
-            centred, links * spread[:, None], noise, precision=self.precision
-        )
-        shape = (self.nodes, self.streams)
-        variances = (variances * spread**2).clamp_min(1e-5).expand_as(estimates)
-        return _combining.separate(
-            torch, (estimates * spread + mean).unflatten(2, shape), variances.unflatten(2, shape)
-        )
+        noise = max(n0, _combining.LEAST_N0) * torch.eye(y.shape[-1]).to(y)
+
+        def equalise(centred: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+            centred, g = _combining.reweighted(torch, centred, g, rounds)
+            estimates, variances = phy.mimo.lmmse_equalizer(centred, g, noise, precision=self.precision)
+            return estimates, variances.expand_as(estimates)
+
+        return _combining.separate(torch, y, links, alphabet.mean.to(y), alphabet.spread.to(y.real), equalise)
 
 
 def _counts(rate: Tensor, draw: Draw) -> Tensor:

@@ -105,7 +105,7 @@ class Autoencoder(lightning.LightningModule):
 
     def forward(self, indices: Tensor) -> Tensor:
         """Estimates of f [B] or [B, outputs] for level indices [B, K] or [B, outputs, K], through a fresh draw."""
-        return self.demapper(self.mapper.send(indices, self.air))
+        return self.demapper(self.mapper.send(indices, self.air, combiner=self.demapper.combiner))
 
     def codebook(self) -> Codebook:
         """The best design so far, with its decoder."""
@@ -208,6 +208,8 @@ class Autoencoder(lightning.LightningModule):
         self._run.restore(state)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        if "_extra_state" in state_dict and "demapper.combiner.change" not in state_dict:
+            self.demapper.combiner.change = None  # that run was made with the linear combiner, and goes on with it
         if _migration.is_version_1(state_dict):
             state_dict = _migration.migrated_weights(state_dict, self.state_dict())
         if (state := state_dict.get("_extra_state")) is not None:
@@ -293,6 +295,7 @@ class Autoencoder(lightning.LightningModule):
 
     def _score(self, name: str, batch: Tensor, number: int) -> Tensor:
         indices = indices_in(batch, self._run.experiment.task)
+        self.air.train(name == "val_risk")  # only a test may meet the links that a file holds back
         risk = self._run.score(indices, name, self.global_rank, number)
         self.log(name, risk, batch_size=len(indices), prog_bar=True, sync_dist=True)
         return risk

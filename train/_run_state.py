@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from learned_comp._base._arrays import Array, derive_seed, from_axes, generator
 from learned_comp._base._errors import Diverged, InputError
 from learned_comp._base._torch import first_tensor, torch_seed
+from learned_comp.channels._settings import precodes
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.experiment._experiment import Experiment
 from learned_comp.nn._air import Air
@@ -84,7 +85,8 @@ class Run:
     def score(self, indices: Tensor, *purpose: object) -> Tensor:
         """The mean loss of a batch's decisions at the design point, over that of a constant guess; or the user's."""
         with torch_seed(derive_seed(self.experiment.seed, "channel", *purpose), indices.device):
-            decided = self.demapper(self.mapper.send(indices, self.air)).reshape(len(indices), -1)
+            features = self.mapper.send(indices, self.air, combiner=self.demapper.combiner)
+            decided = self.demapper(features).reshape(len(indices), -1)
         task = self.experiment.task
         true = task.evaluate(indices.cpu().numpy()).reshape(len(indices), -1)
         if self.declared.parts.loss is not None:
@@ -96,13 +98,16 @@ class Run:
         seed, point, span = self.experiment.seed, None, self.experiment.train.range
         # Drawing the links takes most of a step. A decoder sees only a few sums of them, with fresh inputs and noise,
         # so it cannot learn a set of links; beamformers could.
-        links = derive_seed(seed, "links", derive_seed(*purpose) % LINK_SETS) if self.mapper.beams is None else None
+        fading, combiner = self.experiment.channel.fading, self.demapper.combiner
+        beamforms = self.mapper.beams is not None and not (fading and precodes(fading))
+        links = None if beamforms else derive_seed(seed, "links", derive_seed(*purpose) % LINK_SETS)
+        trains_through = self.moves or combiner.change is not None
         if span is not None:
             (low, high), share = span, generator(seed, "point", *purpose).random()
             point = low * (high / low) ** share if self.air.channel.intensity else low + (high - low) * share
         with torch_seed(derive_seed(seed, "channel", *purpose), indices.device):
-            with torch.set_grad_enabled(self.moves and torch.is_grad_enabled()), self.air.with_links(links):
-                features = self.mapper.send(indices, self.air, point).reshape(len(indices), -1)
+            with torch.set_grad_enabled(trains_through and torch.is_grad_enabled()), self.air.with_links(links):
+                features = self.mapper.send(indices, self.air, point, combiner=combiner).reshape(len(indices), -1)
             return self.loss(self.demapper, features, indices, point)
 
     def objective(self, risk: Tensor) -> Tensor:

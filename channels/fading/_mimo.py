@@ -1,4 +1,4 @@
-"""Flat Rayleigh fading through Sionna, one realisation for all the uses of a result.
+"""Flat fading through Sionna, one realisation for all the uses of a result.
 
 N results, U uses, R receive antennas, K nodes, A antennas at a node, L streams.
 """
@@ -22,25 +22,43 @@ def correlation(coefficient: float, antennas: int, device: str) -> Any:
     return phy.channel.exp_corr_mat(torch.tensor(coefficient), antennas, precision="single", device=device)
 
 
+def kronecker(fading: Fading, device: str) -> Any:
+    """Sionna's block that correlates links [..., R, A], or None."""
+    transmit = correlation(fading.tx_correlation, fading.tx_antennas, device)
+    receive = correlation(fading.rx_correlation, fading.rx_antennas, device)
+    if transmit is None and receive is None:
+        return None
+    return phy.channel.KroneckerModel(transmit, receive, precision="single", device=device)
+
+
+class FlatLinks:
+    """Rayleigh links, or a file's: the draws that are `held_back` for scoring, or the others."""
+
+    def __init__(self, fading: Fading, nodes: int, device: str, held_back: bool = False) -> None:
+        self.file, self.nodes, self.device, self.held_back = fading.links, nodes, device, held_back
+        self._generate = phy.channel.GenerateFlatFadingChannel(
+            fading.tx_antennas, fading.rx_antennas, kronecker(fading, device), precision="single", device=device
+        )
+
+    def __call__(self, count: int, seed: int) -> Tensor:
+        """[count, R, K, A]. A link for each node is drawn by itself: one wide Kronecker model would correlate them."""
+        if self.file is not None:
+            return torch.tensor(self.file.sample(count, seed, self.held_back), device=self.device).contiguous()
+        with seeded(seed, self.device):
+            links = self._generate(count * self.nodes)
+        return links.unflatten(0, (count, self.nodes)).transpose(1, 2).contiguous()
+
+
 class Mimo:
     group = 1  # results that share a realisation
 
-    def __init__(
-        self, fading: Fading, nodes: int, streams: int, uses: int, device: torch.device, precision: str
-    ) -> None:
-        self.fading, self.nodes, self.device = fading, nodes, device_name(device)
-        on = {"precision": "single", "device": self.device}
-        transmit = correlation(fading.tx_correlation, fading.tx_antennas, self.device)
-        receive = correlation(fading.rx_correlation, fading.rx_antennas, self.device)
-        model = None if transmit is None and receive is None else phy.channel.KroneckerModel(transmit, receive, **on)
-        self._generate = phy.channel.GenerateFlatFadingChannel(fading.tx_antennas, fading.rx_antennas, model, **on)
-        self._apply = phy.channel.ApplyFlatFadingChannel(precision=precision, device=self.device)
+    def __init__(self, fading: Fading, nodes: int, device: torch.device, precision: str, held_back: bool) -> None:
+        self.fading, self.nodes = fading, nodes
+        self._links = FlatLinks(fading, nodes, device_name(device), held_back)
+        self._apply = phy.channel.ApplyFlatFadingChannel(precision=precision, device=device_name(device))
 
     def realise(self, draw: Draw) -> None:
-        """A link for each node is drawn by itself: one wide Kronecker model would correlate the nodes."""
-        with seeded(draw.seed, self.device):
-            links = self._generate(draw.frames * self.nodes)
-        draw.links["response"] = links.unflatten(0, (draw.frames, self.nodes)).transpose(1, 2).contiguous()[:, None]
+        draw.links["response"] = self._links(draw.frames, draw.seed)[:, None]
 
     def response(self, draw: Draw) -> Tensor:
         """[N, 1, R, K, A]."""

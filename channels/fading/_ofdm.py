@@ -10,9 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from learned_comp.channels._draw import Draw
+from learned_comp.channels._equivalent import receiver_noise
 from learned_comp.channels._settings import (
     Fading,
     Impairments,
+    doppler_hz,
     has_pilots,
     needs_samples,
     pilot_senders,
@@ -22,6 +24,8 @@ from learned_comp.channels._sionna import device_name, phy, seeded
 from learned_comp.channels.fading._profiles import Profile
 from learned_comp.channels.fading._waveform import Waveform
 from learned_comp.channels.noise._additive import Additive
+
+AVERAGING_SAVES = 0.25  # of N0 in a channel estimate, against interpolating between two pilot symbols
 
 
 class Ofdm:
@@ -35,7 +39,7 @@ class Ofdm:
         device: torch.device,
         precision: str,
     ) -> None:
-        self.fading, self.streams, self.uses = fading, streams, uses
+        self.fading, self.nodes, self.streams, self.uses = fading, nodes, streams, uses
         name, piloted = device_name(device), has_pilots(fading)
         senders = pilot_senders(fading, nodes)
         sampled = fading.time_domain or needs_samples(errors)
@@ -70,16 +74,17 @@ class Ofdm:
             silence = torch.zeros(1, senders, streams, len(data), dtype=torch.complex64, device=name)
             # Sionna gives each stream unit mean power; together they must stay within the node's limit.
             self._pilots = phy.ofdm.ResourceGridMapper(self.grid, "single", name)(silence)[0] / math.sqrt(streams)
-            kinds = "lin" if fading.speed else "lin_time_avg", "nn"
-            self._estimators = [phy.ofdm.LSChannelEstimator(self.grid, kind, None, precision, name) for kind in kinds]
+            self._estimators = {
+                kind: phy.ofdm.LSChannelEstimator(self.grid, kind, None, precision, name)
+                for kind in ("lin", "lin_time_avg", "nn")
+            }
 
     def realise(self, draw: Draw) -> None:
         steps = self.grid.num_ofdm_symbols + (self._waveform is not None) if self.fading.speed else 1
         gains, delays = self._profile(draw.frames, steps, 1 / self.grid.ofdm_symbol_duration, draw.seed)
         if self._waveform is not None:
-            grid = self._waveform.realise(draw, gains, delays)
-        else:
-            grid = phy.channel.cir_to_ofdm_channel(self._frequencies, gains, delays)
+            gains = self._waveform.realise(draw, gains, delays)
+        grid = phy.channel.cir_to_ofdm_channel(self._frequencies, gains, delays)
         draw.links["grid"] = grid  # [F, 1, R, K, A, S or 1, M]
         draw.links["response"] = self._results(grid[:, 0].expand(*[-1] * 4, self.grid.num_ofdm_symbols, -1))
 
@@ -113,7 +118,8 @@ class Ofdm:
             y = self._apply(grid * gains[..., None, None, None], draw.links["grid"]) + noise
         if self._pilots is None:
             return self._results(y[:, 0]), None
-        (linear, nearest), n0 = self._estimators, y.real.new_tensor(channel.numerics.n0)
+        linear, nearest = self._estimators["lin" if self._drifts(channel) else "lin_time_avg"], self._estimators["nn"]
+        n0 = y.real.new_tensor(channel.numerics.n0)
         estimate = linear(y.detach(), n0)[0]  # [F, 1, R, 1 or K, L, S, used subcarriers]
         if y.requires_grad:  # Sionna's linear interpolator can give NaN gradients, so borrow its neighbour's
             rough = nearest(y, n0)[0]
@@ -126,6 +132,14 @@ class Ofdm:
         power = torch.fft.ifft(grid, 4 * self.grid.fft_size).abs().square()
         ratios = power.amax(-1) / power.mean((0, 3, 4), keepdim=True)[..., 0].clamp_min(1e-30)
         return float(10 * ratios.ravel().quantile(0.99).clamp_min(1).log10())
+
+    def _drifts(self, channel: Additive) -> bool:
+        """Whether motion and carrier offsets change the links so much in a frame that pilots must not be averaged."""
+        fading = self.fading
+        shift = channel.impairments.frequency**2 / 3 + (doppler_hz(fading) / fading.subcarrier_spacing) ** 2 / 2
+        duration = fading.symbols * (1 + fading.cyclic_prefix / fading.subcarriers)
+        drift = shift * (2 * math.pi * duration) ** 2 / 12  # the mean square of a link's change from the frame's middle
+        return self.nodes * drift > AVERAGING_SAVES * receiver_noise(channel, self.nodes)
 
     def _results(self, grid: Tensor) -> Tensor:
         """[F, ..., S, M] -> [N, U, ...]."""

@@ -17,6 +17,7 @@ from learned_comp.codebook import _codebook_file
 from learned_comp.codebook._contents import Contents, Receiver
 from learned_comp.codebook._decision_table import DecisionTable, tabulate
 from learned_comp.codebook._decoder import Decoder
+from learned_comp.codebook._front_end import FrontEnd, front_end_for
 from learned_comp.problem._link import node_power
 from learned_comp.problem._quantiser import cells_of
 
@@ -82,15 +83,35 @@ class Codebook(Contents):
         y, g = np.asarray(received, dtype=np.complex128), np.asarray(channel, dtype=np.complex128)
         if self.receiver.front_end in ("separate", "medium") or self.intensity:
             raise InputError(
-                "combine() needs the summed channel, but this design is for csi: receiver, a medium or photons"
+                "combine() needs the summed channel, but this design is for each node's link (see receive), a medium "
+                "or photons"
             )
         if y.ndim != 3 or y.shape[1] != self.uses or g.shape != (*y.shape, self.task.outputs):
             wanted = f"[N, {self.uses}, R] and [N, {self.uses}, R, {self.task.outputs}]"
             raise InputError(f"expected {wanted}, got {list(y.shape)} and {list(g.shape)}")
         full = replace(self.decoder.layout, front_end="aggregate", counted=True)
         share = np.broadcast_to(1.0 if active is None else np.asarray(active) / self.task.nodes, len(y))[:, None]
+        y, g = _combining.reweighted(np, y, g, self.receiver.reweighting)
         features = _combining.with_count(np, _combining.aggregate(np, y, g, self.task.nodes), full, share)
         return self.decoder.adapt(features, full)
+
+    def precode(self, links: Any) -> tuple[Array, Array]:
+        """For `csi: transmitter`, `full` or `phase`: the precoders [N, uses, K, A, L] by which the nodes multiply their
+        symbols, and the receive beamformer [N, uses, R, L], for complex links [N, 1 or uses, R, K, A]."""
+        return self._faded().precode(links)
+
+    def receive(self, antennas: Any, channel: Any = None, active: Any = None, point: float | None = None) -> Array:
+        """Decisions [N], or [N, L], from antenna samples, by the whole receiver that a design for fading was made with.
+
+        Args:
+            antennas: Complex [N, uses, R], scaled so that a link has unit mean power.
+            channel: What the receiver knows, scaled alike. For `csi: aggregate` or `pilots`, Σ_k H_k V_k as
+                [N, uses, R, L]. For `receiver` or `node_pilots`, each H_k V_k as [N, uses, R, K, L]. For `full`, the
+                beamformer from `precode`. Otherwise nothing.
+            active: How many nodes sent, [N], for a design that knows it. All of them if absent.
+            point: The SNR in dB, for an equaliser or a decoder trained over a range. The design point if absent.
+        """
+        return self.decode(self._faded()(antennas, channel, active, point), point)
 
     def decode(self, received: Any, point: float | None = None) -> Array:
         """Decisions [...], or [..., L] with several outputs.
@@ -125,7 +146,7 @@ class Codebook(Contents):
         if self.used_power == 0:
             raise InputError("every symbol is zero, so there is nothing to rescale")
         factor = self.used_power if self.intensity else np.sqrt(self.used_power)
-        receiver = Receiver(point=self.receiver.point, counting=self.receiver.counting)
+        receiver = Receiver(point=self.receiver.point, counting=self.receiver.counting, radio=self.receiver.radio)
         return replace(self, tables=self.tables / factor, receiver=receiver)
 
     def save(self, folder: PathLike, overwrite: bool = False) -> Path:
@@ -138,7 +159,7 @@ class Codebook(Contents):
         return _codebook_file.load(source, cls)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "decoder"}
+        return {name: value for name, value in vars(self).items() if name not in ("decoder", "front_end")}
 
     def __repr__(self) -> str:
         return f"Codebook({self.method!r}, {self.task!r}, uses={self.uses})"
@@ -147,3 +168,13 @@ class Codebook(Contents):
     def decoder(self) -> Decoder:
         """Internal: the decoder's program, and the features that it reads."""
         return Decoder(self)
+
+    @cached_property
+    def front_end(self) -> FrontEnd | None:
+        """Internal: what comes before the decoder under fading."""
+        return front_end_for(self.decoder)
+
+    def _faded(self) -> FrontEnd:
+        if self.front_end is None:
+            raise InputError("this design was not made for fading; decode() reads sums, and combine() antennas")
+        return self.front_end

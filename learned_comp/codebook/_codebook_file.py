@@ -3,7 +3,7 @@
 import hashlib
 import re
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import safetensors.numpy
@@ -14,16 +14,16 @@ from learned_comp._base._files import PathLike, check_version, read_bytes, read_
 from learned_comp._base._imports import library_versions
 from learned_comp.channels._combining import FRONT_ENDS
 from learned_comp.channels.noise._law import Counting
-from learned_comp.codebook._contents import Contents, Receiver
+from learned_comp.codebook._contents import Contents, Design, Receiver
 from learned_comp.codebook._program import Program
+from learned_comp.codebook._radio import Radio
 from learned_comp.problem._builtins import BUILTINS
 from learned_comp.problem._functions import Function, from_table
 from learned_comp.problem._quantiser import Quantiser
 from learned_comp.problem._task import Task
 
-FORMAT, VERSION = "learned-comp-codebook", 1
+FORMAT, VERSION = "learned-comp-codebook", 2
 DESIGNS = Path(__file__).parent / "designs"
-Loaded = TypeVar("Loaded", bound=Contents)
 _WEIGHTS = re.compile(r"decoder-[0-9a-f]{12}\.safetensors")
 
 
@@ -44,7 +44,9 @@ def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
     path, task = folder / "codebook.json", codebook.task
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; pass overwrite=True to replace it")
-    document = {"format": FORMAT, "version": VERSION, **describe_task(task), "symbols": _pairs(codebook.tables[0])}
+    # A reader of version 1 would miss only a robust combiner, so other designs stay open to it.
+    version = 1 if codebook.receiver.reweighting is None else VERSION
+    document = {"format": FORMAT, "version": version, **describe_task(task), "symbols": _pairs(codebook.tables[0])}
     document |= {"method": codebook.method, "power": codebook.power, "intensity": codebook.intensity}
     if task.outputs > 1:
         document["stream_symbols"] = _pairs(codebook.tables)
@@ -60,6 +62,8 @@ def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
         "point": codebook.receiver.point,
         "photons": list(codebook.receiver.counting),
     }
+    if codebook.receiver.radio is not None:
+        document["receiver"]["radio"] = codebook.receiver.radio.to_document()
     arrays = {f"function.{i}": s.function.table for i, s in enumerate(task.streams) if s.function.table is not None}
     if codebook.receiver.program is not None:
         document["decoder"], weights = codebook.receiver.program.to_document()
@@ -79,7 +83,7 @@ def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
     return path
 
 
-def load(source: PathLike, kind: type[Loaded]) -> Loaded:
+def load(source: PathLike, kind: type[Design]) -> Design:
     path = Path(source)
     if not path.exists() and len(path.parts) == 1 and not path.suffix:
         names = sorted(design.name for design in DESIGNS.glob("*"))
@@ -146,7 +150,7 @@ def _function(name: Any, table: Array | None, classes: list[str] | None) -> str 
     return name
 
 
-def _build(kind: type[Loaded], document: dict[str, Any], arrays: dict[str, Array]) -> Loaded:
+def _build(kind: type[Design], document: dict[str, Any], arrays: dict[str, Array]) -> Design:
     outputs, names = document.get("outputs", 1), document["function"]
     names = names if isinstance(names, list) else [names]
     classes = document.get("classes") or [None] * len(names)
@@ -169,9 +173,10 @@ def _build(kind: type[Loaded], document: dict[str, Any], arrays: dict[str, Array
         quantiser = Quantiser(task.levels, numbers("quantiser.edges", document["quantiser"]["edges"]))
         if quantiser.edges.shape != (len(task.levels) - 1,) or (np.diff(quantiser.edges) < 0).any():
             raise InputError(f"quantiser.edges must be {len(task.levels) - 1} ascending numbers")
+    tables = _complex(document, "stream_symbols", 4) if outputs > 1 else _complex(document, "symbols", 3)
     return kind(
         task,
-        _complex(document, "stream_symbols", 4) if outputs > 1 else _complex(document, "symbols", 3),
+        tables,
         method=str(document.get("method", "custom")),
         power=document.get("power", "average"),
         intensity=bool(document.get("intensity", False)),
@@ -185,5 +190,6 @@ def _build(kind: type[Loaded], document: dict[str, Any], arrays: dict[str, Array
             bool(receiver["counted"]),
             receiver["point"],
             Counting(photons, background),
+            Radio.from_document(receiver["radio"], tables.shape[-1]) if receiver.get("radio") else None,
         ),
     )

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from learned_comp.channels._channel import Channel
 from learned_comp.channels._combining import Layout
 from learned_comp.channels.noise._law import Counting
 from learned_comp.codebook._program import Program
+from learned_comp.codebook._radio import Radio, radio_for
 from learned_comp.problem._quantiser import Quantiser
 from learned_comp.problem._task import Task
 
@@ -26,6 +27,11 @@ class Receiver:
     counted: bool = False  # whether it reads the share of active nodes
     point: float | None = None  # the design point: SNR in dB, or photons
     counting: Counting = field(default_factory=Counting)
+    radio: Radio | None = None  # for fading
+
+    @property
+    def reweighting(self) -> Array | None:
+        return None if self.radio is None else self.radio.reweighting
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +73,15 @@ class Contents:
         program = self.receiver.program
         if program and (program.width, program.widths[-1]) != (input_layout(self).width, task.outputs):
             raise InputError("the decoder does not match the symbols")
+
+
+Design = TypeVar("Design", bound=Contents)
+
+
+def with_radio(design: Design, channel: Channel, reweighting: Array | None = None) -> Design:
+    """The design with the facts of the front end that it was made for."""
+    radio = radio_for(channel, design.tables, design.task.nodes, design.power, reweighting)
+    return replace(design, receiver=replace(design.receiver, radio=radio))
 
 
 def input_layout(contents: Contents) -> Layout:

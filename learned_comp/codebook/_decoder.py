@@ -1,5 +1,6 @@
 """A codebook's decoder, ready to run on real features."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +26,11 @@ class Decoder:
     def plain(self) -> bool:
         """Whether it reads the received sum and nothing else."""
         return self.layout.width == self.layout.axes and self.layout.front_end != "medium"
+
+    @property
+    def reads_count(self) -> bool:
+        """Whether it gains from the number of active nodes: by reading it, or from a sum that is scaled up to all."""
+        return self.layout.counted or bool(self.contents.info.get("scales_by_count"))
 
     @cached_property
     def program(self) -> Program:
@@ -53,10 +59,12 @@ class Decoder:
         if not self.layout.reads(given):
             own = self.layout.front_end
             raise InputError(f"this decoder reads the {own} front end, but the channel has the {given.front_end} one")
+        if given.counted and not self.reads_count:
+            features, given = _combining.without_count(xp, features, given), replace(given, counted=False)
         if given.front_end == self.layout.front_end:
             columns = [features[:, : given.width - given.counted]]
         else:
             columns = [_combining.received_sum(features, given, stream) for stream in range(given.streams)]
         if self.layout.counted:
-            columns.append(features[:, -1:] if given.counted else xp.ones_like(features[:, -1:]))
+            columns.append(features[:, -1:] if given.counted else features[:, -1:] * 0 + 1)
         return xp.concatenate(columns, 1)

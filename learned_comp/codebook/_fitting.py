@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from learned_comp._base._errors import InputError, brief
-from learned_comp.channels._channel import Channel, with_csi
+from learned_comp.channels._channel import Channel, for_separating, with_csi
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.problem._task import Task
 
@@ -53,9 +53,7 @@ def fitted_to(codebook: Codebook, channel: Channel) -> Codebook:
 
 
 def channel_for(codebook: Codebook, channel: Channel) -> Channel:
-    """The same links with the channel knowledge that the codebook asks for: none at all, or a pilot for each node."""
+    """The same links with the channel knowledge that the codebook asks for: none at all, or each node's link."""
     if channel.fading is not None and codebook.info.get("csi") == "none":
         return with_csi(channel, "aggregate")  # whose features give each use's energy
-    if channel.fading is not None and channel.fading.csi == "pilots" and codebook.receiver.front_end == "separate":
-        return with_csi(channel, "node_pilots")
-    return channel
+    return for_separating(channel) if codebook.receiver.front_end == "separate" else channel

@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import generator
+from learned_comp._base._arrays import derive_seed, generator
 from learned_comp._base._progress import stage
 from learned_comp._base._workers import cores, in_parallel
 from learned_comp.baselines.parts._optimal import optimal_decoder
 from learned_comp.channels._alphabet import pick_symbols
 from learned_comp.channels._channel import is_ideal, layout_of
+from learned_comp.channels._settings import precodes
 from learned_comp.channels._simulator import Simulator
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._fitting import channel_for
+from learned_comp.codebook._radio import scheduled_in
 from learned_comp.evaluation._monte_carlo import RESOLVED, Job, MonteCarlo, decibels
 from learned_comp.evaluation._scoring import decide, exact_own, finest_moments
 from learned_comp.experiment._experiment import Experiment, points_of
@@ -90,7 +92,7 @@ class Evaluator:
         channel = channel_for(codebook, self.channel)
         key = channel.fading, codebook.uses, codebook.power
         if key not in self._simulators:
-            self._simulators[key] = Simulator(channel, self.task, codebook.uses, codebook.power)
+            self._simulators[key] = Simulator(channel, self.task, codebook.uses, codebook.power, held_back=True)
         return self._simulators[key]
 
     def papr_db(self, codebook: Codebook) -> float | None:
@@ -102,7 +104,12 @@ class Evaluator:
         inputs = torch.tensor(draw_inputs(self.task, count, generator(self.experiment.seed, "papr")))
         beams = simulator.beams(None if codebook.beamformers is None else torch.tensor(codebook.beamformers))
         x = pick_symbols(torch.tensor(codebook.tables), inputs).permute(0, 3, 2, 1).to(beams)
-        return round(ofdm.papr_db((beams * x[..., None, :]).sum(-1), beams), 2)
+        weights = beams
+        if precodes(self.channel.fading) and channel_for(codebook, self.channel) == self.channel:
+            count = min(count, simulator.chunk)
+            draw, x = simulator.draw(count, derive_seed(self.experiment.seed, "papr")), x[:count]
+            weights = simulator.precode(draw, torch.tensor(scheduled_in(codebook.tables, self.task.nodes)))[0]
+        return round(ofdm.papr_db((weights * x[..., None, :]).sum(-1), beams), 2)
 
     def _plan(
         self, entry: Entry, point: float, skipped: list[dict[str, str]]
@@ -116,7 +123,6 @@ class Evaluator:
         layout = layout_of(channel, self.task, codebook.uses)
         exact = is_ideal(channel) and task.squared and self.task.readings is None
         found = finest_moments(task, codebook, law) if exact else None
-        sending = codebook, self.simulator(codebook), point
         work = ROW_WORK * (1.0 if point == self.channel.point else OFF_DESIGN)
         for decoder, receiver in (
             ("own", codebook),
@@ -131,6 +137,8 @@ class Evaluator:
                 lacking = f"its decoder reads the {receiver.receiver.front_end} front end, which this channel lacks"
                 skipped.append(skipping | {"reason": lacking})
                 continue
+            # Rows share what is received, unless a receiver combines the antennas in a way of its own.
+            sending = codebook if receiver.receiver.reweighting is None else receiver, self.simulator(codebook), point
             value = None
             if found is not None and decoder == "optimal":
                 value = float(found.nmse())

@@ -11,9 +11,13 @@ from learned_comp.channels import Channel
 from learned_comp.channels._alphabet import alphabet_of, pick_symbols
 from learned_comp.channels._channel import layout_of
 from learned_comp.channels._draw import Draw
+from learned_comp.channels._settings import precodes
 from learned_comp.channels._simulator import Simulator
+from learned_comp.channels.fading._precoding import turns_of
 from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._fitting import channel_for
+from learned_comp.codebook._radio import scheduled_in
 from learned_comp.problem._stream import Stream
 from learned_comp.risk._criterion import separation
 from learned_comp.risk._quadrature import FLOOR, Moments
@@ -24,11 +28,12 @@ LEFT_OUT = 1e-4
 
 @torch.no_grad()
 def transmit(simulator: Simulator, codebook: Codebook, inputs: Array, draw: Draw, point: float) -> Array:
-    """The channel's features [N, width] for level indices [N, L, K]."""
+    """The channel's features [N, width] for level indices [N, L, K], behind the codebook's own combiner."""
     beams = None if codebook.beamformers is None else torch.tensor(codebook.beamformers)
     tables = torch.tensor(codebook.tables)
     alphabet = alphabet_of(tables, codebook.task.prior, codebook.task.nodes)
-    return simulator(pick_symbols(tables, torch.tensor(inputs)), draw, beams, alphabet, point).double().numpy()
+    symbols = pick_symbols(tables, torch.tensor(inputs))
+    return simulator(symbols, draw, beams, alphabet, point, codebook.receiver.reweighting).double().numpy()
 
 
 def decide(codebook: Codebook, channel: Channel, features: Array) -> Array:
@@ -64,6 +69,20 @@ def exact_own(codebook: Codebook, task: Stream, found: Moments, channel: Channel
         spread.variance
     )
     return float(found.nmse(torch.tensor(decided).reshape(found.mass.shape)))
+
+
+def radiated(codebook: Codebook, channel: Channel, highest: bool = False) -> Codebook:
+    """The symbols at the power that leaves the antennas, on average or at its `highest`. It differs from the table's
+    where nodes adapt to their links, and is then measured."""
+    fading, task = channel_for(codebook, channel).fading, codebook.task
+    if fading is None or not precodes(fading):
+        return codebook
+    from learned_comp.channels.fading._calibration import Turn
+
+    factors = np.zeros((codebook.uses, task.nodes, task.outputs))
+    for nodes, uses in turns_of(scheduled_in(codebook.tables, task.nodes)):
+        factors[np.ix_(uses, nodes)] = Turn(fading, nodes, task.outputs, codebook.power, True).spent()[highest]
+    return replace(codebook, tables=codebook.tables * np.sqrt(factors).T[:, :, None])
 
 
 def with_separation(codebook: Codebook, channel: Channel) -> Codebook:

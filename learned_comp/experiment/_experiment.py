@@ -27,7 +27,6 @@ from learned_comp.problem._task import Task
 PRESETS = Path(__file__).parent / "presets"
 MAX_BYTES = MAX_SYMBOLS = 2**20
 METHODS = ("learned", *_methods.METHODS)
-_PATHS = ("task.function", "train.start", "data.file", "federate.data", "codebooks")
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +136,7 @@ def read_keys(source: PathLike) -> dict[str, Any]:
         found = isinstance(value, str) and len(value) < 250 and "." in value and (path.parent / value).is_file()
         return str(path.parent / value) if found else value
 
-    return {key: beside(value) if key in (*_PATHS, "federate.model") else value for key, value in keys.items()}
+    return {key: beside(value) if key in _schema.PATHS else value for key, value in keys.items()}
 
 
 def build(keys: dict[str, Any], task: Task | None = None, channel: Channel | None = None) -> Experiment:

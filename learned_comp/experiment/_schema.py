@@ -35,7 +35,16 @@ SECTIONS: dict[str, type] = {
 }
 OBJECTS = (*PARTS, "channel.law", "channel.medium")  # keys that name code; their inner keys are the user's own
 _ALIASES = {f"train.{name}": name for name in PARTS} | {"lr_scheduler": "scheduler"}
-_VERBATIM = ("task.function", "train.start", "data.file", "data.columns", "federate.data", "federate.model")
+PATHS = (
+    "task.function",
+    "train.start",
+    "data.file",
+    "channel.fading.file",
+    "federate.data",
+    "federate.model",
+    "codebooks",
+)
+_VERBATIM = (*PATHS, "data.columns")
 
 
 class Key(NamedTuple):
@@ -73,7 +82,7 @@ def _keys() -> dict[str, Key]:
             keys["channel.background"] = Key(float, 1.0, "Poisson: mean counts in the dark.")
             keys["channel.law"] = Key(Any, None, "For custom noise: a torch distribution, by class_path and init_args.")
             keys["channel.medium"] = Key(Any, None, "Your function of all nodes' symbols, in place of their sum.")
-        for field in dataclasses.fields(owner):
+        for field in (field for field in dataclasses.fields(owner) if field.init):
             keys[f"{section}.{field.name}"] = Key(field.type, field.default, _helps(owner)[field.name])
     keys |= {name: Key(Any, None, _helps(Parts)[name]) for name in PARTS}
     keys["methods"] = Key(tuple[str, ...] | None, None, "The methods to compare. By default every one that applies.")

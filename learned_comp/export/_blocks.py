@@ -2,7 +2,8 @@
 
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.export import _numpy, _source
-from learned_comp.export._common import Files, fields, note_front_end, npz, template
+from learned_comp.export._common import Files, fields, npz, template
+from learned_comp.export._front_end import front_arrays, held_front_end, python_receiver
 
 
 def write_sionna(codebook: Codebook, stem: str, notes: list[str]) -> Files:
@@ -10,16 +11,17 @@ def write_sionna(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     bits = (q - 1).bit_length()
     if q < 2**bits:
         notes.append(f"Each Constellation is padded from {q} to {2**bits} points with zeros, which are never sent.")
-    note_front_end(codebook, notes)
+    front = held_front_end(codebook, "The Receiver block", notes)
     values = {"body": _source.body(program, "torch", 4), "piece": _source.piece(program), "width": program.width}
+    blocks = template("sionna.py.txt", stem=stem, bits=bits, plain=codebook.decoder.plain, **values)
     return {
-        f"{stem}.py": template("sionna.py.txt", stem=stem, bits=bits, **values),
-        f"{stem}_sionna.npz": npz(fields(codebook) | _source.arrays(program)),
+        f"{stem}.py": blocks + python_receiver(front, "sionna_receiver.py.txt", "torch"),
+        f"{stem}_sionna.npz": npz(fields(codebook) | _source.arrays(program) | front_arrays(front)),
     }
 
 
 def write_gnuradio(codebook: Codebook, stem: str, notes: list[str]) -> Files:
-    note_front_end(codebook, notes)
+    front = held_front_end(codebook, "receive()", notes)
     if not codebook.decoder.plain:
         notes.append(
             "The example flowgraph stops at the first stream's sum; feed the Decoder block from your front end."
@@ -27,10 +29,11 @@ def write_gnuradio(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     if codebook.intensity:
         notes.append("GNU Radio has no photon counter, so the example flowgraph decodes the mean counts.")
     gain, dark = map(float, codebook.receiver.counting)
-    text = _numpy.module(codebook, f"{stem}_gnuradio").replace(
+    text = _numpy.module(codebook, f"{stem}_gnuradio", front).replace(
         "import numpy as np\n", "import numpy as np\nfrom gnuradio import analog, blocks, digital, gr\n", 1
     )
     return {
-        f"{stem}.py": text + template("gnuradio.py.txt", plain=codebook.decoder.plain, gain=gain, dark=dark),
-        f"{stem}_gnuradio.npz": npz(fields(codebook) | _source.arrays(codebook.decoder.program)),
+        f"{stem}.py": text
+        + template("gnuradio.py.txt", ranged=codebook.decoder.program.reads_point, gain=gain, dark=dark),
+        f"{stem}_gnuradio.npz": npz(fields(codebook) | _source.arrays(codebook.decoder.program) | front_arrays(front)),
     }

@@ -1,13 +1,17 @@
 """One C99 header without allocation: encode and decode, in float and in 16-bit fixed point."""
 
+import math
+
 import numpy as np
 
 from learned_comp._base._arrays import from_axes, to_axes
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._decision_table import obstacle
+from learned_comp.codebook._front_end import FrontEnd
 from learned_comp.export import _c_source as c
-from learned_comp.export._common import Files, check_single_precision, identifier, loss_note, note_front_end, template
+from learned_comp.export._common import Files, check_single_precision, identifier, loss_note, template
 from learned_comp.export._fixed_point import fixed_decoder, fraction_bits
+from learned_comp.export._front_end import PREFIX, channel_size, held_front_end, listed
 
 
 def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
@@ -32,12 +36,11 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
         extras.append(template("beamformers.h.txt", values=values, antennas=codebook.beamformers.shape[1], **names))
     for i, stream in enumerate(task.streams):
         if stream.function.classes:
-            listed = ", ".join(map(c.string, stream.function.classes))
             extras.append(
                 template(
                     "classes.h.txt",
                     suffix=f"_{i}" if i else "",
-                    listed=listed,
+                    listed=", ".join(map(c.string, stream.function.classes)),
                     count=len(stream.function.classes),
                     **names,
                 )
@@ -52,8 +55,27 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
         values = grid + "\n" + c.array(f"{name}_decisions", fixed.values, "int16_t")
         scale = {"bits": fixed.bits, "offset": c.real(fixed.offset), "step": c.real(fixed.step)}
         extras.append(template("fixed.h.txt", values=values, loss=notes[-1], **scale, **names))
-    note_front_end(codebook, notes)
+    if front := held_front_end(codebook, f"{name}_receive()", notes):
+        extras.append(_receiver(front, name))
     sizes = dict(zip(("outputs", "tables", "levels", "uses"), codebook.tables.shape, strict=True))
     parts = {"arrays": "\n".join(tables), "constants": constants, "statements": statements, "extras": "".join(extras)}
     sizes |= {"nodes": task.nodes, "width": codebook.decoder.program.width, "stack": stack, "bits": bits}
     return {f"{stem}.h": template("codebook.h.txt", point=c.real(codebook.decoder.point), **sizes, **parts, **names)}
+
+
+def _receiver(front: FrontEnd, name: str) -> str:
+    constants, statements, work = c.decoder(front.program, name, PREFIX)
+    return template(
+        "receiver.h.txt",
+        name=name,
+        NAME=name.upper(),
+        antennas=listed(front.antennas_shape),
+        antenna_floats=2 * math.prod(front.antennas_shape),
+        channel_floats=2 * math.prod(front.channel_shape) if front.channel_shape else 0,
+        meaning=front.channel_meaning,
+        described=channel_size(front),
+        constants=constants,
+        statements=statements,
+        work=work,
+        stack=work + front.program.width + front.program.widths[-1],
+    )

@@ -44,13 +44,13 @@ def string(text: str) -> str:
     return '"' + "".join(chr(b) if chr(b).isalnum() and b < 128 else f"\\{b:03o}" for b in text.encode()) + '"'
 
 
-def decoder(program: Program, name: str) -> tuple[str, str, int]:
+def decoder(program: Program, name: str, prefix: str = "d") -> tuple[str, str, int]:
     """The constant arrays, the statements, and the floats of stack they use. Dead registers give up their space."""
     widths, places = program.widths, ["received", "(&point)"]
     last_read = {register: i for i, step in enumerate(program.steps) for register in step.inputs}
     constants, lines, free, size = [], [], dict[int, list[str]](), 0
     for i, step in enumerate(program.steps):
-        width, data = widths[i + 2], f"{name}_d{i}"
+        width, data = widths[i + 2], f"{name}_{prefix}{i}"
         if step.data is not None:
             constants.append(array(data, step.data, "int32_t" if step.op == "columns" else "float"))
         if step.op == "const":

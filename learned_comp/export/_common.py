@@ -34,6 +34,9 @@ def fields(codebook: Codebook) -> dict[str, Array]:
         "beamformers": codebook.beamformers,
         "edges": None if codebook.quantiser is None else codebook.quantiser.edges,
     }
+    if codebook.front_end is not None:
+        radio = codebook.front_end.radio
+        found |= {"csi": radio.csi, "rx_antennas": radio.antennas, "gains": radio.gains, "threshold": radio.threshold}
     found |= {"classes" + (f"_{i}" if i else ""): stream.function.classes for i, stream in enumerate(task.streams)}
     return {name: np.array(value) for name, value in found.items() if value is not None}
 
@@ -45,17 +48,6 @@ def about(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     }
     notes.append(f"{stem}_about.json holds the levels, the prior, and any quantiser, class names and beamformers.")
     return {f"{stem}_about.json": json.dumps(plain) + "\n"}
-
-
-def note_front_end(codebook: Codebook, notes: list[str]) -> None:
-    if not codebook.decoder.plain:
-        layout = codebook.decoder.layout
-        notes.append(
-            f"Not held: the receiver's front end. The decoder reads the {layout.width} real features of the "
-            f"{layout.front_end} front end, which docs/export.md defines."
-        )
-    elif codebook.beamformers is not None:
-        notes.append("The encoder gives each stream's symbols; multiply them by the node's beamformers.")
 
 
 def noisy_sums(codebook: Codebook, tables: Array, count: int = 50_000) -> tuple[Array, Array | None, str]:

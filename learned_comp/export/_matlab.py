@@ -5,13 +5,17 @@ import io
 from scipy.io import savemat
 
 from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._front_end import FrontEnd
 from learned_comp.export import _source
-from learned_comp.export._common import Files, fields, identifier, note_front_end, table_fields, table_or_note, template
+from learned_comp.export._common import Files, fields, identifier, table_fields, table_or_note, template
+from learned_comp.export._front_end import PREFIX, channel_size, front_arrays, held_front_end, listed
 
 
 def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     program, name, data = codebook.decoder.program, identifier(stem), io.BytesIO()
     arrays = fields(codebook) | table_fields(table_or_note(codebook, notes)) | _source.arrays(program)
+    front = held_front_end(codebook, f"{name}_receive.m", notes)
+    arrays |= front_arrays(front)
     arrays["function_name"] = arrays.pop("function")  # a keyword there
     kinds = {"i": float, "b": float, "U": object}  # MATLAB's integers are contagious, and its strings pad to one length
     savemat(
@@ -19,7 +23,6 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
         {key: value.astype(kinds.get(value.dtype.kind, value.dtype)) for key, value in arrays.items()},
         do_compression=True,
     )
-    note_front_end(codebook, notes)
     if not codebook.decoder.plain:
         receive = f"received = ones(1, {program.width});  % put your receiver's features here"
     elif codebook.intensity:
@@ -28,10 +31,26 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
         )
     else:
         receive = "received = total + sqrt(10^(-w.point / 10) / 2) * complex(randn(size(total)), randn(size(total)));"
-    return {
+    plain = codebook.decoder.plain
+    expected = f"sums [N, {codebook.uses}] or " * plain + f"real features [N, {program.width}]"
+    reads = {"width": program.width, "uses": codebook.uses, "plain": int(plain), "expected": expected}
+    files: Files = {
         f"{stem}.mat": data.getvalue(),
-        f"{name}_decode.m": template(
-            "decode.m.txt", name=name, width=program.width, body=_source.body(program, "matlab", 2)
-        ),
+        f"{name}_decode.m": template("decode.m.txt", name=name, body=_source.body(program, "matlab", 2), **reads),
         f"{name}_example.m": template("example.m.txt", name=name, stem=stem, receive=receive),
     }
+    return files if front is None else files | {f"{name}_receive.m": _receiver(front, name)}
+
+
+def _receiver(front: FrontEnd, name: str) -> str:
+    return template(
+        "receive.m.txt",
+        name=name,
+        antennas=listed(front.antennas_shape),
+        channel=listed(front.channel_shape),
+        meaning=front.channel_meaning,
+        described=channel_size(front),
+        needed=int(front.channel_shape is not None),
+        counted=int(front.layout.counted),
+        body=_source.body(front.program, "matlab", 2, PREFIX),
+    )

@@ -1,4 +1,4 @@
-"""ONNX: a model each for the decoder and the encoder, on real float32 values."""
+"""ONNX: a model each for the decoder, the encoder and a whole receiver, on real float32 values."""
 
 from typing import Any
 
@@ -7,9 +7,11 @@ import numpy as np
 from learned_comp._base._arrays import Array, to_axes
 from learned_comp._base._imports import require
 from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._front_end import FrontEnd
 from learned_comp.codebook._program import Program
 from learned_comp.export import _source
-from learned_comp.export._common import Files, about, check_single_precision, note_front_end
+from learned_comp.export._common import Files, about, check_single_precision
+from learned_comp.export._front_end import held_front_end, model_inputs
 
 OPSET, IR_VERSION = 17, 8
 _FLOAT, _INT32, _INT64 = 1, 6, 7  # onnx.TensorProto's codes
@@ -53,10 +55,11 @@ class _Graph:
 def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     require("onnx", "onnx")
     check_single_precision(codebook)
-    note_front_end(codebook, notes)
+    front = held_front_end(codebook, f"{stem}_receiver.onnx", notes)
     return {
         f"{stem}.onnx": _decoder(codebook.decoder.program),
         f"{stem}_encoder.onnx": _encoder(codebook),
+        **({} if front is None else {f"{stem}_receiver.onnx": _receiver(front)}),
         **about(codebook, stem, notes),
     }
 
@@ -71,7 +74,22 @@ def _encoder(codebook: Codebook) -> bytes:
 
 
 def _decoder(program: Program) -> bytes:
-    graph, arrays, names = _Graph(), _source.arrays(program), ["received", "point"]
+    graph = _Graph()
+    _run(graph, program, "received")
+    given = {"received": (_FLOAT, [program.width])} | ({"point": (_FLOAT, [1])} if program.reads_point else {})
+    return graph.model(given, "decided", [program.widths[-1]])
+
+
+def _receiver(front: FrontEnd) -> bytes:
+    graph, shapes, decoder = _Graph(), model_inputs(front), front.decoder.program
+    row = graph.add("Concat", *(graph.add("Flatten", name) for name in shapes if name != "point"), axis=1)
+    _run(graph, decoder, _run(graph, front.program, row))
+    return graph.model({name: (_FLOAT, shape) for name, shape in shapes.items()}, "decided", [decoder.widths[-1]])
+
+
+def _run(graph: _Graph, program: Program, source: str) -> str:
+    """Add the program's steps on the value named `source`, and return the name of its result."""
+    arrays, names = _source.arrays(program), [source, "point"]
     for i, step in enumerate(program.steps):
         inputs = [names[register] for register in step.inputs] + (
             [graph.constant(arrays[f"d{i}"])] if step.data is not None else []
@@ -87,5 +105,4 @@ def _decoder(program: Program) -> bytes:
             names.append(graph.add("Gather" if step.op == "columns" else step.op.title(), *inputs, axis=1))
         else:
             names.append(graph.add(_RENAMED.get(step.op, step.op.title()), *inputs))
-    given = {"received": (_FLOAT, [program.width])} | ({"point": (_FLOAT, [1])} if program.reads_point else {})
-    return graph.model(given, "decided", [program.widths[-1]])
+    return names[-1]

@@ -64,23 +64,23 @@ LANGUAGES = {
 }
 
 
-def arrays(program: Program) -> dict[str, Array]:
+def arrays(program: Program, prefix: str = "d") -> dict[str, Array]:
     """Constants as rows, and every table in float64."""
     found = {
-        f"d{i}": step.data[None] if step.op == "const" else step.data
+        f"{prefix}{i}": step.data[None] if step.op == "const" else step.data
         for i, step in enumerate(program.steps)
         if step.data is not None
     }
     return {name: array.astype(np.float64) if array.dtype.kind == "f" else array for name, array in found.items()}
 
 
-def body(program: Program, language: str, indent: int) -> str:
+def body(program: Program, language: str, indent: int, prefix: str = "d") -> str:
     """Statements that read r0 [N, width] and r1 [N, 1], and set `decided`."""
     forms, lines = LANGUAGES[language], []
     for i, step in enumerate(program.steps):
         names = [f"r{register}" for register in step.inputs]
         last = 0 if step.data is None else len(step.data) - 1
-        value = forms[step.op].format(*names, all=", ".join(names), d=forms["array"].format(f"d{i}"), last=last)
+        value = forms[step.op].format(*names, all=", ".join(names), d=forms["array"].format(f"{prefix}{i}"), last=last)
         lines.append(forms["line"].format("decided" if i == len(program.steps) - 1 else f"r{i + 2}", value))
     return "\n".join(" " * indent + line for line in lines)
 

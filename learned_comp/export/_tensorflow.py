@@ -10,7 +10,8 @@ from learned_comp._base._arrays import to_axes
 from learned_comp._base._imports import require
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.export import _source
-from learned_comp.export._common import Files, about, check_single_precision, note_front_end, npz, template
+from learned_comp.export._common import Files, about, check_single_precision, npz, template
+from learned_comp.export._front_end import PREFIX, front_arrays, held_front_end, model_inputs
 
 
 def write_saved_model(codebook: Codebook, stem: str, notes: list[str]) -> Files:
@@ -27,10 +28,14 @@ def _convert(codebook: Codebook, stem: str, notes: list[str], lite: bool) -> Fil
     program, task = codebook.decoder.program, codebook.task
     shape = [task.outputs, task.nodes][task.outputs == 1 :]
     values = {"stem": stem, "lite": lite, "shape": shape, "width": program.width, "aware": program.reads_point}
+    front = held_front_end(codebook, f"{stem}_receiver.tflite" if lite else "The signature receive", notes)
+    values["receiver"] = {} if front is None else model_inputs(front)
+    values["front"] = "    decided = r0" if front is None else _source.body(front.program, "tensorflow", 4, PREFIX)
+    arrays = _source.arrays(program) | front_arrays(front) | {"tables": to_axes(codebook.tables)}
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         (folder / "out").mkdir()
-        (folder / "arrays.npz").write_bytes(npz(_source.arrays(program) | {"tables": to_axes(codebook.tables)}))
+        (folder / "arrays.npz").write_bytes(npz(arrays))
         (folder / "convert.py").write_text(
             template("tensorflow.py.txt", body=_source.body(program, "tensorflow", 4), **values), "utf-8"
         )
@@ -44,5 +49,4 @@ def _convert(codebook: Codebook, stem: str, notes: list[str], lite: bool) -> Fil
             )
         made = sorted(path for path in (folder / "out").rglob("*") if path.is_file())
         files: Files = {str(path.relative_to(folder / "out")): path.read_bytes() for path in made}
-    note_front_end(codebook, notes)
     return files | about(codebook, stem, notes)

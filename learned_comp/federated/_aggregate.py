@@ -134,7 +134,7 @@ def _table(codebook: Codebook) -> DecisionTable:
 
 @lru_cache(maxsize=8)
 def _simulator(codebook: Codebook, channel: Channel) -> Simulator:
-    return Simulator(channel, codebook.task, codebook.uses, codebook.power)
+    return Simulator(channel, codebook.task, codebook.uses, codebook.power, held_back=True)
 
 
 class _Link:

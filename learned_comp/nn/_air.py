@@ -12,6 +12,7 @@ from learned_comp._base._torch import as_complex, describe_tensor, no_autocast
 from learned_comp.channels._alphabet import Alphabet
 from learned_comp.channels._channel import Channel, check_fits, layout_of
 from learned_comp.channels._simulator import Simulator
+from learned_comp.nn._combiner import Combiner, first_rounds
 from learned_comp.problem._link import MAX_USES
 from learned_comp.problem._task import MAX_NODES, MAX_OUTPUTS
 
@@ -21,10 +22,11 @@ class Air(nn.Module):
 
     Each call is a fresh draw that follows torch's seed, in training and evaluation mode alike. No power limit is
     applied. `axes` is 2·uses, or uses for photon counts, and F is `features`. Further leading axes are batch axes.
+    Of links from a file, evaluation mode takes the draws that are held back for scoring, and training the others.
 
     Args:
         outputs: Spatial streams. With several, the symbols are [B, outputs, K, axes].
-        power: The limit that `csi: transmitter` keeps when it inverts the channel: "average" or "peak".
+        power: The limit that nodes keep when they invert their links: "average" or "peak".
 
     >>> from learned_comp import Gaussian
     >>> air = Air(Gaussian(snr_db=100), nodes=3)
@@ -46,7 +48,8 @@ class Air(nn.Module):
         check_fits(channel, self, self.uses)
         layout = layout_of(channel, self, self.uses)
         self.axes, self.features = layout.axes, layout.width
-        self._simulators: dict[tuple[torch.device, str], Simulator] = {}
+        self._simulators: dict[tuple[torch.device, str, bool], Simulator] = {}
+        self._first_rounds = first_rounds(channel, layout)
         self._links: int | None = None
 
     def forward(
@@ -56,6 +59,7 @@ class Air(nn.Module):
         beamformers: Tensor | None = None,
         point: float | None = None,
         alphabet: Alphabet | None = None,
+        combiner: Combiner | None = None,
     ) -> Tensor:
         """
         Args:
@@ -63,6 +67,8 @@ class Air(nn.Module):
             point: An SNR in dB, or photons, in place of the channel's own.
             alphabet: What a multi-antenna receiver knows of the symbols, from `Mapper.send`. By default that they
                 have zero mean and unit power.
+            combiner: A demapper's `combiner`, which then trains too. It matters where several antennas meet noise with
+                outliers. By default the robust combiner keeps its first settings.
         """
         batch = self._batch_shape(symbols)
         symbols = symbols if symbols.dtype == torch.float64 else symbols.float()
@@ -75,7 +81,8 @@ class Air(nn.Module):
         with torch.inference_mode(False), torch.set_grad_enabled(wanted), no_autocast(symbols.device):
             x = as_complex(symbols.reshape(-1, self.outputs, self.nodes, self.axes), self.channel.intensity)
             simulator = self._simulator(symbols)
-            features = simulator(x, simulator.draw(len(x), seed, self._links), beamformers, alphabet, point)
+            rounds = self._first_rounds if combiner is None else combiner()
+            features = simulator(x, simulator.draw(len(x), seed, self._links), beamformers, alphabet, point, rounds)
         return features.to(symbols.dtype).reshape(*batch, self.features)
 
     @contextmanager
@@ -102,7 +109,8 @@ class Air(nn.Module):
         return symbols.shape[: -len(tail)]
 
     def _simulator(self, symbols: Tensor) -> Simulator:
-        key = symbols.device, "double" if symbols.dtype == torch.float64 else "single"
+        held_back = not self.training and self.channel.fading is not None and self.channel.fading.kind == "file"
+        key = symbols.device, "double" if symbols.dtype == torch.float64 else "single", held_back
         if key not in self._simulators:
             self._simulators[key] = Simulator(self.channel, self, self.uses, self.power, *key)
         return self._simulators[key]

@@ -63,7 +63,7 @@ class StreamDecoder(nn.Module):
     def features(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
         """The head's answer, and the input of the last layer."""
         with no_autocast(tables.device):
-            answer, view = self.head(x, point, tables)
+            answer, view = self.head(self._as_heard(x), point, tables)
             if isinstance(self.head, Head):
                 answer = _average(answer, self.targets)
         parts = [view] if self.readout.classifies else [view, answer]
@@ -77,6 +77,13 @@ class StreamDecoder(nn.Module):
         for layer in self.layers:
             hidden = (hidden @ layer.weight.T + layer.bias).relu()
         return (answer + 1e-9).log() if self.readout.classifies else answer, join([hidden, inputs.clamp(-6, 6)])
+
+    def _as_heard(self, x: Any) -> Any:
+        """A head knows nothing of dropouts, so it gets the sums before they were scaled by the count."""
+        layout = self.head.layout
+        if self.counted is None or layout.front_end != "direct":
+            return x
+        return x * x[:, self.counted : self.counted + 1].clamp(min=1 / layout.nodes)
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> Any:
         answer, hidden = self.features(x, point, tables)

@@ -9,8 +9,10 @@ from learned_comp._base._errors import InputError, check_count, check_kind
 from learned_comp._base._torch import describe_tensor, first_tensor, no_autocast, torch_seed
 from learned_comp.channels._channel import Channel, layout_of, medium_of
 from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._contents import with_radio
 from learned_comp.codebook._fitting import fitted_to
 from learned_comp.nn._air import Air
+from learned_comp.nn._combiner import Combiner, first_rounds
 from learned_comp.nn._decoder import StructuredDecoder
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._own_decoder import OwnDecoder, plain_network, readouts_for
@@ -25,7 +27,8 @@ class Demapper(nn.Module):
     """Features [..., F] from `Air` to estimates of f: [...], or [..., outputs].
 
     By default it is the channel's likelihood of the mapper's present table, corrected by a small network, so it follows
-    the mapper as that trains. Hard decisions pass the gradient of the estimate that they were made from.
+    the mapper as that trains. Hard decisions pass the gradient of the estimate that they were made from. It also
+    holds the antennas' `combiner`, which trains when it is passed to `Mapper.send` or `Air`.
 
     Args:
         mapper: The transmitters that it listens to. They do not become part of this module.
@@ -54,7 +57,9 @@ class Demapper(nn.Module):
         check_count("hidden", hidden, 1, 2048)
         self._mapper = (mapper,)  # in a tuple, so that its weights are not counted twice
         self.channel, self.span, self.seed = channel, span, seed
-        self.features = layout_of(channel, mapper.task, mapper.uses).width
+        layout = layout_of(channel, mapper.task, mapper.uses)
+        self.features, stored = layout.width, decoder.receiver if isinstance(decoder, Codebook) else None
+        self.combiner = Combiner(first_rounds(channel, layout) if stored is None else stored.reweighting)
         medium = medium_of(channel, mapper.task.nodes, mapper.uses)
         if decoder is None and medium is not None and not medium.repeatable:  # it has no points to be near to
             outputs = sum(readout.width for readout in readouts_for(mapper.task, free))
@@ -100,7 +105,7 @@ class Demapper(nn.Module):
         tables = mapper.table.exact()
         with no_autocast(like.device):
             receiver = self.decoder.receiver(like.new_tensor(tables))
-        return Codebook(
+        codebook = Codebook(
             mapper.task,
             from_axes(tables, mapper.intensity),
             method="learned",
@@ -109,6 +114,7 @@ class Demapper(nn.Module):
             beamformers=None if mapper.beams is None else mapper.beams.exact(),
             receiver=receiver,
         )
+        return with_radio(codebook, self.channel, self.combiner.exact())
 
     def _trial(self, count: int) -> tuple[Tensor, Array]:
         (mapper,), fading = self._mapper, self.channel.fading
@@ -120,7 +126,7 @@ class Demapper(nn.Module):
         features = []
         for number, piece in enumerate(pieces):
             with air.with_links(derive_seed(self.seed, "calibration links", number)):
-                features.append(mapper.send(piece, air).reshape(len(piece), -1))
+                features.append(mapper.send(piece, air, combiner=self.combiner).reshape(len(piece), -1))
         known = all(stream.function.on_indices for stream in task.streams)  # a stored codebook may only name its f
         true = task.evaluate(inputs).reshape(len(inputs), -1) if known else np.empty((len(inputs), 0))
         return torch.cat(features).to(first_tensor(self)), true

@@ -58,7 +58,7 @@ class GridHead(nn.Module):
 
     def __init__(self, task: Stream, layout: Layout, law: Law) -> None:
         super().__init__()
-        self.task, self.law, self.size = task, law, layout.axes
+        self.task, self.law, self.layout, self.size = task, law, layout, layout.axes
         self._table: Array | None = None
 
     def start(self, tables: Tensor) -> None:

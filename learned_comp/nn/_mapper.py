@@ -12,6 +12,7 @@ from learned_comp.channels.fading._beamformers import random_beamformers
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._fitting import fitted_to
 from learned_comp.nn._air import Air
+from learned_comp.nn._combiner import Combiner
 from learned_comp.nn._own_table import OwnTable
 from learned_comp.nn._tables import Beamformers, LearnedTable, StoredTable, Table
 from learned_comp.problem._link import Link
@@ -61,13 +62,15 @@ class Mapper(nn.Module):
         symbols = self._symbols(self.stream_tables(), indices)
         return symbols.reshape(*indices.shape, symbols.shape[-1])
 
-    def send(self, indices: Tensor, air: Air, point: float | None = None) -> Tensor:
+    def send(
+        self, indices: Tensor, air: Air, point: float | None = None, *, combiner: Combiner | None = None
+    ) -> Tensor:
         """`air(self(indices))`, through this mapper's beamformers and to a receiver that knows its tables."""
         tables, alphabet = self.stream_tables(), None
         if air.channel.fading is not None:
             alphabet = alphabet_of(as_complex(tables, self.intensity), self.task.prior, self.task.nodes)
         symbols = self._symbols(tables, indices).reshape(*indices.shape, tables.shape[-1])
-        return air(symbols, beamformers=self.beams and self.beams(), point=point, alphabet=alphabet)
+        return air(symbols, beamformers=self.beams and self.beams(), point=point, alphabet=alphabet, combiner=combiner)
 
     def stream_tables(self) -> Tensor:
         """Internal: `tables`, always with the outputs' axis."""

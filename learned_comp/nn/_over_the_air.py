@@ -68,7 +68,7 @@ class OverTheAir(nn.Module):
         if not isinstance(readings, Tensor) or readings.shape[-len(tail) :] != tail:
             raise InputError(f"expected readings [..., {', '.join(map(str, tail))}], got {describe_tensor(readings)}")
         indices = self.quantiser.indices(readings)
-        estimates = self.demapper(self.mapper.send(indices, self.air))
+        estimates = self.demapper(self.mapper.send(indices, self.air, combiner=self.demapper.combiner))
         estimates = estimates.double() if readings.dtype == torch.float64 else estimates
         if readings.requires_grad and torch.is_grad_enabled():
             estimates = estimates + self._slope_of_f(readings, indices).reshape(estimates.shape)

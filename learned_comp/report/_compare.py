@@ -15,7 +15,7 @@ from learned_comp.channels._settings import pilot_energy, pilot_share
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._fitting import channel_for, fitted_to, for_task
 from learned_comp.evaluation._evaluator import Entry, Evaluator
-from learned_comp.evaluation._scoring import with_separation
+from learned_comp.evaluation._scoring import radiated, with_separation
 from learned_comp.experiment._experiment import Experiment, points_of
 from learned_comp.experiment._settings import Evaluation
 from learned_comp.problem._link import Link
@@ -78,7 +78,9 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
         if entry.points is None:
             codebooks[entry.name] = replace(codebook, experiment=codebook.experiment or experiment.describe())
         limited = replace(codebook, power=experiment.link.power).used_power
-        energy = (codebook.tables.real if codebook.intensity else np.abs(codebook.tables) ** 2).sum((0, 3))
+        sent = radiated(codebook, channel).tables
+        power = replace(radiated(codebook, channel, experiment.link.power == "peak"), power=experiment.link.power)
+        energy = (sent.real if codebook.intensity else np.abs(sent) ** 2).sum((0, 3))
         fading, sizes = channel_for(codebook, channel).fading, (experiment.task.nodes, experiment.task.outputs)
         pilots, notes = pilot_share(fading, *sizes), []
         # A node sends pilots only for the uses in which it is on the air.
@@ -86,7 +88,7 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
         if codebook.info.get("csi") == "none":
             notes.append("no channel knowledge")
         elif fading != channel.fading:
-            notes.append("pilots for each node")
+            notes.append("pilots for each node" if pilots else "the nodes know no link")
         if codebook.uses != experiment.link.uses:
             notes.append(f"{codebook.uses} channel uses instead of {experiment.link.uses}")
         if limited > 1 + 1e-6:
@@ -98,7 +100,7 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
         }
         known |= {
             "energy": round(float((energy * experiment.task.prior).sum(1).mean()) + spent, 6),
-            "power": round(limited, 6),
+            "power": round(power.used_power, 6),
         }
         if (papr := evaluator.papr_db(codebook)) is not None:
             known["papr_db"] = papr

@@ -10,7 +10,7 @@ from learned_comp.experiment._settings import Evaluation
 from learned_comp.report._results import Comparison
 
 # Designs cannot be carried across these keys of the channel: they change what is sent or what the receiver reads.
-_STRUCTURAL = ("channel.fading", "channel.fading.tx_antennas", "channel.fading.csi")
+_STRUCTURAL = ("channel.fading", "channel.fading.tx_antennas", "channel.fading.csi", "channel.fading.file")
 
 
 def variants(experiment: Experiment, key: str, values: list[Any]) -> list[Experiment]:

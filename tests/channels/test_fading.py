@@ -5,7 +5,6 @@ import torch
 import learned_comp as lc
 from learned_comp import Fading, Gaussian, Impairments, InputError, Task
 from learned_comp.channels._alphabet import pick_symbols
-from learned_comp.channels._equivalent import inversion_gain
 from learned_comp.channels._simulator import Simulator
 from learned_comp.channels.fading._beamformers import random_beamformers
 
@@ -44,19 +43,6 @@ def test_the_residual_is_the_nodes_scatter_plus_noise():
     features, x, *_ = send(Gaussian(0, fading=Fading()))
     scatter = (np.abs(x - x.mean(2, keepdims=True)) ** 2).sum((1, 2, 3))
     assert np.mean(features[:, 5] / (scatter + 1)) == pytest.approx(1, abs=4 / (31 * 4000) ** 0.5)
-
-
-@pytest.mark.parametrize("model", [None, "tdl-a", "tdl-d", "cdl-b", "cdl-d", "umi"])
-def test_links_have_unit_power_and_are_uncorrelated_across_nodes(model):
-    fading = (
-        Fading(rx_antennas=2, rx_correlation=0.8) if model is None else Fading(kind="ofdm", model=model, rx_antennas=2)
-    )
-    simulator = Simulator(Gaussian(fading=fading), Task("sum", 3, 2), 1)
-    h = simulator.propagation.response(simulator.draw(600 * simulator.group, 0))[:: simulator.group, 0, :, :, 0].numpy()
-    np.testing.assert_allclose(h[:, 0].T @ h[:, 0].conj() / 600, np.eye(3), atol=4.5 / 600**0.5)
-    assert np.var(np.abs(h[:, 0, 0]) ** 2) > 0.03  # the links still fade
-    if model is None:
-        assert np.mean(h[:, 0] * h[:, 1].conj()).real == pytest.approx(0.8, abs=0.1)
 
 
 def test_a_seed_fixes_the_draw_and_leaves_torch_alone():
@@ -104,21 +90,6 @@ def test_clean_pilots_estimate_the_summed_channel(settings):
         assert simulator.propagation.place(silence, beams).abs().square().sum(2).max() == pytest.approx(1, rel=1e-5)
 
 
-@pytest.mark.parametrize(("streams", "power"), [(1, "average"), (2, "average"), (1, "peak")])
-def test_truncated_inversion_keeps_the_power_limit_and_aligns_the_sum(streams, power):
-    fading = Fading(csi="transmitter", rx_antennas=2, tx_antennas=streams, threshold=0.1)
-    simulator = Simulator(Gaussian(fading=fading), Task("sum", 3, 4, outputs=streams), 1, power)
-    h, x = (
-        simulator.propagation.response(simulator.draw(30_000, 0)),
-        torch.full((30_000, 1, 3, streams), streams**-0.5 + 0j),
-    )
-    signal = simulator.invert(h, x)
-    energy = signal.abs().square().sum(-1)
-    assert 0.9 < (energy.max() if power == "peak" else energy.mean()) <= 1.015
-    arrived = (h[:, :, 0] * signal).sum(-1) / inversion_gain(fading, streams, power) ** 0.5
-    np.testing.assert_allclose(arrived[energy > 0], streams**-0.5, atol=1e-3)
-
-
 def test_power_control_makes_all_nodes_arrive_like_the_weakest():
     lossy = send(Gaussian(20, fading=Fading(path_loss_db=(0, 10, 4))))[0]
     np.testing.assert_allclose(lossy, send(Gaussian(10, fading=Fading()))[0], atol=1e-3)
@@ -144,8 +115,62 @@ def gap_db(found, wanted):
 def test_the_time_path_matches_the_frequency_path_when_nothing_is_impaired():
     (sampled, model), (direct, direct_model) = arrivals(0, time_domain=True), arrivals(0)
     assert gap_db(sampled - model, direct - direct_model) < -50  # the very same noise
-    assert gap_db(sampled, direct) < -25  # the taps are a truncated sinc
+    assert gap_db(sampled, direct) < -100
     assert gap_db(*arrivals(100, time_domain=True)) < -60
+
+
+@pytest.mark.parametrize("model", ["tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e", "cdl-c"])
+def test_a_prefix_that_covers_the_channel_is_enough(model):
+    """The longest profile ends at 20.7 delay spreads, which here is 4 samples."""
+    assert gap_db(*arrivals(120, time_domain=True, model=model, cyclic_prefix=5, rx_antennas=1)) < -100
+    assert (
+        gap_db(*arrivals(120, time_domain=True, model=model, cyclic_prefix=0, delay_spread=1e-9, rx_antennas=1)) < -100
+    )
+
+
+def test_a_path_beyond_the_prefix_loses_the_samples_that_it_misses():
+    """A path 9 samples late misses 4 of 64. The window then holds the symbol before in place of its own there."""
+    channel = Gaussian(120, fading=Fading(kind="ofdm", rx_antennas=1, cyclic_prefix=5, time_domain=True, guards=(0, 0)))
+    simulator = Simulator(channel, Task("sum", 1, 4), 1)
+    draw = simulator.draw(20 * simulator.group, 0)
+    draw.links |= {"paths": torch.ones(20, 1, 1, 1, 1, 1, dtype=torch.complex64), "lags": torch.full((20, 1, 1), 9.0)}
+    x = QPSK.ravel()[np.random.default_rng(0).integers(4, size=20 * simulator.group)].reshape(-1, 1, 1, 1).cfloat()
+    y, _ = simulator.propagation.send(x, simulator.beams(None), torch.ones(1, 1), draw, channel)
+    turned = x.reshape(20, 14, 64) * torch.exp(-2j * np.pi * 9 * torch.arange(-32, 32) / 64)
+    assert gap_db(y.reshape(20, 14, 64)[:, 1:], turned[:, 1:]) == pytest.approx(10 * np.log10(2 * 4 / 64), abs=0.4)
+
+
+def error_db(channel, method=lc.analog, task=None, samples=8000):
+    book = method(task or Task("sum", 4, 8), channel)
+    return lc.compare([book], channel, lc.Evaluation(points=(), samples=samples)).rows[0]["nmse_db"]
+
+
+@pytest.mark.parametrize("offset", [0, 0.002, 0.03])
+def test_a_crawl_is_like_standing_still_at_any_carrier_offset(offset):
+    still, crawling = (
+        Gaussian(15, fading=Fading(kind="ofdm", csi="pilots", speed=speed), impairments=Impairments(frequency=offset))
+        for speed in (0, 0.001)
+    )
+    assert error_db(still) == pytest.approx(error_db(crawling), abs=0.05)
+    assert error_db(still) < -10  # 32 antennas allow about -11.5 dB
+
+
+@pytest.mark.parametrize("fading", [None, Fading(rx_antennas=8), Fading(rx_antennas=8, csi="transmitter")])
+@pytest.mark.parametrize("method", [lc.orthogonal, lc.analog, lc.sumcomp, lc.tbma])
+def test_knowing_the_count_of_active_nodes_never_hurts(method, fading):
+    unknown, known = (
+        error_db(Gaussian(20, fading=fading, impairments=Impairments(dropout=0.15, dropout_known=knows)), method)
+        for knows in (False, True)
+    )
+    assert known <= unknown + 1e-3
+
+
+def test_the_count_helps_where_silence_is_not_the_mean():
+    unknown, known = (
+        error_db(lc.Poisson(500, impairments=Impairments(dropout=0.2, dropout_known=knows)), task=Task("sum", 8, 8))
+        for knows in (False, True)
+    )
+    assert known < unknown - 2
 
 
 def test_offsets_and_motion_break_the_per_subcarrier_model():

@@ -39,6 +39,7 @@ def designs(learned, brief):
         "own": lc.fit(lc.Task("max", 2, 3), lc.Gaussian(10), train=brief(), decoder=Own()),
         "law": lc.fit(lc.Task("max", 2, 3), lc.Noise(torch.distributions.Gumbel(0.0, 1.0), 10), train=brief()),
         "learned": learned,
+        "ranged": lc.fit(lc.Task("sum", 2, 3), lc.Gaussian(3), train=brief(effort=0.0, range=(0, 12))),
         "poisson": lc.fit(lc.Task("sum", 2, 3), lc.Poisson(20), train=brief(range=(5, 40))),
         "orthogonal": lc.orthogonal(lc.Task("median", 3, 3), lc.Gaussian(5), lc.Link(uses=2)),
         "mimo": lc.fit(lc.Task(["sum", "max"], 2, 3, outputs=2), vector, train=brief()),
@@ -184,7 +185,8 @@ for name in NAMES:
         np.testing.assert_allclose(found["clean"], 20 * sums + 1 if book.intensity else sums, atol=1e-4)
         if not book.intensity:
             assert np.mean(np.abs(found["noisy"] - sums) ** 2) == pytest.approx(0.1, rel=4 / 300**0.5)
-        wanted = expected.ravel() if name == "mimo" else book.decode(found["noisy"].reshape(300, -1))
+        told = 10 if name == "ranged" else None  # its flowgraph tells the decoder the SNR
+        wanted = expected.ravel() if name == "mimo" else book.decode(found["noisy"].reshape(300, -1), told)
         np.testing.assert_allclose(found["decided"], wanted, atol=1e-4)
     assert python("import runpy; runpy.run_path('learned.py', run_name='__main__')", tmp_path, system).count("->") == 8
 
@@ -260,7 +262,7 @@ for name in NAMES:
     given = np.load(name + "_in.npz")
     indices = given["indices"].astype(np.int32)
     inputs = {"received": given["features"].astype(np.float32)}
-    if name == "poisson":
+    if name in ("poisson", "ranged"):
         inputs["point"] = np.full((300, 1), given["point"], np.float32)
     symbols = run(name, "encode", {"indices": indices if name == "mimo" else indices[:, 0]})
     np.savez(name + "_out", symbols=symbols, decided=run(name, "decode", inputs))
@@ -297,7 +299,7 @@ def test_models_in_a_process_without_torch(designs, tmp_path, python, need, form
     chosen = {
         name: design
         for name, design in designs.items()
-        if format == "onnx" or name not in ("classes", "many", "own", "law")
+        if format == "onnx" or name not in ("classes", "many", "own", "law", "ranged")
     }
     python(
         export_all(chosen, format, tmp_path, "" if format == "tensorflow" else f".{format}") + RUNNERS[format] + MODELS,
@@ -319,3 +321,33 @@ def test_nothing_is_overwritten_and_names_stay_text(learned, tmp_path):
         export(learned, "c", tmp_path)
     with pytest.raises(lc.InputError, match="generated code"):
         export(learned, "npz", tmp_path / '");exit("x.npz')
+
+
+def test_a_plain_vector_holds_one_sum_a_sample_or_is_refused(designs, tmp_path, python, need):
+    need("octave")
+    book, sums = designs["learned"][0], np.linspace(-2, 2, 6) * (1 + 0.5j)
+    for format, suffix in (("npz", ".npz"), ("mat", ".mat"), ("sionna", ".py")):
+        export_all({name: designs[name] for name in ("learned", "orthogonal")}, format, tmp_path, suffix)
+    savemat(tmp_path / "sums.mat", {"sums": sums})
+    script = """
+import numpy as np, pytest, torch, scipy.io, learned, learned_numpy, orthogonal, orthogonal_numpy
+sums = scipy.io.loadmat("sums.mat")["sums"][0]
+blocks = [lambda y, block=module.Decoder(): block(torch.tensor(y)).numpy() for module in (learned, orthogonal)]
+vectors = sums.real, sums, sums[:2], sums.real[:, None]
+for name, one, several in (("numpy", learned_numpy.decode, orthogonal_numpy.decode), ("sionna", *blocks)):
+    np.save(name, np.concatenate([one(y) for y in vectors]))
+    for decode, wrong in ((one, sums.reshape(3, 2)), (several, np.tile(sums, 2))):
+        pytest.raises(ValueError, decode, wrong)
+"""
+    python(script, tmp_path)
+    lines = """w = load('learned.mat'); load sums.mat; f = @(y) learned_decode(w, y);
+decided = [f(real(sums)); f(sums); f(sums(1:2)); f(real(sums)')]; save -v7 out.mat decided
+fail('f(reshape(sums, 3, 2))', 'expected sums');"""
+    subprocess.run(["octave", "--no-gui", "--norc", "--eval", lines], cwd=tmp_path, check=True)
+    expected = book.decode(np.r_[sums.real, sums, sums[:2], sums.real])[:, None]
+    for found in (
+        np.load(tmp_path / "numpy.npy"),
+        np.load(tmp_path / "sionna.npy"),
+        loadmat(tmp_path / "out")["decided"],
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-4)

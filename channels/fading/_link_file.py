@@ -1,0 +1,70 @@
+"""Ray-traced or measured links from a file. Reading one does not load torch."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from learned_comp._base._arrays import Array, generator
+from learned_comp._base._errors import InputError
+from learned_comp.readers._array_files import SUFFIXES, pick, read_arrays
+
+AXES = "[draw, node, rx, tx, subcarrier]"
+HELD_BACK = 0.25  # the share of the draws that only scoring sees
+
+
+@dataclass(frozen=True)
+class LinkFile:
+    """Two are equal if their numbers are, so that nothing computed for one outlives a change to its file."""
+
+    digest: str
+    h: Array = field(compare=False, repr=False)  # complex, of unit mean power
+
+    def draws(self, held_back: bool) -> Array:
+        """The numbers of the draws for scoring, or of the others. The split does not depend on any seed."""
+        order = generator("link file").permutation(len(self.h))
+        scored = max(1, round(HELD_BACK * len(order)))
+        return order[:scored] if held_back else order[scored:]
+
+    def sample(self, count: int, seed: int, held_back: bool) -> Array:
+        """Links [count, R, K, A], each set from one subcarrier of one draw."""
+        rng = generator(seed, "link file")
+        draws, subcarriers = rng.choice(self.draws(held_back), count), rng.integers(self.h.shape[4], size=count)
+        return self.h[draws, :, :, :, subcarriers].swapaxes(1, 2)
+
+
+def read_links(path: str, rx_antennas: int | None, tx_antennas: int | None) -> LinkFile:
+    """The links between the first so many antennas; all of them for None."""
+    if Path(path).suffix.lower() not in SUFFIXES:
+        raise InputError(f"channel.fading.file must be an NPZ, NPY or MAT file with h {AXES}, got {path}")
+    try:
+        status = Path(path).stat()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    return _read(path, rx_antennas, tx_antennas, (status.st_ino, status.st_mtime_ns, status.st_size))
+
+
+@lru_cache(maxsize=4)
+def _read(path: str, rx_antennas: int | None, tx_antennas: int | None, version: tuple[int, ...]) -> LinkFile:
+    h = pick(path, read_arrays(path), ("h",))
+    found = f"{h.dtype} {list(h.shape)}"
+    if Path(path).suffix.lower() == ".mat":  # MATLAB drops trailing axes of length 1
+        h = h.reshape(h.shape + (1,) * (5 - h.ndim))
+    if h.ndim != 5 or not h.size or (h.dtype.kind != "c" and h.shape[-1] == 2):  # the last may be I and Q
+        raise InputError(f"{path} must hold a complex array h {AXES}, got {found}")
+    if len(h) < 2:
+        raise InputError(
+            f"{path} needs two draws or more along {AXES}, as training and scoring share none; got {found}"
+        )
+    for key, wanted, held in (("rx_antennas", rx_antennas, h.shape[2]), ("tx_antennas", tx_antennas, h.shape[3])):
+        if wanted is not None and wanted > held:
+            raise InputError(f"channel.fading.{key} is {wanted}, but {path} has {held}: its {AXES} is {found}")
+    h = h[:, :, :rx_antennas, :tx_antennas].astype(np.complex128)
+    largest = np.abs(h).max()
+    if not 0 < largest < np.inf:
+        raise InputError(f"{path}: h holds NaN or infinity, or only zeros")
+    h /= largest
+    h = np.ascontiguousarray(h / np.sqrt(np.mean(np.abs(h) ** 2)), dtype=np.complex64)
+    return LinkFile(hashlib.sha256(repr(h.shape).encode() + h.tobytes()).hexdigest(), h)

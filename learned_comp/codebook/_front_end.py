@@ -1,0 +1,156 @@
+"""A stored design's way from antenna samples to its decoder's features: in NumPy, and as a program for the exports.
+
+N results, U uses, R receive antennas, K nodes, A antennas at a node, L streams.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from learned_comp._base._arrays import Array
+from learned_comp._base._errors import InputError
+from learned_comp.channels import _combining
+from learned_comp.channels._combining import Layout, front_end_of
+from learned_comp.channels._settings import Fading
+from learned_comp.channels.fading._precoding import Precoding, by_turns, turns_of
+from learned_comp.channels.noise._gaussian import Gaussian
+from learned_comp.codebook import _traced_arrays
+from learned_comp.codebook._contents import Contents
+from learned_comp.codebook._decoder import Decoder
+from learned_comp.codebook._program import Program
+from learned_comp.codebook._radio import Radio, radio_for, scheduled_in
+from learned_comp.codebook._traced_arrays import TracedArray
+from learned_comp.codebook._tracing import Traced, trace
+
+MAX_PRODUCTS = 2**17  # uses x (antennas + columns) x columns², the size of a program that solves for the columns
+
+
+class FrontEnd:
+    def __init__(self, decoder: Decoder, radio: Radio) -> None:
+        self.decoder, self.radio, self.contents = decoder, radio, decoder.contents
+        task, self.uses = self.contents.task, decoder.layout.uses
+        self.layout = Layout(front_end_of(radio.csi), task.outputs, task.nodes, self.uses, counted=decoder.reads_count)
+        self.antennas_shape = self.uses, radio.antennas
+
+    @property
+    def channel_shape(self) -> tuple[int, ...] | None:
+        """Of what the receiver knows of the links for one result. None if it needs nothing."""
+        if self.radio.csi in ("transmitter", "phase"):
+            return None
+        nodes = (self.layout.nodes,) if self.layout.front_end == "separate" else ()
+        return *self.antennas_shape, *nodes, self.layout.streams
+
+    @property
+    def channel_meaning(self) -> str:
+        if self.layout.front_end == "separate":
+            return "the link of each node behind its beamformers, or its estimate"
+        if self.layout.front_end == "aggregate":
+            return "the sum of all links behind their beamformers, or its estimate"
+        return "the receive beamformer over the root of the gain" if self.radio.csi == "full" else "not needed"
+
+    @property
+    def fits_a_program(self) -> bool:
+        columns = math.prod((self.channel_shape or ())[2:])
+        return self.uses * (self.radio.antennas + columns) * columns**2 <= MAX_PRODUCTS
+
+    def __call__(self, antennas: Any, channel: Any, active: Any, point: float | None) -> Array:
+        """The features [N, width], from a user's arrays."""
+        y = _complex("antennas", antennas, self.antennas_shape)
+        if (channel is None) != (self.channel_shape is None):
+            raise InputError(f"under csi: {self.radio.csi}, the channel is {self.channel_meaning}")
+        known = None if self.channel_shape is None else _complex("channel", channel, self.channel_shape)
+        if known is not None and len(known) != len(y):
+            raise InputError(f"there are {len(y)} results in antennas, but {len(known)} in channel")
+        count = np.broadcast_to(self.layout.nodes if active is None else active, len(y))[:, None]
+        return self._features(np, y, known, count, np.full((1, 1), self.radio.snr_db if point is None else point))
+
+    @cached_property
+    def program(self) -> Program:
+        """It reads I and Q of the antennas, then of the channel, both in row order; then the count of active nodes."""
+        sizes = [2 * math.prod(shape) if shape else 0 for shape in (self.antennas_shape, self.channel_shape)]
+        width = sum(sizes) + self.layout.counted
+
+        def features(x: Traced, point: Traced) -> Traced:
+            row, known = TracedArray.read(x, width), None
+            y = row[:, : sizes[0]].reshape(1, *self.antennas_shape, 2).as_complex()
+            if self.channel_shape:
+                known = row[:, sizes[0] : sum(sizes)].reshape(1, *self.channel_shape, 2).as_complex()
+            return self._features(_traced_arrays, y, known, row[:, -1:], TracedArray.read(point, 1)).write()
+
+        return trace(features, width)
+
+    def precode(self, links: Any) -> tuple[Array, Array]:
+        """As `Codebook.precode`."""
+        radio, h = self.radio, np.asarray(links)
+        if self.layout.front_end != "direct":
+            raise InputError(f"under csi: {radio.csi} the nodes know no link; they send on the codebook's beamformers")
+        transmitting = 1 if self.contents.beamformers is None else self.contents.beamformers.shape[1]
+        uses = 1 if h.shape[1:2] == (1,) else self.uses
+        h = _complex("links", h, (uses, radio.antennas, self.layout.nodes, transmitting))
+        rule, scheduled = Precoding(radio.csi, self.layout.streams, radio.threshold), self._scheduled()
+        gains = {nodes: radio.gains and radio.gains[places[0]] for nodes, places in turns_of(scheduled)}
+        found = by_turns(
+            np, h, scheduled, lambda nodes, own: rule.weights(np, own, rule.combiner(np, own), gains[nodes])
+        )  # type: ignore[arg-type]
+        precoders, combiner = (np.repeat(part, self.uses // part.shape[1], 1) for part in found)
+        return precoders, combiner
+
+    def _scheduled(self) -> Array:
+        return scheduled_in(self.contents.tables, self.layout.nodes)
+
+    def _features(self, xp: Any, y: Any, known: Any, active: Any, point: Any) -> Any:
+        radio, layout = self.radio, self.layout
+        if layout.front_end == "aggregate":
+            found = _combining.aggregate(xp, *_combining.reweighted(xp, y, known, radio.reweighting), layout.nodes)
+        elif layout.front_end == "separate":
+            found = self._separated(xp, y, known, point)
+        elif radio.csi == "full":
+            found = _combining.beamformed(xp, y, known)
+        else:
+            assert radio.gains is not None
+            found = _combining.direct(xp, y[..., : layout.streams] / np.sqrt(radio.gains)[:, None])
+        if layout.counted:
+            found = _combining.with_count(xp, found, layout, active / layout.nodes)
+        return self.decoder.adapt(found, layout, xp)
+
+    def _separated(self, xp: Any, y: Any, links: Any, point: Any) -> Any:
+        radio = self.radio
+        n0 = (xp.exp((radio.snr_db - point) * (math.log(10) / 10)) * radio.noise).clip(_combining.LEAST_N0, 1e30)
+
+        def equalise(centred: Any, g: Any) -> tuple[Any, Any]:
+            return _combining.lmmse(xp, *_combining.reweighted(xp, centred, g, radio.reweighting), n0[..., None, None])
+
+        moments = _combining.symbol_moments(np, self.contents.tables, self.contents.task.prior, self.layout.nodes)
+        return _combining.separate(xp, y, links, *moments, equalise)
+
+
+def front_end_for(decoder: Decoder) -> FrontEnd | None:
+    """None for a design that was not made for fading."""
+    radio = decoder.contents.receiver.radio or _described(decoder.contents)
+    found = None if radio is None else FrontEnd(decoder, radio)
+    return found if found is not None and decoder.layout.reads(found.layout) else None
+
+
+def _described(contents: Contents) -> Radio | None:
+    """A file of the first release has no radio, but may name its experiment."""
+    try:
+        keys = (contents.experiment or {})["channel"]
+        fading = keys["fading"]
+        if contents.receiver.front_end == "separate" and fading["csi"] == "pilots":
+            fading = fading | {"csi": "node_pilots"}
+        if fading["kind"] == "file":  # loading opens no file that a codebook names
+            return None
+        channel = Gaussian(keys["snr_db"], fading=Fading(**fading))
+    except (KeyError, TypeError, InputError):
+        return None
+    return radio_for(channel, contents.tables, contents.task.nodes, contents.power, None)
+
+
+def _complex(name: str, values: Any, shape: tuple[int, ...]) -> Array:
+    array = np.asarray(values)
+    if array.shape[1:] != shape or array.dtype.kind not in "iufc" or not np.isfinite(array).all():
+        wanted = ", ".join(map(str, shape))
+        raise InputError(f"expected {name} as finite complex [N, {wanted}], got {array.dtype} {list(array.shape)}")
+    return array.astype(np.complex128)

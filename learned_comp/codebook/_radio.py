@@ -1,0 +1,75 @@
+"""What a design for fading knows of its receiver, so that it can go from antenna samples to the result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from learned_comp._base._arrays import Array, numbers
+from learned_comp._base._errors import InputError, check_choice, check_count, check_number
+from learned_comp.channels._channel import Channel
+from learned_comp.channels._equivalent import separating_noise
+from learned_comp.channels._settings import CSI_MODES, MAX_ANTENNAS, precodes
+from learned_comp.channels.fading._precoding import turns_of
+from learned_comp.channels.noise._additive import Additive
+
+MAX_ROUNDS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Radio:
+    csi: str
+    antennas: int
+    snr_db: float
+    noise: float  # the N0 that an equaliser is told at that SNR
+    threshold: float
+    gains: tuple[float, ...] | None  # with which precoded symbols arrive in each use; None where each draw has its own
+    reweighting: Array | None = None  # the rounds of a robust combiner
+
+    def to_document(self) -> dict[str, Any]:
+        rounds = None if self.reweighting is None else self.reweighting.tolist()
+        return vars(self) | {"gains": self.gains and list(self.gains), "reweighting": rounds}
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any], uses: int) -> Radio:
+        check_choice("radio.csi", document["csi"], CSI_MODES)
+        check_count("radio.antennas", document["antennas"], 1, MAX_ANTENNAS)
+        check_number("radio.snr_db", document["snr_db"], -1000, 1000)
+        for key in ("noise", "threshold"):
+            check_number(f"radio.{key}", document[key], 0)
+        gains, rounds = (
+            None if document[key] is None else numbers(f"radio.{key}", document[key])
+            for key in ("gains", "reweighting")
+        )
+        if gains is None and document["csi"] in ("transmitter", "phase"):
+            raise InputError(f"radio.gains must be given for csi: {document['csi']}")
+        if gains is not None and (gains.shape != (uses,) or gains.min() <= 0):
+            raise InputError(f"radio.gains must be {uses} positive numbers")
+        if rounds is not None and (rounds.shape[1:] != (2,) or not 2 <= len(rounds) <= MAX_ROUNDS):
+            raise InputError(f"radio.reweighting must be 2 to {MAX_ROUNDS} pairs of numbers")
+        plain = {key: document[key] for key in ("csi", "antennas", "snr_db", "noise", "threshold")}
+        return cls(**plain, gains=None if gains is None else tuple(gains.tolist()), reweighting=rounds)
+
+
+def scheduled_in(tables: Array, nodes: int) -> Array:
+    """[U, K]: whether a node ever sends in a use, for tables [L, T, q, U]."""
+    return np.broadcast_to((tables != 0).any((0, 2)).T, (tables.shape[-1], nodes))
+
+
+def radio_for(channel: Channel, tables: Array, nodes: int, power: str, reweighting: Array | None) -> Radio | None:
+    """None without fading."""
+    fading, gains = channel.fading, None
+    if fading is None:
+        return None
+    assert isinstance(channel, Additive)
+    if precodes(fading):
+        from learned_comp.channels.fading._calibration import Turn
+
+        found = np.zeros(tables.shape[-1])
+        for senders, uses in turns_of(scheduled_in(tables, nodes)):
+            found[uses] = Turn(fading, senders, len(tables), power).gain or 0.0
+        gains = tuple(found.tolist()) if found.all() else None
+    noise = separating_noise(channel, nodes)
+    return Radio(fading.csi, fading.rx_antennas, channel.point, noise, float(fading.threshold), gains, reweighting)

@@ -1,0 +1,61 @@
+"""What the formats share to hold a fading design's front end. Its arrays are named f0, f1, ..."""
+
+from learned_comp._base._arrays import Array
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._front_end import FrontEnd
+from learned_comp.export import _source
+from learned_comp.export._common import template
+
+PREFIX = "f"
+
+
+def held_front_end(codebook: Codebook, entry: str, notes: list[str]) -> FrontEnd | None:
+    """The front end to export under the name `entry`, if there is one; with notes on what is left to the user."""
+    front, layout = codebook.front_end, codebook.decoder.layout
+    precoded = front is not None and front.layout.front_end == "direct"
+    if precoded:
+        notes.append("Not held: how the nodes adapt to their links. Codebook.precode gives that, and any beamformer.")
+    elif codebook.beamformers is not None:
+        notes.append("The encoder gives each stream's symbols; multiply them by the node's beamformers.")
+    if front is not None and front.fits_a_program:
+        notes.append(f"{entry} goes from antenna samples [{listed(front.antennas_shape)}] to the result.")
+        notes[-1] += f" Its channel is {front.channel_meaning}: {channel_size(front)}."
+        return front
+    if front is not None:
+        notes.append("Not held: the front end, which is too large as a program. Codebook.receive runs it.")
+    elif not codebook.decoder.plain:
+        notes.append(f"The decoder reads the {layout.width} real features that docs/export.md defines.")
+    return None
+
+
+def listed(shape: tuple[int, ...] | None) -> str:
+    return ", ".join(map(str, shape or ()))
+
+
+def channel_size(front: FrontEnd) -> str:
+    return "none" if front.channel_shape is None else f"complex [{listed(front.channel_shape)}] for each result"
+
+
+def front_arrays(front: FrontEnd | None) -> dict[str, Array]:
+    return {} if front is None else _source.arrays(front.program, PREFIX)
+
+
+def python_receiver(front: FrontEnd | None, name: str, language: str) -> str:
+    """The text that the template `name` adds to a module."""
+    if front is None:
+        return ""
+    shapes = {"antennas": front.antennas_shape, "channel": front.channel_shape, "counted": front.layout.counted}
+    body = _source.body(front.program, language, 4, PREFIX)
+    return template(name, meaning=front.channel_meaning, piece=_source.piece(front.program), body=body, **shapes)
+
+
+def model_inputs(front: FrontEnd) -> dict[str, list[int]]:
+    """The real inputs of a receiver's model and their shapes for one result, in the program's order."""
+    shapes = {"antennas": [*front.antennas_shape, 2]}
+    if front.channel_shape is not None:
+        shapes["channel"] = [*front.channel_shape, 2]
+    if front.layout.counted:
+        shapes["active"] = [1]
+    if front.program.reads_point or front.decoder.program.reads_point:
+        shapes["point"] = [1]
+    return shapes

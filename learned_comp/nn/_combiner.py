@@ -1,0 +1,41 @@
+"""The trained part of a multi-antenna front end."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from learned_comp._base._arrays import Array
+from learned_comp.channels._channel import Channel, has_outliers
+from learned_comp.channels._combining import Layout, can_reweight
+from learned_comp.nn._heads import SPEED
+
+# (threshold, steepness) for the channel estimate, the antennas' energy, and two rounds of residuals
+FIRST_ROUNDS = np.array([[4.0, 2.0], [2.0, 2.0], [2.0, 2.0], [2.0, 2.0]])
+
+
+class Combiner(nn.Module):
+    """How far each antenna is trusted where the noise has outliers. Without `rounds` it is the linear combiner."""
+
+    def __init__(self, rounds: Array | None) -> None:
+        super().__init__()
+        self.start = rounds
+        self.change = None if rounds is None else nn.Parameter(torch.zeros(rounds.shape))
+
+    def forward(self) -> Tensor | None:
+        """The rounds, as `reweighted` takes them."""
+        if self.change is None:
+            return None
+        start, change = self.change.new_tensor(self.start), SPEED * self.change
+        return torch.stack([start[:, 0] + change[:, 0], start[:, 1] * change[:, 1].exp()], 1)
+
+    def exact(self) -> Array | None:
+        rounds = self()
+        return None if rounds is None else rounds.detach().cpu().double().numpy()
+
+
+def first_rounds(channel: Channel, layout: Layout) -> Array | None:
+    """Where a robust combiner starts. None if the channel needs none, or has too few antennas for one."""
+    if channel.fading is None or layout.front_end == "direct" or not has_outliers(channel):
+        return None
+    columns = layout.streams * (layout.nodes if layout.front_end == "separate" else 1)
+    return FIRST_ROUNDS if can_reweight(channel.fading.rx_antennas, columns) else None
