@@ -38,7 +38,7 @@ def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = N
         raise NotApplicable(f"with csi: {channel.fading.csi}, `separate` does it in one use")
 
     def build(problem: Problem) -> Design:
-        fading = channel and channel.fading
+        fading = None if channel is None else channel.fading
         if channel is not None and fading is not None and (fading.csi == "full" or not precodes(fading)):
             # Alone on the air, a node meets no interference and has the whole array's gain.
             problem.law = problem.law.at(min(channel.point + 10 * np.log10(fading.rx_antennas), 120))

@@ -63,7 +63,16 @@ def steer(xp: Any, links: Any, streams: int) -> Any:
         downhill = downhill - product(combiner, product(hermitian(combiner), downhill))
         velocity = MOMENTUM * velocity + downhill / _length(downhill)
         combiner = _orthonormal(xp, combiner + step * velocity)
-    return best
+    return _shuffled(xp, best, abs(flat[:, 0, 0]))
+
+
+def _shuffled(xp: Any, combiner: Any, chance: Any) -> Any:
+    """The first column is the costliest, so the streams take it in turn, by the late digits of `chance` [N]."""
+    streams, shuffled = combiner.shape[-1], combiner
+    for shift in range(1, streams):
+        chosen = (chance * 1000) // 1 % streams == shift
+        shuffled = xp.where(chosen[:, None, None], xp.roll(combiner, shift, -1), shuffled)
+    return shuffled
 
 
 def _length(matrices: Any) -> Any:

@@ -89,16 +89,16 @@ class FrontEnd:
         transmitting = 1 if self.contents.beamformers is None else self.contents.beamformers.shape[1]
         uses = 1 if h.shape[1:2] == (1,) else self.uses
         h = _complex("links", h, (uses, radio.antennas, self.layout.nodes, transmitting))
-        rule, scheduled = Precoding(radio.csi, self.layout.streams, radio.threshold), self._scheduled()
-        gains = {nodes: radio.gains and radio.gains[places[0]] for nodes, places in turns_of(scheduled)}
-        found = by_turns(
-            np, h, scheduled, lambda nodes, own: rule.weights(np, own, rule.combiner(np, own), gains[nodes])
-        )  # type: ignore[arg-type]
+        rule = Precoding(radio.csi, self.layout.streams, radio.threshold)
+        scheduled = scheduled_in(self.contents.tables, self.layout.nodes)
+        gains = {nodes: radio.gains[places[0]] if radio.gains else None for nodes, places in turns_of(scheduled)}
+
+        def weights(nodes: tuple[int, ...], own: Array) -> tuple[Array, Array]:
+            return rule.weights(np, own, rule.combiner(np, own), gains[nodes])
+
+        found = by_turns(np, h, scheduled, weights)
         precoders, combiner = (np.repeat(part, self.uses // part.shape[1], 1) for part in found)
         return precoders, combiner
-
-    def _scheduled(self) -> Array:
-        return scheduled_in(self.contents.tables, self.layout.nodes)
 
     def _features(self, xp: Any, y: Any, known: Any, active: Any, point: Any) -> Any:
         radio, layout = self.radio, self.layout

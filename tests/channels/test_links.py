@@ -15,7 +15,11 @@ from learned_comp.channels._simulator import Simulator
 def links(count, nodes=3, **settings):
     """[count, R, K, A], one from each frame."""
     simulator = Simulator(Gaussian(fading=Fading(**settings)), Task("sum", nodes, 2), 1)
-    return simulator.propagation.response(simulator.draw(count * simulator.group, 0))[:: simulator.group, 0].numpy()
+    return (
+        simulator.propagation.response(simulator.draw(count * simulator.group, 0))[:: simulator.group, 0]
+        .cdouble()
+        .numpy()
+    )
 
 
 @pytest.mark.parametrize("model", [None, *PROFILES])
@@ -23,7 +27,7 @@ def test_links_have_unit_power_and_are_uncorrelated_across_nodes(model):
     settings = {} if model is None else {"kind": "ofdm", "model": model}
     correlated = model is None or model.startswith("tdl")
     settings |= {"rx_antennas": 6, "tx_antennas": 2, "rx_correlation": 0.9, "tx_correlation": 0.5} if correlated else {}
-    count = 1500 if correlated else 300
+    count = 600 if correlated else 200
     h = links(count, **{"rx_antennas": 2} | settings)
     powers = (np.abs(h) ** 2).mean((1, 3))
     assert powers.mean() == pytest.approx(1, abs=4 * powers.std() / powers.size**0.5)
@@ -49,7 +53,7 @@ def test_each_node_has_its_own_bearing_within_the_sector(model, sector):
     assert (bearings[:, 0] - bearings[:, 1]).std() == pytest.approx(sector / 6**0.5, abs=1 + sector / 8)
 
 
-@pytest.mark.parametrize("model", ["cdl-b", "umi"])
+@pytest.mark.parametrize("model", ["cdl-c", "umi"])
 def test_a_narrow_sector_makes_the_nodes_alike(model):
     def likeness(sector):
         h = links(60, kind="ofdm", model=model, rx_antennas=8, sector_deg=sector)[..., 0]

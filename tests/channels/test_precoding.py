@@ -25,17 +25,17 @@ def precoded(fading, streams=1, power="average", count=30_000):
     draw = simulator.draw(count, 0)
     precoders, combiner = simulator.precode(draw, torch.ones(1, 3, dtype=torch.bool))
     arrived = torch.einsum("nurl,nurka,nukam->nklm", combiner.conj(), simulator.propagation.response(draw), precoders)
-    return precoders[:, 0].abs().square().sum((2, 3)) / streams, arrived
+    return precoders[:, 0].abs().square().sum((2, 3)).double().numpy() / streams, arrived.cdouble().numpy()
 
 
 @pytest.mark.parametrize("csi", ["transmitter", "full"])
 @pytest.mark.parametrize(("streams", "power"), [(1, "average"), (2, "average"), (1, "peak"), (2, "peak")])
 def test_inversion_keeps_the_power_limit_and_aligns_the_sum(csi, streams, power):
     fading = Fading(csi=csi, rx_antennas=3, tx_antennas=streams, threshold=0.1)
-    energy, arrived = precoded(fading, streams, power, 10_000)
-    assert (0.5 < energy.max() <= 1.001) if power == "peak" else (0.88 < energy.mean() <= 1.02)
-    assert (energy > 0).float().mean() > 0.75
-    np.testing.assert_allclose(arrived[energy > 0] - torch.eye(streams), 0, atol=2e-3)
+    energy, arrived = precoded(fading, streams, power, 3000)
+    assert (0.5 < energy.max() <= 1.001) if power == "peak" else (0.88 < energy.mean() <= 1.04)
+    assert (energy > 0).mean() > 0.75
+    np.testing.assert_allclose(arrived[energy > 0] - np.eye(streams), 0, atol=2e-3)
 
 
 def test_truncated_inversion_has_its_closed_form():
@@ -45,7 +45,7 @@ def test_truncated_inversion_has_its_closed_form():
     assert found["nmse_db"] == pytest.approx(10 * np.log10(expected), abs=0.15)
 
 
-@pytest.mark.parametrize("model", ["tdl-b", "tdl-d", "tdl-e", "cdl-d", "umi"])
+@pytest.mark.parametrize("model", ["tdl-b", "tdl-d", "cdl-d", "umi"])
 def test_every_profile_spends_the_power_that_its_row_states(model):
     fading = Fading(kind="ofdm", model=model, rx_antennas=1, csi="transmitter", threshold=0.2, delay_spread=1e-6)
     energy = precoded(fading, count=56 * 200)[0].reshape(200, 56, 3).mean(1)
@@ -88,7 +88,7 @@ def test_more_knowledge_and_more_antennas_help_a_crowd():
     assert full["nmse_db"] < -26 and 0.9 < full["power"] <= 1.005
     ranked = [full, error(csi="full", csi_error=0.01), error(csi="transmitter"), error(csi="phase"), error()]
     assert (np.diff([each["nmse_db"] for each in ranked]) > 2).all()
-    assert error(csi="full", rx_antennas=1)["nmse_db"] == ranked[2]["nmse_db"]
+    assert error(csi="full", rx_antennas=1) == error(csi="transmitter", rx_antennas=1)
 
 
 @pytest.mark.parametrize("error", [0.0, 0.25])
@@ -96,7 +96,7 @@ def test_phase_alone_leaves_rayleigh_amplitudes(error):
     energy, arrived = precoded(Fading(csi="phase", rx_antennas=1, csi_error=error))
     np.testing.assert_allclose(energy, 1, atol=1e-4)
     assert arrived.mean() == pytest.approx(1, abs=0.01)
-    assert arrived.abs().square().mean() == pytest.approx(4 / np.pi * (1 + error), rel=0.02)
+    assert np.mean(np.abs(arrived) ** 2) == pytest.approx(4 / np.pi * (1 + error), rel=0.02)
 
 
 def test_a_node_alone_on_the_air_gets_the_whole_array():

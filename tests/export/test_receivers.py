@@ -33,7 +33,7 @@ def simulated(book, channel):
     (y, estimate), links = heard[0], simulator.propagation.response(draw).numpy()
     given, csi = {"antennas": y.numpy()}, channel.fading.csi
     if csi == "full":
-        given["channel"] = book.precode(links)[1]
+        given["channel"] = simulator.precode(draw, torch.ones(1, task.nodes, dtype=torch.bool))[1].numpy()
     elif csi not in ("transmitter", "phase"):
         beams = np.ones((task.nodes, 1, 1)) if book.beamformers is None else book.beamformers
         each = np.einsum("nurka,kal->nurkl", links, beams) if estimate is None else estimate.numpy()
