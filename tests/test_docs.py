@@ -64,6 +64,8 @@ def test_docstring_examples():
     tried = 0
     for package in tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]:
         for module in pkgutil.iter_modules(importlib.import_module(package).__path__, package + "."):
+            if module.name.endswith(".flower"):  # it imports Flower, which is installed apart
+                continue
             outcome = doctest.testmod(importlib.import_module(module.name))
             tried += outcome.attempted
             assert not outcome.failed, module.name

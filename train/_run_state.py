@@ -29,6 +29,7 @@ from learned_comp.train._loaders import InputLaw
 from learned_comp.train._objective import Loss
 from learned_comp.train._recipe import Recipe
 from learned_comp.train._stored import Absent, fixed_state, law_state
+from learned_comp.train._unbiased import made_unbiased
 from learned_comp.train._validation import Validation, relative_loss
 
 LINK_SETS = 64  # batches of fading that training draws from
@@ -135,6 +136,8 @@ class Run:
     def codebook(self) -> Codebook:
         with self.best.in_place():
             found = self._present()
+        if self.experiment.train.unbiased:
+            found = made_unbiased(found, self.experiment)
         # A codebook stores a prior, and so never depends on rows that its file would lack.
         task = self.declared.task if self.laws[0] is None else with_law(self.declared.task, self.laws[0].prior)
         rounds = ROUNDS if self.searches else 0

@@ -40,6 +40,9 @@ def _finish(result: Comparison, out: Path) -> None:
         result.save(out, overwrite=True)
     show_table(*_tables.summary(result, full=False))
     print(_tables.caption(result), *(f"Skipped {line}" for line in _tables.reasons(result)), sep="\n")
+    if leaked := _tables.leakage(result):
+        print(f"\n{_tables.LEAKAGE}")
+        show_table(*leaked)
     print(f"\n{result.finding}\nReport: {out / 'report.html'}")
 
 
@@ -116,8 +119,9 @@ def sweep(experiment: Experiment, out: Path, flags: Any) -> None:
 def federate(experiment: Experiment, out: Path, flags: Any) -> None:
     from learned_comp.federated._federate import federate
 
-    with stage("federated training"):
-        result = federate(experiment, say)
+    result = federate(experiment, say)
     result.save(out)
-    show_table(*result.summary())
-    print(f"\n{result.finding}\nReport: {out / 'report.html'}")
+    for table in result.tables():
+        show_table(*table)
+        print()
+    print(f"{result.finding}\nReport: {out / 'report.html'}")

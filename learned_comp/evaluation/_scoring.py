@@ -26,13 +26,20 @@ from learned_comp.risk._risk import exact_moments
 LEFT_OUT = 1e-4
 
 
-@torch.no_grad()
 def transmit(simulator: Simulator, codebook: Codebook, inputs: Array, draw: Draw, point: float) -> Array:
     """The channel's features [N, width] for level indices [N, L, K], behind the codebook's own combiner."""
+    symbols = pick_symbols(torch.tensor(codebook.tables), torch.tensor(inputs))
+    return transmit_symbols(simulator, codebook, symbols, draw, point)
+
+
+@torch.no_grad()
+def transmit_symbols(
+    simulator: Simulator, codebook: Codebook, symbols: torch.Tensor, draw: Draw, point: float
+) -> Array:
+    """The same for any complex symbols [N, L, K, U]."""
     beams = None if codebook.beamformers is None else torch.tensor(codebook.beamformers)
     tables = torch.tensor(codebook.tables)
     alphabet = alphabet_of(tables, codebook.task.prior, codebook.task.nodes)
-    symbols = pick_symbols(tables, torch.tensor(inputs))
     return simulator(symbols, draw, beams, alphabet, point, codebook.receiver.reweighting).double().numpy()
 
 

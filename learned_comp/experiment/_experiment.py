@@ -51,6 +51,8 @@ class Experiment:
             raise InputError(f"outputs x tables x levels x uses make {symbols:,} symbols; the limit is {MAX_SYMBOLS:,}")
         for point in (*(self.evaluation.points or ()), *(self.train.range or ())):
             self.channel.at(point)
+        if self.train.unbiased and not self.task.streams[0].squared:
+            raise InputError("train.unbiased is for estimates under task.loss: squared; decisions have no mean to keep")
         for name in methods_of(self):
             check_choice("method", name, METHODS)
         if not methods_of(self) and not self.keys.get("codebooks"):

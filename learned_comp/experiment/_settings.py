@@ -23,6 +23,7 @@ class Training:
         range: Lowest and highest SNR in dB (or photons) for one design to serve. The decoder is then told the point.
         start: A codebook file to start from.
         slack_db: What "combined" may give up in error to widen the margin.
+        unbiased: The codebook's mean decision follows f, so that errors average out over rounds. It costs some NMSE.
     """
 
     objective: str = "combined"
@@ -36,6 +37,7 @@ class Training:
     range: tuple[float, ...] | None = None
     start: str | None = None
     slack_db: float = 0.2
+    unbiased: bool = False
 
     def __post_init__(self) -> None:
         check_choice("train.objective", self.objective, ("combined", "margin", "risk"))
@@ -54,6 +56,8 @@ class Training:
             check_number("train.range", end)
         if self.range is not None and (len(self.range) != 2 or self.range[0] >= self.range[1]):
             raise InputError(f"train.range must be [lowest, highest], got {list(self.range)}")
+        if self.unbiased and self.range is not None:
+            raise InputError("train.unbiased holds at one operating point; leave out train.range")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,12 +70,14 @@ class Evaluation:
         samples: The most results to simulate for a row.
         precision_db: Simulation stops once the 95% interval is within this of the estimate.
         retrain: `compare` also retrains at each point, warm-started from the neighbouring one.
+        leakage: Also measure how many bits the received signal tells about one node's level.
     """
 
     points: tuple[float, ...] | None = None
     samples: int = 100_000
     precision_db: float = 0.05
     retrain: bool = False
+    leakage: bool = False
 
     def __post_init__(self) -> None:
         check_count("evaluation.samples", self.samples, 100, 10**10)
@@ -117,6 +123,13 @@ class Federation:
         channels: Any of "gaussian", "cauchy" and "ofdm"; or "experiment" for this file's `channel`.
         snrs_db: The Gaussian and Cauchy channels are run at each of these, the cleanest first.
         antennas: The blind OFDM receiver is run with each of these, at `channel.snr_db`.
+        epsilons: Privacy budgets for all rounds together, each of which gets a run on the first channel.
+        delta: The δ of those budgets.
+        norm: The L2 norm that devices clip their updates to in those runs, and for the defence.
+        attackers: Devices that attack, in further runs on the first channel with and without the defence.
+        attacks: Any of "flip" (the update's sign is flipped) and "power" (and it is sent beyond the power limit).
+        attack_gain: The factor on a flipped update, or on the amplitude of its symbols.
+        groups: The defence takes the median of so many groups. By default twice the attackers and one.
     """
 
     data: str = "digits"
@@ -132,6 +145,13 @@ class Federation:
     channels: tuple[str, ...] = ("gaussian", "cauchy", "ofdm")
     snrs_db: tuple[float, ...] = (20.0, -5.0, -20.0)
     antennas: tuple[int, ...] = (1, 4, 16)
+    epsilons: tuple[float, ...] = (10.0, 30.0, 100.0, 300.0, 1000.0)
+    delta: float = 1e-5
+    norm: float = 0.5
+    attackers: int = 0
+    attacks: tuple[str, ...] = ("flip", "power")
+    attack_gain: float = 20.0
+    groups: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("federate.split", self.split, ("even", "dirichlet"))
@@ -139,8 +159,18 @@ class Federation:
             check_choice("federate.channels", name, ("gaussian", "cauchy", "ofdm", "experiment"))
         for key, most in (("rounds", 10**5), ("local_steps", 10**4), ("batch_size", 2**16), ("seeds", 1000)):
             check_count(f"federate.{key}", getattr(self, key), 1, most)
-        for key in ("concentration", "learning_rate", "clip"):
+        for key in ("concentration", "learning_rate", "clip", "norm", "attack_gain"):
             check_number(f"federate.{key}", getattr(self, key), 1e-6, 1e6)
-        for key in ("channels", "snrs_db", "antennas"):
+        for epsilon in self.epsilons:
+            check_number("federate.epsilons", epsilon, 1e-3, 1e6)
+        check_number("federate.delta", self.delta, 1e-100, 0.5)
+        check_count("federate.attackers", self.attackers, 0, 10**4)
+        check_count("federate.groups", 1 if self.groups is None else self.groups, 1, 10**4)
+        for name in self.attacks:
+            check_choice("federate.attacks", name, ("flip", "power"))
+        for key in ("attacks", "attack_gain", "groups"):
+            if not self.attackers and getattr(self, key) != getattr(Federation, key):
+                raise InputError(f"federate.{key} has no effect without federate.attackers")
+        for key in ("channels", "snrs_db", "antennas", "attacks"):
             if not getattr(self, key):
                 raise InputError(f"federate.{key} is empty")

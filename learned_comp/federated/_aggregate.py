@@ -2,221 +2,253 @@
 
 import math
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, derive_seed, to_axes
-from learned_comp._base._errors import InputError, check_number
+from learned_comp._base._arrays import Array, derive_seed, generator, numbers
+from learned_comp._base._errors import InputError, check_count, check_kind, check_number
 from learned_comp._base._threads import one_blas_thread
 from learned_comp.channels import Channel
-from learned_comp.channels._channel import is_ideal
 from learned_comp.channels._settings import pilot_share
-from learned_comp.channels._simulator import Simulator
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._decision_table import DecisionTable, obstacle
 from learned_comp.codebook._fitting import channel_for, fitted_to
-from learned_comp.evaluation._scoring import decide, transmit
-
-CHUNK = 2**16  # coordinates in flight, which bounds the memory
-TABLE_CELLS = 640  # a neural decoder is sampled on a grid once there are more coordinates than cells
+from learned_comp.federated._privacy import epsilon_of
+from learned_comp.federated._updates import Entries, Path, entry_name, listed_updates, unpack_all
+from learned_comp.federated._uplink import CHUNK, Uplink, is_vote
 
 
 @dataclass(frozen=True)
 class Aggregated:
-    value: Any  # a tensor or a state dict, like each update
+    value: Any  # in the form of an update
     resource_elements: int  # channel uses that carried it, pilots included
-    side_information: int  # numbers assumed to be exchanged without error: scales, and integer entries
+    side_information: int  # numbers assumed to be exchanged without error: ranges, and integer entries
     power: float  # the nodes' mean energy per channel use; the limit holds under the codebook's prior
+    overloaded: bool = False  # whether more energy arrived than the design's symbols and the noise can explain
+    mu: float = field(default=math.inf, repr=False)  # 2 · norm / noise
+
+    def epsilon(self, delta: float, rounds: int = 1) -> float:
+        """The ε at which so many such rounds are (ε, δ)-private for each device. Without `noise` it is infinite."""
+        check_count("rounds", rounds, 1, 10**12)
+        check_number("delta", delta, 1e-100, 1)
+        return math.inf if self.mu == math.inf else epsilon_of(self.mu * math.sqrt(rounds), delta)
 
 
-@torch.no_grad()
 def aggregate(
-    updates: Sequence[Tensor] | Sequence[Mapping[str, Tensor]] | Tensor,
+    updates: Iterable[Any],
     codebook: Codebook,
     channel: Channel,
     *,
     clip: float | None = None,
     scale: float | None = None,
     seed: int | None = None,
+    weights: Iterable[float] | None = None,
+    groups: int = 1,
+    norm: float | None = None,
+    noise: float = 0.0,
+    paired: bool = False,
 ) -> Aggregated:
-    """The mean of K updates as received over the channel, or with a `majority` codebook their vote of signs (±1).
+    """The mean of the updates as received over the channel, or with a `majority` codebook their vote of signs (±1).
 
-    Each tensor is clipped to [-scale, scale], mapped onto the levels and rounded stochastically, which is unbiased
-    within that range. To agree on a scale, every device reports one number and the server broadcasts the largest.
+    Each tensor is clipped to a range that the devices share, mapped onto the levels and rounded stochastically, which
+    is unbiased within that range. To agree on it, every device reports its own and the server broadcasts the widest.
 
     Args:
-        updates: K tensors of one shape, or K state dicts.
-        codebook: For `sum` or `mean` of K nodes, or for `majority` of two levels.
-        clip: The scale is at most this many times a device's root mean square. By default nothing is clipped.
-        scale: A fixed scale instead, which needs no side information.
-        seed: Of the rounding and the channel. Use another for each round; by default it is random.
+        updates: One for each device, or None for one that dropped out: tensors or arrays, or lists or dicts of them.
+        codebook: For `sum` or `mean`, or for `majority` of two levels. It needs a node for each device of a group.
+        clip: The range is at most this many times a device's root mean square. By default nothing is clipped.
+        scale: A fixed range from -scale to scale instead, which needs no exchange.
+        seed: Of the rounding, the groups, the noise and the channel. Use another for each round; by default it is
+            random. Whoever knows it knows the noise.
+        weights: One for each update, such as its number of examples.
+        groups: Split the devices at random into so many groups on resources of their own, and take the median of
+            the groups' means.
+        norm: Each device first clips its whole update to this L2 norm.
+        noise: It then adds Gaussian noise of this deviation to every coordinate. See `Aggregated.epsilon`.
+        paired: Send two coordinates in each use, as I and Q at half the power each. The symbols must be real.
 
     >>> from learned_comp import Gaussian, Task, sumcomp
     >>> design = sumcomp(Task("mean", nodes=2, levels=5))
     >>> aggregate([torch.tensor([2.0, -2.0]), torch.tensor([1.0, 0.0])], design, Gaussian(snr_db=60)).value
     tensor([ 1.5000, -1.0000])
     """
-    task, single = codebook.task, not isinstance(updates[0], Mapping) if len(updates) else True
-    votes = task.function == "majority" and len(task.levels) == 2
-    if not (votes or (task.function in ("sum", "mean") and task.weights is None)):
-        raise InputError(f"aggregate needs a codebook for sum, mean, or majority of two levels, got {task!r}")
-    if len(updates) != task.nodes:
-        raise InputError(f"there are {len(updates)} updates, but the codebook is for {task.nodes} nodes")
-    for key, given in (("clip", clip), ("scale", scale)):
-        if given is not None:
-            check_number(key, given, 1e-30)
-    columns = _by_name([{"update": update} if single else update for update in updates])  # type: ignore[dict-item, misc]
-    floats = {name: tensors for name, tensors in columns.items() if tensors[0].is_floating_point()}
-    if single and not floats:
-        raise InputError(f"updates must be real floating-point tensors, got {columns['update'][0].dtype}")
-    channel = channel_for(codebook, channel)
-    link = _Link(fitted_to(codebook, channel), channel, votes, sum(t[0].numel() for t in floats.values()), seed)
-    result, side = {}, 0
-    for name, tensors in columns.items():
-        if name not in floats:  # such as a batch norm's counter
-            result[name] = torch.stack(tensors).double().mean(0).round().to(tensors[0])
-            side += task.nodes * tensors[0].numel()
-            continue
-        reach = shared_scale(name, tensors, clip)
-        with one_blas_thread():
-            result[name] = link.carry(tensors, 1.0 if votes else scale or reach).to(tensors[0])
-        side += (task.nodes + 1) * (scale is None and not votes)
-    pilots = pilot_share(channel.fading, task.nodes, task.outputs)
-    uses = link.results * codebook.uses
-    return Aggregated(
-        result["update"] if single else result,
-        math.ceil(uses * (1 + pilots)),
-        side,
-        link.energy / max(uses * task.nodes, 1),
-    )
+    return Aggregator(codebook, channel, clip, scale, groups, norm, noise, paired)(updates, weights, seed)
 
 
-def _by_name(updates: list[Mapping[str, Tensor]]) -> dict[str, list[Tensor]]:
-    first = updates[0]
-    for k, update in enumerate(updates):
-        if odd := set(update) ^ set(first):
-            raise InputError(f"updates 0 and {k} differ in the key {min(odd)!r}")
-        for name, tensor in update.items():
-            if not isinstance(tensor, Tensor) or tensor.is_complex():
-                raise InputError(f"{name!r} of update {k} is not a real tensor")
-            if tensor.shape != first[name].shape:
-                raise InputError(
-                    f"{name!r} has shape {list(tensor.shape)} in update {k}, but {list(first[name].shape)} in update 0"
-                )
-    return {name: [update[name] for update in updates] for name in first}
+@dataclass(frozen=True)
+class Aggregator:
+    """The settings of `aggregate`, checked once for many rounds."""
 
+    codebook: Codebook
+    channel: Channel
+    clip: float | None = None
+    scale: float | None = None
+    groups: int = 1
+    norm: float | None = None
+    noise: float = 0.0
+    paired: bool = False
 
-def shared_scale(name: str, tensors: list[Tensor], clip: float | None) -> float:
-    reported = [0.0]
-    for k, tensor in enumerate(tensors if tensors[0].numel() else ()):
-        low, high = map(float, tensor.aminmax())
-        if not math.isfinite(high - low):
-            raise InputError(f"{name!r} of update {k} holds NaN or infinity")
-        rms = (
-            sum(float(part.double().square().sum()) for part in tensor.reshape(-1).split(CHUNK)) / tensor.numel()
-            if clip
-            else 0
+    def __post_init__(self) -> None:
+        check_kind("codebook", self.codebook, Codebook)
+        check_kind("channel", self.channel, Channel)
+        task = self.codebook.task
+        if not (is_vote(self.codebook) or (task.function in ("sum", "mean") and task.weights is None)):
+            raise InputError(f"aggregate needs a codebook for sum, mean, or majority of two levels, got {task!r}")
+        for key in ("clip", "scale", "norm"):
+            if getattr(self, key) is not None:
+                check_number(key, getattr(self, key), 1e-30)
+        check_number("noise", self.noise, 0)
+        check_count("groups", self.groups, 1, 10**6)
+        if self.noise and self.norm is None:
+            raise InputError("noise gives no guarantee without a bound on the updates; set norm too")
+        object.__setattr__(self, "channel", channel_for(self.codebook, self.channel))
+        object.__setattr__(self, "codebook", fitted_to(self.codebook, self.channel))
+        if self.paired and (self.codebook.intensity or self.codebook.tables.imag.any() or not self._reads_sums()):
+            raise InputError("paired needs real symbols and a decoder of their sum, such as analog's, on I and Q")
+
+    @torch.no_grad()
+    def __call__(
+        self,
+        updates: Iterable[Any],
+        weights: Iterable[float] | None = None,
+        seed: int | None = None,
+        amplitudes: Mapping[int, float] | None = None,
+    ) -> Aggregated:
+        """`amplitudes` has the factor on the symbols of each device that breaks the power limit."""
+        seed, given = secrets.randbits(63) if seed is None else seed, listed_updates(updates)
+        shares = self._shares(weights, len(given))
+        present = {device: update for device, update in enumerate(given) if update is not None and shares[device]}
+        if not present:
+            raise InputError("there is no update to aggregate: every device is absent or has no weight")
+        entries, pack = unpack_all(present)
+        groups, first = self._grouped(list(present), seed), next(iter(entries.values()))
+        factors = {device: self._clipping(own, device) for device, own in entries.items()}
+        size, links = sum(tensor.numel() for tensor in first.values()), []
+        for number, group in enumerate(groups):
+            loudness = {node: (amplitudes or {}).get(device, 1.0) for node, device in group.items()}
+            own_seed = derive_seed(seed, "group", number) if number else seed
+            links.append(Uplink(self.codebook, self.channel, loudness, self.paired, size, own_seed))
+        result, side = {}, 0
+        for path in first:
+            means = []
+            for group, link in zip(groups, links, strict=True):
+                devices = list(group.values())
+                tensors = [self._released(entries[k][path], factors[k], seed, k, path) for k in devices]
+                with one_blas_thread():
+                    mean, exchanged = self._mean(tensors, shares[devices] / shares[devices].mean(), link)
+                means.append(mean)
+                side += exchanged
+            result[path] = self._combined(means, first[path])
+        return self._totals(pack(result), side, links)
+
+    def _reads_sums(self) -> bool:
+        layout = self.codebook.decoder.layout
+        return layout.front_end == "direct" and not layout.counted
+
+    def _shares(self, weights: Iterable[float] | None, count: int) -> Array:
+        if weights is None:
+            return np.ones(count)
+        if is_vote(self.codebook):
+            raise InputError("a vote of signs takes no weights")
+        listed = list(weights) if isinstance(weights, Iterable) and not isinstance(weights, Mapping) else weights
+        shares = numbers("weights", weights.tolist() if isinstance(weights, Tensor) else listed)
+        if shares.shape != (count,) or (shares < 0).any():
+            raise InputError(f"weights must be {count} numbers of at least 0, one for each update")
+        return shares
+
+    def _grouped(self, devices: list[int], seed: int) -> list[dict[int, int]]:
+        """For each group, the device at each of the codebook's nodes."""
+        nodes = self.codebook.task.nodes
+        if self.groups > len(devices):
+            raise InputError(f"groups is {self.groups}, but only {len(devices)} devices are present")
+        if len(devices) > nodes * self.groups:
+            raise InputError(
+                f"there are {len(devices)} updates, but the codebook is for {nodes} nodes; "
+                f"use a larger one, or groups={-(-len(devices) // nodes)}"
+            )
+        if self.groups == 1:  # a device keeps its own node, with its table and its link
+            return [{device: device for device in devices} if devices[-1] < nodes else dict(enumerate(devices))]
+        shuffled = generator(seed, "groups").permutation(devices)
+        return [dict(enumerate(sorted(part.tolist()))) for part in np.array_split(shuffled, self.groups)]
+
+    def _clipping(self, entries: Entries, device: int) -> float:
+        """The factor that brings a device's whole update within `norm`."""
+        for path in (path for path, tensor in entries.items() if self.noise and not tensor.is_floating_point()):
+            raise InputError(f"{entry_name(path, device)} holds integers, which noise does not cover; leave it out")
+        if self.norm is None:
+            return 1.0
+        length = math.hypot(*(_length(tensor) for tensor in entries.values() if tensor.is_floating_point()))
+        return self.norm / max(length, self.norm)
+
+    def _released(self, tensor: Tensor, factor: float, seed: int, device: int, path: Path) -> Tensor:
+        """All that the rest of the round sees of a device's entry."""
+        if not tensor.is_floating_point() or (factor == 1 and not self.noise):
+            return tensor
+        clipped = tensor.cpu().double() * factor
+        if not self.noise:
+            return clipped
+        return clipped + self.noise * torch.as_tensor(
+            generator(seed, "privacy", device, path).normal(size=tensor.shape)
         )
-        reported.append(min(max(high, -low), clip * math.sqrt(rms) if clip else math.inf))
+
+    def _mean(self, tensors: list[Tensor], weights: Array, link: Uplink) -> tuple[Tensor, int]:
+        """A group's result for weights whose mean is 1, and the numbers that were exchanged beside the channel."""
+        exact = not (tensors[0].is_floating_point() and tensors[0].numel())  # such as a batch norm's counter
+        if exact or np.ptp(weights):
+            tensors = [tensor.cpu().double() * weight for tensor, weight in zip(tensors, weights.tolist(), strict=True)]
+        if exact:
+            return torch.stack(tensors).mean(0), len(tensors) * tensors[0].numel()
+        if is_vote(self.codebook):
+            return link.carry(tensors, -1.0, 1.0), 0
+        report = len(tensors) + 1  # a number from each device, and one back
+        lowest = min(float(tensor.min()) for tensor in tensors)
+        reach = self.scale or shared_scale(tensors, self.clip)
+        if lowest < 0 or not reach:
+            return link.carry(tensors, -reach, reach), report * (self.scale is None)
+        if self.scale is not None:
+            mean = link.carry(tensors, -reach, reach)
+            return mean.where(mean > 0, lowest), report
+        lowest = min(lowest, reach)
+        return link.carry(tensors, lowest, reach).clamp(lowest, reach), 2 * report
+
+    def _combined(self, means: list[Tensor], like: Tensor) -> Tensor:
+        if len(means) == 1:
+            median = means[0]
+        else:
+            ordered = torch.stack(means).sort(0).values
+            median = (ordered[(len(means) - 1) // 2] + ordered[len(means) // 2]) / 2
+        if not like.is_floating_point():
+            return median.round()
+        return (median > 0) * 2.0 - 1 if is_vote(self.codebook) else median
+
+    def _totals(self, value: Any, side: int, links: list[Uplink]) -> Aggregated:
+        task, uses = self.codebook.task, [link.results * self.codebook.uses for link in links]
+        elements = math.ceil(sum(uses) * (1 + pilot_share(self.channel.fading, task.nodes, task.outputs)))
+        node_uses = sum(count * len(link.present) for count, link in zip(uses, links, strict=True))
+        power = sum(link.energy for link in links) / max(node_uses, 1)
+        mu = 2 * self.norm / self.noise if self.norm and self.noise else math.inf
+        return Aggregated(value, elements, side, power, any(link.overloaded for link in links), mu)
+
+
+def shared_scale(tensors: Sequence[Tensor], clip: float | None) -> float:
+    """The largest that a device reports: its largest magnitude, or at most `clip` times its root mean square."""
+    reported = []
+    for tensor in tensors:
+        limit = math.inf if clip is None else clip * _length(tensor) / math.sqrt(tensor.numel())
+        reported.append(min(_largest(tensor), limit))
     return max(reported)
 
 
-@lru_cache(maxsize=8)
-def _table(codebook: Codebook) -> DecisionTable:
-    return codebook.decision_table(TABLE_CELLS)
+def _largest(tensor: Tensor) -> float:
+    return max(abs(float(end)) for end in tensor.aminmax()) if tensor.numel() else 0.0
 
 
-@lru_cache(maxsize=8)
-def _simulator(codebook: Codebook, channel: Channel) -> Simulator:
-    return Simulator(channel, codebook.task, codebook.uses, codebook.power, held_back=True)
-
-
-class _Link:
-    """One call's way through the channel, with its running totals."""
-
-    def __init__(self, codebook: Codebook, channel: Channel, votes: bool, size: int, seed: int | None) -> None:
-        self.codebook, self.channel, self.votes = codebook, channel, votes
-        self.seed = secrets.randbits(63) if seed is None else seed
-        self.rounding = np.random.default_rng(derive_seed(self.seed, "rounding"))
-        self.simulator = _simulator(codebook, channel)
-        self.order = np.argsort(codebook.task.levels)
-        self.levels = codebook.task.levels[self.order]
-        costly = (
-            size > TABLE_CELLS**2
-            and sum(codebook.decoder.program.widths) > 300
-            and not codebook.decoder.program.reads_point
-        )
-        costly = costly and (not channel.intensity or codebook.receiver.counting == channel.numerics.counting)
-        self.table = _table(codebook) if costly and is_ideal(channel) and not obstacle(codebook.decoder) else None
-        self.chunk = (
-            max(1, CHUNK // codebook.uses) if is_ideal(channel) else self.simulator.chunk * codebook.task.outputs
-        )
-        self.results, self.energy = 0, 0.0
-
-    def carry(self, tensors: list[Tensor], scale: float) -> Tensor:
-        task, levels, flat = self.codebook.task, self.levels, [tensor.reshape(-1) for tensor in tensors]
-        middle, half = (levels[-1] + levels[0]) / 2, (levels[-1] - levels[0]) / 2
-        out = torch.empty(len(flat[0]), dtype=tensors[0].dtype)
-        for start in range(0, len(out), self.chunk):
-            parts = (part[start : start + self.chunk].cpu().float().numpy() for part in flat)
-            decided = self._send(self._round(part, scale) for part in parts)
-            unit = (decided / (task.nodes if task.function == "sum" else 1) - middle) / half
-            out[start : start + self.chunk] = torch.tensor(
-                np.where(unit > 0, 1.0, -1.0) if self.votes else unit * scale
-            )
-        return out.reshape(tensors[0].shape)
-
-    def _round(self, values: Array, scale: float) -> Array:
-        """Level indices. A value between two levels takes the upper one with its share of the gap as the chance."""
-        unit, top = np.sign(values) if self.votes else (values / (scale or 1.0)).clip(-1, 1), len(self.levels) - 1
-        if np.ptp(np.diff(self.levels)) < 1e-9 * np.ptp(self.levels):
-            place = (unit + 1) * np.float32(top / 2)
-        else:
-            place = np.interp(unit, 2 * (self.levels - self.levels[0]) / np.ptp(self.levels) - 1, np.arange(top + 1))
-        return self.order.take((place + self.rounding.random(len(place), np.float32)).astype(np.intp), mode="clip")
-
-    def _send(self, nodes: Iterator[Array]) -> Array:
-        codebook, channel, streams = self.codebook, self.channel, self.codebook.task.outputs
-        seed = derive_seed(self.seed, "channel", self.results)
-        if is_ideal(channel):  # add node by node, without ever holding every node's symbols
-            table, total = to_axes(codebook.symbols, channel.intensity), np.zeros(())
-            for k, indices in enumerate(nodes):
-                own = table[k % len(table)]
-                total = total + own.take(indices, 0)
-                self.energy += float(
-                    np.bincount(indices, minlength=len(own)) @ (own if channel.intensity else own**2).sum(1)
-                )
-            self.results += len(total)
-            if channel.intensity:
-                return self._decode(
-                    np.random.default_rng(seed).poisson(
-                        total * channel.numerics.counting.gain + channel.numerics.counting.dark
-                    )
-                )
-            return self._decode(
-                channel.numerics.perturb(torch.tensor(total), channel.numerics.standard(total.shape, seed)).numpy()
-            )
-        indices = np.stack(list(nodes), 1)
-        inputs = np.resize(indices, (-(-len(indices) // streams), streams, indices.shape[1]))
-        sent = codebook.encode(inputs if streams > 1 else inputs[:, 0])
-        self.results += len(inputs)
-        self.energy += float((sent.real if channel.intensity else np.abs(sent) ** 2).sum())
-        features = transmit(self.simulator, codebook, inputs, self.simulator.draw(len(inputs), seed), channel.point)
-        return decide(codebook, channel, features).ravel()[: len(indices)]
-
-    def _decode(self, y: Array) -> Array:
-        table, exact = self.table, np.ones(len(y), dtype=bool)
-        decided = np.empty(len(y))
-        if table is not None:
-            decided, exact = (
-                table.decode(y),
-                ((y < table.low) | (y > table.low + table.step * table.values.shape)).any(1),
-            )
-        decided[exact] = decide(self.codebook, self.channel, y[exact])[:, 0]
-        return decided
+def _length(tensor: Tensor) -> float:
+    """The L2 norm, in pieces, and without overflow."""
+    largest = _largest(tensor)
+    pieces = tensor.reshape(-1).split(CHUNK) if largest else ()
+    return largest * math.sqrt(sum(float((piece.double() / largest).square().sum()) for piece in pieces))

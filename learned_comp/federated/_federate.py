@@ -1,18 +1,35 @@
-"""The `federate` experiment: each method on each channel."""
+"""The `federate` experiment: each method on each channel, then privacy and poisoning."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
 
 from learned_comp._base._errors import InputError, NotApplicable
+from learned_comp._base._progress import stage
+from learned_comp._base._workers import in_parallel
 from learned_comp.channels import Cauchy, Channel, Fading, Gaussian
+from learned_comp.evaluation._finding import Row
 from learned_comp.experiment._experiment import Experiment, alone, analytic_design, section
 from learned_comp.experiment._settings import Federation
+from learned_comp.federated._aggregate import Aggregator
 from learned_comp.federated._federated_report import Federated
-from learned_comp.federated._federated_training import FederatedTraining
-from learned_comp.problem._task import Task
+from learned_comp.federated._federated_training import Attack, FederatedTraining
+from learned_comp.federated._privacy import mu_of
+from learned_comp.problem._task import with_law
 from learned_comp.train._fit import learn
 
 METHODS = ("orthogonal", "analog", "sumcomp", "learned")
+
+
+class _Found(NamedTuple):
+    rows: Sequence[Row] = ()
+    skipped: Sequence[dict[str, str]] = ()
+    privacy: Sequence[Row] = ()
+    poisoning: Sequence[Row] = ()
 
 
 def _channels(experiment: Experiment, settings: Federation) -> list[tuple[str, Channel]]:
@@ -36,27 +53,87 @@ def federate(experiment: Experiment, say: Callable[[str], None]) -> Federated:
     channels, task = _channels(experiment, settings), experiment.task
     if task.function not in ("sum", "mean") or task.weights is not None:
         raise InputError(f"federate averages updates, so task.function must be mean or sum, got {task.function!r}")
+    if max(settings.attackers + 1, _groups(settings)) > task.nodes:
+        raise InputError(
+            f"task.nodes is {task.nodes}, too few for {settings.attackers} attackers and {_groups(settings)} groups; "
+            "lower federate.attackers or federate.groups"
+        )
     training = FederatedTraining(settings, task.nodes, experiment.seed)
     if experiment.keys.get("task.prior") is None:
-        task = Task(task.function, task.nodes, task.levels, training.level_shares(task.levels), outputs=task.outputs)
+        task = with_law(task, *training.level_law(task.levels))
     experiment = replace(experiment, keys={"federate.data": settings.data} | experiment.keys)
-    blank = {"channel": None, "snr_db": None, "antennas": None}
-    result = Federated(
-        experiment.describe(), [{"method": "ideal", **blank, **training.row(None, experiment.channel)}], []
-    )
-    for name, channel in channels:
-        where = blank | {
-            "channel": name,
-            channel.numerics.point_key: channel.point,
-            "antennas": channel.fading and channel.fading.rx_antennas,
-        }
-        say(Federated.label(where))
-        own = replace(alone(experiment), task=task, channel=channel)
-        for method in experiment.keys.get("methods") or METHODS:
-            try:
-                codebook = learn(own) if method == "learned" else analytic_design(own, method)
-            except NotApplicable as reason:
-                result.skipped.append({"method": method, "reason": f"{Federated.label(where)}: {reason}"})
-                continue
-            result.rows.append({"method": method, **where, **training.row(codebook, channel)})
+    result = Federated(experiment.describe(), [{"method": "ideal", **_where(), **training.row(None)}], [])
+    plain = replace(alone(experiment), task=task)
+    jobs = [partial(_compared, training, replace(plain, channel=channel), name) for name, channel in channels]
+    first = replace(plain, channel=channels[0][1])
+    jobs.append(lambda: _Found(privacy=_privacy(training, first)))
+    jobs.append(lambda: _Found(poisoning=_poisoning(training, first)))
+    with stage("federated training") as shown:
+        # The last channels take longest, so they start first.
+        for number, found in enumerate(in_parallel(lambda job: job(), jobs[::-1])):
+            result.rows[1:1] = found.rows
+            result.skipped[:0] = found.skipped
+            result.privacy += found.privacy
+            result.poisoning += found.poisoning
+            shown.reach((number + 1) / len(jobs))
+            if found.rows:
+                say(f"trained on {Federated.label(found.rows[0])}")
     return result
+
+
+def _where(name: str | None = None, channel: Channel | None = None) -> Row:
+    where: Row = {"channel": name, "snr_db": None, "antennas": None}
+    if channel is None:
+        return where
+    return where | {
+        channel.numerics.point_key: channel.point,
+        "antennas": channel.fading and channel.fading.rx_antennas,
+    }
+
+
+def _compared(training: FederatedTraining, experiment: Experiment, name: str) -> _Found:
+    """Every method on one channel. Analog also gets a row with two coordinates a use."""
+    channel, where, rows, skipped = experiment.channel, _where(name, experiment.channel), [], []
+    for method in experiment.keys.get("methods") or METHODS:
+        try:
+            codebook = learn(experiment) if method == "learned" else analytic_design(experiment, method)
+        except NotApplicable as reason:
+            skipped.append({"method": method, "reason": f"{Federated.label(where)}: {reason}"})
+            continue
+        for paired in (False, True) if method == "analog" and not channel.intensity else (False,):
+            row = training.row(Aggregator(codebook, channel, training.settings.clip, paired=paired))
+            rows.append({"method": method + "_paired" * paired, **where, **row})
+    return _Found(rows, skipped)
+
+
+def _privacy(training: FederatedTraining, experiment: Experiment) -> list[Row]:
+    """Analog, at each budget. Its prior is the noise's normal law: one measured on the data would leak."""
+    settings, task, rows = training.settings, experiment.task, []
+    deviations = settings.clip * (2 * (task.levels - task.levels.min()) / np.ptp(task.levels) - 1)
+    blind = replace(experiment, task=with_law(task, np.exp(-np.square(deviations) / 2) + 1e-4))
+    for epsilon in sorted(set(settings.epsilons)):
+        noise = 2 * settings.norm * math.sqrt(settings.rounds) / mu_of(epsilon, settings.delta)
+        design = analytic_design(blind, "analog")
+        aggregator = Aggregator(design, experiment.channel, settings.clip, norm=settings.norm, noise=noise)
+        rows.append({"epsilon": epsilon, "delta": settings.delta, "noise": noise, **training.row(aggregator)})
+    return rows
+
+
+def _groups(settings: Federation) -> int:
+    return settings.groups or 2 * settings.attackers + 1
+
+
+def _poisoning(training: FederatedTraining, experiment: Experiment) -> list[Row]:
+    """Analog under each attack and under none, with and without the defence."""
+    settings, rows = training.settings, []
+    attacks = {
+        "none": Attack(),
+        "flip": Attack(settings.attackers, -settings.attack_gain),
+        "power": Attack(settings.attackers, -1.0, settings.attack_gain),
+    }
+    for name in dict.fromkeys(("none", *settings.attacks)) if settings.attackers else ():
+        open_to_it = Aggregator(analytic_design(experiment, "analog"), experiment.channel, settings.clip)
+        for aggregator in (open_to_it, replace(open_to_it, groups=_groups(settings), norm=settings.norm)):
+            defence = {"defended": aggregator is not open_to_it, "groups": aggregator.groups}
+            rows.append({"attack": name, **defence, **training.row(aggregator, attacks[name])})
+    return rows

@@ -1,6 +1,6 @@
 """The results of `federate`, and their page."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,8 @@ class Federated:
     experiment: dict[str, Any]
     rows: list[Row]
     skipped: list[dict[str, str]]
+    privacy: list[Row] = field(default_factory=list)
+    poisoning: list[Row] = field(default_factory=list)
 
     @staticmethod
     def label(row: Row) -> str:
@@ -57,23 +59,31 @@ class Federated:
     def summary(self) -> Table:
         methods, lines = self._methods(), []
         for label, rows in self._groups().items():
-            cells = {
-                row["method"]: f"{100 * row['accuracy']:.1f} ±{100 * np.std(row['by_seed']):.1f}"
-                for row in [self.rows[0], *rows]
-            }
+            cells = {row["method"]: _accuracy(row) for row in [self.rows[0], *rows]}
             lines.append([label, *(cells.get(method, "–") for method in ["ideal", *methods])])
         return ["channel", "ideal", *methods], lines
+
+    def tables(self) -> list[Table]:
+        """The summary, and those of the further studies that were run."""
+        return [table for table in (self.summary(), self._privacy_table(), self._poisoning_table()) if table[1]]
 
     def save(self, folder: Path) -> None:
         document = {"version": VERSION, "kind": KIND, "finding": self.finding, "experiment": self.experiment}
         write_json(
             folder / "results.json",
-            document | {"skipped": self.skipped, "rows": self.rows, "versions": library_versions()},
+            document
+            | {
+                "skipped": self.skipped,
+                "rows": self.rows,
+                "privacy": self.privacy,
+                "poisoning": self.poisoning,
+                "versions": library_versions(),
+            },
         )
-        write_atomic(
-            folder / "results.csv",
-            rows_as_csv([{k: v for k, v in row.items() if not k.startswith("by_")} for row in self.rows]),
-        )
+        for name, rows in (("results", self.rows), ("privacy", self.privacy), ("poisoning", self.poisoning)):
+            if rows:
+                plain = [{key: value for key, value in row.items() if not key.startswith("by_")} for row in rows]
+                write_atomic(folder / f"{name}.csv", rows_as_csv(plain))
         page = Page(
             folder, f"Federated training of {self.experiment['task']['nodes']} devices, over the air", self.finding
         )
@@ -93,7 +103,8 @@ class Federated:
             page.figure(
                 "resources",
                 self._curves(True),
-                "The same against resource elements: N a round over the air, K N for orthogonal upload.",
+                "The same against resource elements: N a round over the air, "
+                "N / 2 for analog_paired, K N for orthogonal upload.",
             )
         page.heading("Costs of a round")
         costs = [[row for row in self.rows if row["method"] == method] for method in self._methods()]
@@ -111,12 +122,57 @@ class Federated:
             "Every design meets the power limit under one measured law of the "
             "updates; the last column is what real updates used."
         )
+        self._further_studies(page)
         if self.experiment["federate"]["data"].lower() == "digits":
             page.note(
                 "Data: Optical Recognition of Handwritten Digits (E. "
                 "Alpaydin, 1998; UCI), as shipped with scikit-learn."
             )
         page.write(self.experiment)
+
+    def _further_studies(self, page: Page) -> None:
+        settings = self.experiment["federate"]
+        if self.privacy:
+            page.heading("Privacy")
+            page.figure(
+                "privacy",
+                self._against_epsilon(),
+                f"Analog aggregation on the first channel. Each device clips its update to norm {settings['norm']:g} "
+                f"and adds noise. ε is for one device's data over all {settings['rounds']} rounds, at δ = "
+                f"{settings['delta']:g}. It takes no credit for the other devices' noise or the channel's.",
+            )
+            page.table(*self._privacy_table())
+        if self.poisoning:
+            page.heading("Poisoning")
+            page.table(*self._poisoning_table())
+            page.note(
+                f"Analog aggregation on the first channel, with {settings['attackers']} of the devices attacking. The "
+                f"defence clips updates to norm {settings['norm']:g} and takes the median of the groups' means. "
+                "An alarm is a round in which more energy arrived than the design allows."
+            )
+
+    def _privacy_table(self) -> Table:
+        lines = [[f"{row['epsilon']:g}", f"{row['noise']:.3g}", _accuracy(row)] for row in self.privacy]
+        return ["ε over all rounds", "noise", "accuracy"], lines
+
+    def _poisoning_table(self) -> Table:
+        lines = []
+        for row in self.poisoning:
+            defence = f"norm, {row['groups']} groups" if row["defended"] else "none"
+            lines.append(
+                [row["attack"], defence, _accuracy(row), str(row["resource_elements"]), f"{row['overloaded']:.0%}"]
+            )
+        return ["attack", "defence", "accuracy", "resource elements", "alarms"], lines
+
+    def _against_epsilon(self) -> Figure:
+        with figure(4.5, 3) as drawn:
+            (panel,), budgets = self._panels(drawn, 1), [row["epsilon"] for row in self.privacy]
+            panel.errorbar(budgets, *_with_bars(self.privacy), label="analog, with noise", **look("analog", ["analog"]))
+            panel.set(xscale="log", xlabel="ε over all rounds")
+            panel.set_xticks(budgets, [f"{budget:g}" for budget in budgets])
+            panel.minorticks_off()
+            panel.legend(loc="lower right")
+        return drawn
 
     def _methods(self) -> list[str]:
         return list(dict.fromkeys(row["method"] for row in self.rows[1:]))
@@ -170,13 +226,18 @@ class Federated:
                 )
                 for method in self._methods():
                     rows = sorted((row for row in own if row["method"] == method), key=lambda row: row[key])
-                    mean, low, high = (
-                        100 * np.array([pick(row["by_seed"]) for row in rows]) for pick in (np.mean, min, max)
-                    )
-                    bars = np.abs([mean - low, high - mean])
-                    panel.errorbar(
-                        [row[key] for row in rows], mean, bars, label=method, **look(method, self._methods())
-                    )
+                    style = look(method, self._methods())
+                    panel.errorbar([row[key] for row in rows], *_with_bars(rows), label=method, **style)
                 panel.set(title=name, xlabel=title, xticks=sorted({row[key] for row in own}))
             drawn.legend(*drawn.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
         return drawn
+
+
+def _accuracy(row: Row) -> str:
+    return f"{100 * row['accuracy']:.1f} ±{100 * np.std(row['by_seed']):.1f}"
+
+
+def _with_bars(rows: list[Row]) -> tuple[Any, Any]:
+    """The mean accuracies in percent, and error bars that span the seeds."""
+    mean, low, high = (100 * np.array([pick(row["by_seed"]) for row in rows]) for pick in (np.mean, min, max))
+    return mean, np.abs([mean - low, high - mean])

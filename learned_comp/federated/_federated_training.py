@@ -2,22 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import stdtrit
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import derive_seed, generator
+from learned_comp._base._arrays import Array, derive_seed, generator
 from learned_comp._base._errors import InputError
 from learned_comp._base._imports import import_object
 from learned_comp._base._threads import one_thread
-from learned_comp.channels import Channel, Gaussian
-from learned_comp.codebook._codebook import Codebook
 from learned_comp.experiment._settings import Federation
 from learned_comp.federated import _federated_data
-from learned_comp.federated._aggregate import aggregate, shared_scale
+from learned_comp.federated._aggregate import Aggregator, shared_scale
+from learned_comp.federated._uplink import stochastic_levels
+
+MAX_ROWS = 2**16  # of levels, kept from the run that measures their law
+
+
+class Attack(NamedTuple):
+    """The first `devices` send `factor` times their update, on symbols that are `amplitude` times too large."""
+
+    devices: int = 0
+    factor: float = 1.0
+    amplitude: float = 1.0
+
+
+NO_ATTACK = Attack()
 
 
 @dataclass
@@ -41,10 +53,10 @@ class FederatedTraining:
         except Exception as error:
             raise InputError(f"federate.model does not fit the data: {type(error).__name__}: {error}") from error
 
-    def row(self, codebook: Codebook | None, channel: Channel) -> dict[str, Any]:
-        """Accuracy over the seeds, with a 95% t interval for its mean."""
+    def row(self, aggregator: Aggregator | None, attack: Attack = NO_ATTACK) -> dict[str, Any]:
+        """Accuracy over the seeds, with a 95% t interval for its mean. Without an aggregator the mean is exact."""
         with torch.random.fork_rng(devices=[]), one_thread():
-            runs = [self._run(codebook, channel, repeat) for repeat in range(self.settings.seeds)]
+            runs = [self._run(aggregator, attack, repeat) for repeat in range(self.settings.seeds)]
         curves = np.array([curve for curve, _ in runs])
         final, costs = curves[:, -1], [cost for _, own in runs for cost in own]
         half = (
@@ -61,27 +73,29 @@ class FederatedTraining:
             "resource_elements": costs[0].resource_elements if costs else None,
             "side_information": costs[0].side_information if costs else None,
             "power": round(float(np.mean([cost.power for cost in costs])), 4) if costs else None,
+            "overloaded": round(float(np.mean([cost.overloaded for cost in costs])), 4) if costs else None,
         }
 
-    def level_shares(self, levels: np.ndarray) -> np.ndarray:
-        """How often each level is sent in an ideal run with a seed of its own. With this as every design's prior,
-        all of them use about the same power on real updates."""
-        unit, counts = 2 * (levels - levels.min()) / np.ptp(levels) - 1, np.zeros(len(levels))
-        order, rng = np.argsort(levels), generator(self.seed, "prior")
+    def level_law(self, levels: Array) -> tuple[Array, Array]:
+        """How often each level is sent in an ideal run with a seed of its own, and rows [N, K] of what the devices
+        sent together. With that as every design's prior, all of them use about the same power on real updates."""
+        rng, rows = generator(self.seed, "prior"), []
 
-        def count(updates: list[Tensor]) -> None:
-            scale = shared_scale("update", updates, self.settings.clip) or 1.0
-            places = np.interp(torch.cat(updates).numpy() / scale, unit[order], np.arange(len(levels)))
-            counts[order] += np.bincount((places + rng.random(len(places))).astype(int), minlength=len(levels))
+        def keep(updates: list[Tensor]) -> None:
+            scale = shared_scale(updates, self.settings.clip) or 1.0
+            chosen = rng.permutation(len(updates[0]))[: -(-MAX_ROWS // self.settings.rounds)]
+            units = [(update.numpy()[chosen] / scale).clip(-1, 1) for update in updates]
+            rows.append(np.stack([stochastic_levels(unit, levels, rng) for unit in units], 1))
 
         with torch.random.fork_rng(devices=[]), one_thread():
-            self._run(None, Gaussian(), -1, count)
-        return counts / counts.sum() + 1e-4
+            self._run(None, NO_ATTACK, -1, keep)
+        sent = np.concatenate(rows)
+        return np.bincount(sent.ravel(), minlength=len(levels)) / sent.size + 1e-4, sent
 
     def _run(
         self,
-        codebook: Codebook | None,
-        channel: Channel,
+        aggregator: Aggregator | None,
+        attack: Attack,
         repeat: int,
         watch: Callable[[list[Tensor]], None] = lambda updates: None,
     ) -> tuple[list[float], list[Any]]:
@@ -90,6 +104,9 @@ class FederatedTraining:
         model: nn.Module = self.factory(self.train.x[0].numel(), self.classes)
         shards = _federated_data.split(self.train.y.numpy(), self.devices, settings, rng)
         shared = [tensor for tensor in model.state_dict().values() if tensor.is_floating_point()]
+        names = [name for name, tensor in model.state_dict().items() if tensor.is_floating_point()]
+        marks = [torch.full((t.numel(),), name.endswith("running_var")) for name, t in zip(names, shared, strict=True)]
+        variances = torch.cat(marks)
         state, curve, costs = nn.utils.parameters_to_vector(shared), [self._accuracy(model)], []
         for step in range(settings.rounds):
             updates = []
@@ -97,17 +114,19 @@ class FederatedTraining:
                 self._local_steps(model, rng.choice(shard, (settings.local_steps, settings.batch_size)))
                 # Weighted by the device's share of the data, so that the plain mean is federated averaging.
                 weight = len(shard) * self.devices / len(self.train.y)
-                updates.append(((nn.utils.parameters_to_vector(shared) - state) * weight).nan_to_num(0, 0, 0))
+                updates.append((nn.utils.parameters_to_vector(shared) - state) * weight)
                 _load(shared, state)
+            updates[: attack.devices] = [update * attack.factor for update in updates[: attack.devices]]
+            updates = [update.nan_to_num(0, 0, 0) for update in updates]  # a model may have been driven to overflow
             watch(updates)
-            if codebook is None:
+            if aggregator is None:
                 state = state + torch.stack(updates).mean(0)
             else:
-                received = aggregate(
-                    updates, codebook, channel, clip=settings.clip, seed=derive_seed(self.seed, "round", repeat, step)
-                )
+                amplitudes = dict.fromkeys(range(attack.devices), attack.amplitude)
+                received = aggregator(updates, None, derive_seed(self.seed, "round", repeat, step), amplitudes)
                 state = state + received.value
                 costs.append(replace(received, value=None))
+            state = state.where(~variances, state.clamp_min(0))  # a noisy step must not take one below zero
             _load(shared, state)
             curve.append(self._accuracy(model))
         return curve, costs

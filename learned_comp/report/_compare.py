@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._errors import InputError
+from learned_comp._base._errors import InputError, NotApplicable
 from learned_comp._base._progress import stage
 from learned_comp._base._workers import in_parallel
 from learned_comp.channels import Channel
@@ -15,6 +15,7 @@ from learned_comp.channels._settings import pilot_energy, pilot_share
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._fitting import channel_for, fitted_to, for_task
 from learned_comp.evaluation._evaluator import Entry, Evaluator
+from learned_comp.evaluation._leakage import leakage
 from learned_comp.evaluation._scoring import radiated, with_separation
 from learned_comp.experiment._experiment import Experiment, points_of
 from learned_comp.experiment._settings import Evaluation
@@ -107,4 +108,28 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
         for point in entry.points or points_of(experiment):
             facts[entry.name, point] = known | {"note": "; ".join(notes) or None}
     rows = [row | facts[row["method"], row[channel.numerics.point_key]] for row in rows]
+    if experiment.evaluation.leakage:
+        skipped = skipped + _add_leakage(experiment, entries, rows)
     return Comparison(experiment.describe(), rows, skipped + evaluator.skipped, codebooks)
+
+
+def _add_leakage(experiment: Experiment, entries: list[Entry], rows: list[dict[str, Any]]) -> list[dict[str, str]]:
+    """To each entry's rows at the design point. It returns why that could not be done, where it could not."""
+    channel, skipped = experiment.channel, []
+
+    def measure(entry: Entry) -> dict[str, float] | str:
+        try:
+            return leakage(experiment.task.streams[0], entry.codebook, channel, experiment.seed)
+        except NotApplicable as reason:
+            return str(reason)
+
+    entries = [entry for entry in entries if entry.points is None or channel.point in entry.points]
+    with stage("measuring the leakage"):
+        for entry, found in zip(entries, in_parallel(measure, entries), strict=True):
+            if isinstance(found, str):
+                skipped.append({"method": entry.name, "reason": found})
+                continue
+            for row in rows:
+                if (row["method"], row[channel.numerics.point_key]) == (entry.name, channel.point):
+                    row.update(found)
+    return skipped

@@ -45,6 +45,10 @@ def write_report(result: Results, folder: Path) -> None:
             + " Energy is per node and result; uses and energy include pilots. A margin marked ≤ was sampled, and a "
             "value marked * is from importance sampling, on draws of its own."
         )
+    if leaked := _tables.leakage(result):
+        page.heading("Leakage")
+        page.table(*leaked)
+        page.note(_tables.LEAKAGE)
     if result.front:
         page.heading("Error against margin")
         exact = "" if not (fading or channel["impairments"]) else " It leaves out what that model lacks of the channel."

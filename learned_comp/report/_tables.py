@@ -6,6 +6,10 @@ from learned_comp.evaluation._finding import Row
 from learned_comp.evaluation._rows import Results, headline_rows, ranked
 
 Table = tuple[list[str], list[list[str]]]
+LEAKAGE = (
+    "Bits that the received signal tells about one node's level, beside those that f itself tells; then both for "
+    "a receiver that knows every other node's level."
+)
 
 
 def number(value: Any, digits: str = ".3g") -> str:
@@ -58,6 +62,18 @@ def summary(result: Results, full: bool) -> Table:
                 )
             lines.append(cells + [first["note"] or ""] * full)
     return [result.sweep or ""] * bool(result.sweep) + ["method", *decoders, *extras] + ["differs by"] * full, lines
+
+
+def leakage(result: Results) -> Table | None:
+    """A line for each method whose leakage was measured."""
+    rows = {(str(row.get("value")), row["method"]): row for row in result.rows if "leak_bits" in row}
+    keys = "leak_bits", "f_bits", "leak_known_bits", "f_known_bits", "leak_error_bits"
+    lines = [
+        [value] * bool(result.sweep) + [method, *(f"{row[key]:.3f}" for key in keys)]
+        for (value, method), row in rows.items()
+    ]
+    header = ["method", "signal", "f alone", "signal, others known", "f, others known", "±"]
+    return ([result.sweep or ""] * bool(result.sweep) + header, lines) if lines else None
 
 
 def caption(result: Results) -> str:

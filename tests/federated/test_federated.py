@@ -64,7 +64,7 @@ def test_a_long_vector_decodes_by_table_as_a_short_one_does_exactly(brief):
 @pytest.mark.parametrize(
     ("updates", "message"),
     [
-        (UPDATES[:2], "2 updates"),
+        (UPDATES.repeat(2, 1, 1), "6 updates"),
         ([UPDATES[0], UPDATES[1], UPDATES[2, :3]], "shape"),
         (UPDATES / 0, "NaN or infinity"),
         ([{"a": u} for u in UPDATES[:2]] + [{}], "key 'a'"),
@@ -87,7 +87,7 @@ def test_federate_matches_ideal_on_a_clean_channel_and_suffers_on_a_bad_one(tmp_
     need("sklearn")
     keys = (
         "--task.nodes 3 --task.levels 8 --federate.rounds 12 --federate.seeds "
-        "2 --train.steps 10 --federate.snrs_db [25,-30]"
+        "2 --train.steps 10 --federate.snrs_db [25,-30] --federate.epsilons [3,3000] --federate.attackers 1"
     )
     assert (
         command(
@@ -102,13 +102,21 @@ def test_federate_matches_ideal_on_a_clean_channel_and_suffers_on_a_bad_one(tmp_
         )[0]
         == 0
     )
-    ideal, *rows = json.loads((tmp_path / "results.json").read_text())["rows"]
+    results = json.loads((tmp_path / "results.json").read_text())
+    ideal, *rows = results["rows"]
     found = {(row["method"], row["snr_db"]): row for row in rows}
     assert ideal["accuracy"] > 0.8 and found["learned", 25]["accuracy"] == pytest.approx(ideal["accuracy"], abs=0.01)
     assert all(0.85 < found[method, 25]["power"] < 1.15 for method in ("analog", "sumcomp", "learned"))
     assert found["sumcomp", -30]["accuracy"] < 0.5
     assert (found["learned", 10]["resource_elements"], found["orthogonal", 10]["resource_elements"]) == (650, 3 * 650)
-    assert (tmp_path / "report.html").read_text().count("data:image/png") == 3
+    assert (tmp_path / "report.html").read_text().count("data:image/png") == 4
+    assert found["analog_paired", 10]["resource_elements"] == 325
+    strict, lax = results["privacy"]
+    assert strict["accuracy"] < 0.4 < 0.6 < lax["accuracy"]
+    for row in results["poisoning"]:
+        assert (row["accuracy"] > 0.6) == (row["defended"] or row["attack"] == "none")
+        assert (row["overloaded"] > 0) == (row["attack"] == "power")
+        assert row["resource_elements"] == 650 * (3 if row["defended"] else 1)
 
 
 def test_federate_takes_a_users_data_and_model(tmp_path, command, monkeypatch):
@@ -120,7 +128,7 @@ def test_federate_takes_a_users_data_and_model(tmp_path, command, monkeypatch):
     monkeypatch.chdir(tmp_path)
     keys = (
         "--federate.data data.npz --federate.model own_model:make --federate.channels "
-        "experiment --methods analog --federate.seeds 1"
+        "experiment --methods analog --federate.seeds 1 --federate.epsilons []"
     )
     assert command("federate", "--out", "run", *keys.split())[0] == 0
     assert min(row["accuracy"] for row in json.loads((tmp_path / "run/results.json").read_text())["rows"]) > 0.85

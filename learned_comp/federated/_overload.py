@@ -1,0 +1,63 @@
+"""Whether a receiver hears more energy than its nodes could send with the design's symbols."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import bdtrc
+
+from learned_comp._base._arrays import Array, derive_seed, to_axes
+from learned_comp.channels._channel import layout_of
+from learned_comp.channels._combining import received_sum
+from learned_comp.channels._simulator import Simulator
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.evaluation._scoring import transmit
+
+TRIALS = 8192
+QUANTILES = np.array([0.5, 0.9, 0.998])  # of the energy when every node sends as loudly as it may
+RATES = np.array([0.55, 0.12, 0.005])  # at which those may be passed, with room for the trials' own chance
+HEADROOM = 1.05
+FALSE_ALARM = 1e-7
+DIRECTIONS = 64  # from which the loudest input is looked for
+
+
+def energies(features: Array, simulator: Simulator, codebook: Codebook) -> Array:
+    """Of each result's received sums, [N]."""
+    layout = layout_of(simulator.channel, codebook.task, codebook.uses)
+    if layout.front_end == "medium":
+        return np.square(features).sum(1)
+    return sum(np.square(received_sum(features, layout, stream)).sum(1) for stream in range(layout.streams))
+
+
+@lru_cache(maxsize=32)
+def energy_limits(simulator: Simulator, codebook: Codebook, filled: tuple[tuple[int, int], ...]) -> Array:
+    """The `QUANTILES` for the loudest input. `filled` lists the absent nodes with the levels that stand for them."""
+    loudest = np.stack([_loudest(table, codebook.task.nodes, dict(filled)) for table in to_axes(codebook.tables)])
+    count, heard = min(TRIALS, simulator.chunk), []
+    inputs = np.repeat(loudest[None], count, 0)
+    for number in range(min(-(-TRIALS // count), 16)):
+        draw = simulator.draw(count, derive_seed("overload", number))
+        heard.append(
+            energies(transmit(simulator, codebook, inputs, draw, simulator.channel.point), simulator, codebook)
+        )
+    return np.quantile(np.concatenate(heard), QUANTILES) * HEADROOM
+
+
+def is_overloaded(above: Array, results: int, group: int) -> bool:
+    """Whether so many results lay `above` each limit that chance does not explain it. A `group` shares its links."""
+    chance = bdtrc(np.floor(above / group) - 1, -(-results // group), RATES)
+    return bool((chance < FALSE_ALARM).any())
+
+
+def _loudest(table: Array, nodes: int, filled: dict[int, int]) -> Array:
+    """The level indices [K] whose sum has the most energy, for a table [T, q, axes]."""
+    own, rows = table[np.arange(nodes) % len(table)], table.reshape(-1, table.shape[-1])
+    best, most = np.zeros(nodes, dtype=np.int64), -1.0
+    for direction in rows[np.argsort(-np.square(rows).sum(1))[:DIRECTIONS]]:
+        for _ in range(3):
+            # A node whose symbols are all across the direction takes its strongest.
+            chosen = (own @ direction + 1e-9 * np.square(own).sum(2)).argmax(1)
+            chosen[list(filled)] = list(filled.values())
+            direction = own[np.arange(nodes), chosen].sum(0)
+        if direction @ direction > most:
+            best, most = chosen, direction @ direction
+    return best
