@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from learned_comp._base._arrays import settle
 from learned_comp._base._errors import InputError, check_choice, check_count
 
 
@@ -19,6 +20,7 @@ class ChannelCompOptions:
     add_back: bool = False
 
     def __post_init__(self) -> None:
+        settle(self)
         check_count("channelcomp.order", self.order, 1, 10_000)
 
 
@@ -41,6 +43,7 @@ class SumCompOptions:
     preprocess: bool = True
 
     def __post_init__(self) -> None:
+        settle(self)
         check_choice("sumcomp.grid", self.grid, ("pam", "qam", "hexagonal"))
         check_choice("sumcomp.decoder", self.decoder, ("rounding", "map"))
         for number in self.coefficients or ():

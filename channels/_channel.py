@@ -8,6 +8,7 @@ from dataclasses import KW_ONLY, asdict, dataclass, field, fields, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
+from learned_comp._base._arrays import settle
 from learned_comp._base._errors import InputError, brief
 from learned_comp._base._imports import describe_object
 from learned_comp.channels._combining import Layout, front_end_of
@@ -50,6 +51,7 @@ class Channel(ABC):
     intensity: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        settle(self)
         errors = self.impairments
         if (errors.timing or errors.frequency) and not (self.fading and self.fading.kind == "ofdm"):
             raise InputError("timing and frequency offsets act on an OFDM waveform; set channel.fading.kind: ofdm")

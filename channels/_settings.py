@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from learned_comp._base._arrays import settle
 from learned_comp._base._errors import InputError, brief, check_choice, check_count, check_number
 from learned_comp.channels.fading._link_file import AXES, LinkFile, read_links
 
@@ -85,9 +86,7 @@ class Fading:
     links: LinkFile | None = field(default=None, init=False, repr=False)  # internal: what the file holds
 
     def __post_init__(self) -> None:
-        for name in ("path_loss_db", "guards", "pilot_symbols"):
-            if isinstance(getattr(self, name), list):
-                object.__setattr__(self, name, tuple(getattr(self, name)))
+        settle(self)
         for name, known in (("kind", ("mimo", "ofdm", "file")), ("csi", CSI_MODES), ("model", PROFILES)):
             check_choice(f"channel.fading.{name}", getattr(self, name), known)
         for name, fewest, most in (
@@ -187,6 +186,7 @@ class Impairments:
     dropout_known: bool = False
 
     def __post_init__(self) -> None:
+        settle(self)
         for name, low, high in (
             ("phase_deg", 0, 360), ("gain_db", 0, 20), ("timing", 0, 256), ("frequency", 0, 1), ("clip_db", -20, 60),
             ("adc_range", 1e-3, 1e6), ("burst_probability", 0, 1), ("burst_db", 0, 80), ("dropout", 0, 0.99),

@@ -1,5 +1,6 @@
 """Small NumPy helpers shared by the whole package."""
 
+import dataclasses
 import hashlib
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from learned_comp._base._errors import InputError, brief
 
 Array = NDArray[Any]
+MAX_RANGE = 2**20
 
 
 def numbers(key: str, value: Any) -> Array:
@@ -22,6 +24,26 @@ def numbers(key: str, value: Any) -> Array:
     if not np.isfinite(array).all():
         raise InputError(f"{key} holds NaN or infinity")
     return array.astype(np.float64)
+
+
+def plain(value: Any) -> Any:
+    """A NumPy or torch value, or a range, as Python's own numbers and lists. Anything else is left as it is.
+
+    >>> plain((np.int64(2), np.arange(2)))
+    (2, [0, 1])
+    """
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    if isinstance(value, range):
+        return list(value) if len(value) <= MAX_RANGE else value
+    return value.tolist() if hasattr(value, "tolist") and not callable(value) else value
+
+
+def settle(settings: Any) -> None:
+    """Make the fields of a frozen dataclass plain and hashable."""
+    for field in dataclasses.fields(settings):
+        value = plain(getattr(settings, field.name))
+        object.__setattr__(settings, field.name, tuple(value) if isinstance(value, list) else value)
 
 
 def to_axes(symbols: Array, intensity: bool = False) -> Array:

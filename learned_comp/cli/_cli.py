@@ -5,6 +5,7 @@ import atexit
 import gc
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -64,7 +65,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)  # the last collection would take seconds, to free what the system frees anyway
     arguments = list(sys.argv[1:] if argv is None else argv)
     try:
-        _run(arguments)
+        with warnings.catch_warnings():
+            if not os.environ.get("LEARNED_COMP_DEBUG"):
+                warnings.showwarning = lambda message, *rest: _commands.say(f"warning: {message}")  # type: ignore[assignment]
+            _run(arguments)
     except KeyboardInterrupt:
         print("interrupted; --resume goes on from the last checkpoint", file=sys.stderr)
         return 130
@@ -150,8 +154,19 @@ def _split(command: str, arguments: list[str]) -> tuple[list[str], dict[str, Any
             raise _schema.unknown_key(key, [*_schema.KEYS, *_schema.SECTIONS, *(flag[2:] for flag in own)])
         if not equals and (text := next(rest, "--")).startswith("--"):
             raise InputError(f"{name} needs a value")
-        overrides = _schema.overlay(overrides, _schema.flatten({key: _yaml.parse(text, name)}))
+        overrides = _schema.overlay(overrides, _schema.flatten({key: _value(key, text)}))
     return flags, overrides
+
+
+def _value(key: str, text: str) -> Any:
+    """YAML, in which a list needs no brackets: `a,b` is one, and `none` is the empty one."""
+    if not _schema.takes_a_list(key) or text.strip().startswith(("[", "{", '"', "'")) or os.path.exists(text):
+        return _yaml.parse(text, f"--{key}")
+    if text.strip().lower() == "none":
+        return []
+    if key in ("data.columns", "data.missing") and text.strip() not in ("null", ""):  # 007 and N/A stay as typed
+        return [item.strip() for item in text.split(",")]
+    return _yaml.parse(f"[{text}]" if "," in text else text, f"--{key}")
 
 
 def _with_experiment(command: str, arguments: list[str]) -> None:
@@ -170,6 +185,8 @@ def _with_experiment(command: str, arguments: list[str]) -> None:
     if flags.out is None:
         raise InputError("--out is required: the folder to write")
     claim(Path(flags.out), flags.overwrite, flags.get("resume", False))
+    for note in experiment.task.readings.notes if experiment.task.readings else ():
+        _commands.say(note)
     getattr(_commands, command)(experiment, Path(flags.out), flags)
 
 

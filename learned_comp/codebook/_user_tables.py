@@ -1,21 +1,33 @@
 """A user's own table of symbols, from CSV, NPZ or MAT."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, from_axes
+from learned_comp._base._arrays import Array
 from learned_comp._base._errors import InputError, brief
 from learned_comp._base._files import PathLike
 from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._symbol_columns import (
+    LABEL,
+    PROBABILITY,
+    is_index,
+    is_probability,
+    prior_notes,
+    symbols_among,
+)
 from learned_comp.problem._task import Task
 from learned_comp.readers import _array_files
-from learned_comp.readers._csv import Row, Sheet, read_sheet
+from learned_comp.readers._csv import read_sheet
+from learned_comp.readers._sheet import Row, Sheet
 
 _REAL, _IMAGINARY = ("i", "re", "real", "in-phase", "inphase"), ("q", "im", "imag", "imaginary", "quadrature")
 _KEYS = {"stream": 0, "table": 1, "node": 1, "index": 2, "": 2, "use": 3}  # columns that place a row, and their axes
 _VALUES = ("level", "value", "s")
+_INDEX = re.compile(r"#|n|k|m|no\.?|nr|num(ber)?|idx|id|row|point|unnamed: 0|(symbol|point)[ _]?(index|id|no|number)")
+_SYMBOL = re.compile(r"(symbol|use|x|z|c|point|constellation|amplitude)s?")
 
 
 def read_codebook(source: PathLike, task: Task) -> Codebook:
@@ -23,41 +35,48 @@ def read_codebook(source: PathLike, task: Task) -> Codebook:
 
     A bare table decodes by the nearest induced point. Nothing is rescaled.
     """
-    path = Path(source)
-    if path.suffix.lower() not in (".csv", ".tsv", ".txt", *_array_files.SUFFIXES):
+    path, notes = Path(source), list[str]()
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".dat", ".xlsx", *_array_files.SUFFIXES):
         return Codebook.load(source)
     if path.suffix.lower() in _array_files.SUFFIXES:
         arrays = _array_files.read_arrays(path)
         names = ("stream_symbols",) * (task.outputs > 1) + ("symbols", "codebook", "constellation", "table", "x")
-        symbols = _from_array(path, _array_files.pick(path, arrays, names), task)
+        symbols = _from_array(path, _array_files.pick(path, arrays, names), task, notes)
         if "levels" in arrays and not np.array_equal(arrays["levels"].ravel(), task.levels):
             raise InputError(f"{path} is for the levels {brief(arrays['levels'].ravel().tolist())}, not task.levels")
+        for name in (name for name, array in arrays.items() if PROBABILITY.fullmatch(name) and array.dtype.kind == "f"):
+            if arrays[name].size % len(task.levels) == 0 < arrays[name].size:
+                notes += prior_notes(path, arrays[name].reshape(-1, len(task.levels)), task)
     else:
-        symbols = _from_sheet(read_sheet(path), task)
+        symbols = _from_sheet(read_sheet(path), task, notes)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
     try:
-        return Codebook(task, symbols, method=path.stem)
+        return Codebook(task, symbols, method=path.stem, info={"read": notes[0]} if notes else {})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _from_array(path: Path, array: Array, task: Task) -> Array:
+def _from_array(path: Path, array: Array, task: Task, notes: list[str]) -> Array:
     """Complex [q], [q, uses], [K, q] or [tables, q, uses]; or the same in real numbers with a last axis of [I, Q]."""
-    q = len(task.levels)
-    if (
-        array.dtype.kind != "c"
-        and array.ndim > 1
-        and array.shape[-1] == 2
-        and array.size > q
-        and (q != 2 or array.ndim != 3 or len(array) == 1)
-    ):
-        array = from_axes(array.astype(np.float64))[..., 0]
+    q, real = len(task.levels), array.dtype.kind != "c"
+    array = array.astype(np.float64 if real else np.complex128)
     if array.size == q:
         return array.reshape(1, q, 1)
-    if array.ndim == 2 and array.shape == (q, q) == (task.nodes, q):
-        raise InputError(f"{path}: {q} x {q} may be nodes x levels or levels x uses; save it as [tables, levels, uses]")
-    if array.ndim == 2:
-        return array[:, :, None] if array.shape == (task.nodes, q) else array[None]
-    return array
+    if array.ndim == 2 and len(array) == q and ((real and array.shape[1] == 2) or array.shape != (task.nodes, q)):
+        return symbols_among(path, array, task, notes)[None]
+    if array.ndim == 2 and array.shape == (task.nodes, q):
+        if len(array) == q or (real and len(array) == 2):
+            other = "levels x uses" if len(array) == q else "I and Q of each level"
+            raise InputError(
+                f"{path}: {len(array)} x {q} may be nodes x levels or {other}; save it as [tables, levels, uses]"
+            )
+        return array[:, :, None]
+    if array.ndim == 3 and array.shape[1] == q and real and (array.shape[2] > 2 or len(array) == 1):
+        return np.stack([symbols_among(path, table, task, notes) for table in array])
+    if real and array.ndim > 2 and array.shape[-1] == 2 and (q != 2 or array.ndim != 3):
+        return _from_array(path, array[..., 0] + 1j * array[..., 1], task, notes)
+    return array[None] if array.ndim == 2 else array
 
 
 def _complex(sheet: Sheet, row: Row, column: int) -> complex:
@@ -73,14 +92,19 @@ def _complex(sheet: Sheet, row: Row, column: int) -> complex:
     return value
 
 
-def _from_sheet(sheet: Sheet, task: Task) -> Array:
+def _from_sheet(sheet: Sheet, task: Task, notes: list[str]) -> Array:
     if sheet.header is None:
-        return _bare(sheet, task)
+        return _bare(sheet, task, notes)
     names = [re.sub(r"[\s_]*\d+$", "", name) for name in sheet.header]
     real, imaginary = ([c for c, name in enumerate(names) if name in kind] for kind in (_REAL, _IMAGINARY))
     keys = {c: _KEYS[name] for c, name in enumerate(sheet.header) if name in _KEYS}
     level = next((c for c, name in enumerate(sheet.header) if name in _VALUES), None)
     rest = [c for c in range(sheet.width) if c not in keys and c != level]
+    kinds = {c: _kind(sheet, c, task, named_apart=bool(imaginary)) for c in rest if c not in real + imaginary}
+    if level is None and 2 not in keys.values():
+        keys |= dict.fromkeys([c for c, kind in kinds.items() if kind == "index"][:1], 2)
+    chances = [c for c, kind in kinds.items() if kind == "probability"][:1]
+    rest = [c for c in rest if kinds.get(c, "symbol") == "symbol"]
     if len(real) != len(imaginary):
         raise InputError(
             f"{sheet.path} has {len(real)} I columns but {len(imaginary)} Q columns; call a lone one symbol"
@@ -114,24 +138,50 @@ def _from_sheet(sheet: Sheet, task: Task) -> Array:
             if imaginary
             else [_complex(sheet, row, c) for c in real or rest]
         )
-        found[key] = row.line, symbols
+        found[key] = row.line, symbols + [sheet.number(row, column) for column in chances]
     shape = [len({key[axis] for key in found}) for axis in range(4)]
     if len(found) != np.prod(shape):
         raise InputError(
             f"{sheet.path} has {len(found)} rows, but its streams, tables, levels and uses make {np.prod(shape)}"
         )
-    return np.array([found[key][1] for key in sorted(found)]).reshape(*shape[:3], -1)
+    values = np.array([found[key][1] for key in sorted(found)]).reshape(*shape, -1)
+    if chances:
+        notes += prior_notes(sheet.path, values[0, :, :, 0, -1].real, task)
+    return values[..., : values.shape[-1] - len(chances)].reshape(*shape[:3], -1)
 
 
-def _bare(sheet: Sheet, task: Task) -> Array:
+def _kind(sheet: Sheet, column: int, task: Task, named_apart: bool) -> str:
+    """ "symbol", "index", "probability" or "label". With `named_apart` the symbols are in columns for I and Q."""
+    assert sheet.header is not None
+    name, cells = sheet.header[column], [row.cells[column] for row in sheet.rows]
+    values = np.array([float(sheet.plain(cell)) for cell in cells]) if all(map(sheet.is_number, cells)) else None
+    if PROBABILITY.fullmatch(name) and values is not None:
+        return "probability"
+    counts = values is not None and is_index(values, task)
+    if LABEL.fullmatch(name) or _INDEX.fullmatch(name):
+        spelt_in_bits = any(len(cell) > 1 and cell[0] == "0" and cell.isdigit() for cell in cells)
+        if counts and not spelt_in_bits and (name != "point" or sheet.width > 1):
+            return "index"
+        if name != "point":
+            return "label"
+    if named_apart:
+        return "index" if counts and name == "symbol" else "label"
+    printed = [
+        c for c in range(sheet.width) if any(re.search(r"\d\s*\*?[ij]", row.cells[c].lower()) for row in sheet.rows)
+    ]
+    if values is None or not printed:
+        return "symbol"
+    if counts or is_probability(values):  # beside complex symbols
+        return "index" if counts else "probability"
+    if not _SYMBOL.fullmatch(re.sub(r"[\s_]*\d+$", "", name)):
+        raise InputError(f"{sheet.path}: {sheet.name(column)} may be a further use; call it symbol2, or remove it")
+    return "symbol"
+
+
+def _bare(sheet: Sheet, task: Task, notes: list[str]) -> Array:
+    for row in sheet.rows if sheet.width > 1 else ():
+        for cell in (cell for cell in row.cells if re.fullmatch(r"0[01]+", cell)):
+            raise InputError(f"{sheet.place(row)}: {cell} looks like a label of bits; add a header such as bits,i,q")
     array = np.array([[_complex(sheet, row, column) for column in range(sheet.width)] for row in sheet.rows])
-    if any(re.search("[ijIJ]", cell) for row in sheet.rows for cell in row.cells):
-        counted = sheet.width > 1 and np.array_equal(array[:, 0], task.levels)
-        return _from_array(Path(sheet.path), array[:, 1:] if counted else array, task)
-    if (
-        len(array) == len(task.levels)
-        and sheet.width > 1
-        and (sheet.width > 2 or np.array_equal(array[:, 0], task.levels))
-    ):
-        raise InputError(f"{sheet.path}: cannot tell levels, I and Q apart without a header; add one such as level,i,q")
-    return _from_array(Path(sheet.path), array.real, task)
+    printed = any(re.search("[ijIJ]", cell) for row in sheet.rows for cell in row.cells)
+    return _from_array(Path(sheet.path), array if printed else array.real, task, notes)

@@ -15,6 +15,7 @@ class Results:
     codebooks: dict[str, Codebook] = field(default_factory=dict, repr=False)
     sweep: str | None = None  # the experiment key that each row's `value` is of
     front: list[dict[str, Any]] = field(default_factory=list, repr=False, kw_only=True)  # of error against margin
+    notes: list[str] = field(default_factory=list, repr=False, kw_only=True)  # on what was read
 
 
 def point_key(results: Results) -> str:

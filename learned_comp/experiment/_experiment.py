@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import derive_seed
+from learned_comp._base._arrays import derive_seed, plain, settle
 from learned_comp._base._errors import InputError, check_choice, check_count, unknown
 from learned_comp._base._files import PathLike, read_text
 from learned_comp.baselines import _methods
@@ -44,6 +44,8 @@ class Experiment:
     keys: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)  # internal: as read, dotted
 
     def __post_init__(self) -> None:
+        settle(self)
+        object.__setattr__(self, "trainer", {key: plain(value) for key, value in self.trainer.items()})
         check_count("seed", self.seed, 0, 2**63)
         check_fits(self.channel, self.task, self.link.uses)
         symbols = self.task.outputs * table_count(self.link, self.task) * len(self.task.levels) * self.link.uses

@@ -11,6 +11,7 @@ import typing
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from learned_comp._base._arrays import plain
 from learned_comp._base._errors import InputError, brief, check_number
 from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
 from learned_comp.channels import Fading, Impairments
@@ -44,7 +45,7 @@ PATHS = (
     "federate.model",
     "codebooks",
 )
-_VERBATIM = (*PATHS, "data.columns")
+_VERBATIM = (*PATHS, "data.columns", "data.sheet")
 
 
 class Key(NamedTuple):
@@ -94,6 +95,19 @@ def _keys() -> dict[str, Key]:
 KEYS = _keys()
 
 
+def takes_a_list(key: str) -> bool:
+    kind = KEYS[key].kind if key in KEYS else None
+    listed = any(typing.get_origin(option) is tuple for option in (kind, *typing.get_args(kind)))
+    return listed or key in (
+        "task.function",
+        "task.levels",
+        "task.prior",
+        "task.weights",
+        "codebooks",
+        "trainer.devices",
+    )
+
+
 def object_key(name: str) -> str | None:
     """The proper spelling of a key in or under `OBJECTS`, else None.
 
@@ -113,6 +127,7 @@ def flatten(document: Any, prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in document.items():
         key = object_key(prefix + str(name).strip()) or prefix + str(name).strip().lower()
+        value = plain(value)
         if object_key(key):
             flat[key] = value
         elif key in KEYS:
@@ -172,7 +187,8 @@ def _convert(key: str, kind: Any, value: Any) -> Any:
         return None if value is None else _convert(key, typing.get_args(kind)[0], value)
     if typing.get_origin(kind) is tuple:
         return tuple(
-            _convert(key, typing.get_args(kind)[0], item) for item in (value if isinstance(value, list) else [value])
+            _convert(key, typing.get_args(kind)[0], item)
+            for item in (value if isinstance(value, list | tuple) else [value])
         )
     if kind is float:
         check_number(key, value)

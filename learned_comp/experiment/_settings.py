@@ -1,7 +1,9 @@
 """The sections of an experiment that the model and the channels do not define. Checked here, without torch."""
 
 from dataclasses import dataclass
+from typing import Any
 
+from learned_comp._base._arrays import settle
 from learned_comp._base._errors import InputError, check_choice, check_count, check_number
 
 
@@ -40,6 +42,7 @@ class Training:
     unbiased: bool = False
 
     def __post_init__(self) -> None:
+        settle(self)
         check_choice("train.objective", self.objective, ("combined", "margin", "risk"))
         check_number("train.slack_db", self.slack_db, 0, 100)
         if self.objective != "combined" and self.slack_db != Training.slack_db:
@@ -80,6 +83,7 @@ class Evaluation:
     leakage: bool = False
 
     def __post_init__(self) -> None:
+        settle(self)
         check_count("evaluation.samples", self.samples, 100, 10**10)
         check_number("evaluation.precision_db", self.precision_db, 0, 10)
         if len(self.points or ()) > 200:
@@ -91,11 +95,14 @@ class Data:
     """Real readings to fit the quantiser and prior to, train on, and score on.
 
     Args:
-        file: A CSV or NPZ with a row per instant and a column per node.
-        columns: The columns to use, by name. By default every numeric one that is not a time or an index.
+        file: A table with a row per instant and a column per node, or a long one of time, sensor and value.
+        columns: The columns to use, by name or by position from 1. By default all that look like readings.
         quantiser: "lloyd_max", "uniform" or "quantile".
         held_back: The share of rows kept for scoring.
         split: "random", or "tail" to hold back the last rows of a time series.
+        missing: Markers for "no reading". Once it is set, rows with one, or with an empty, NA or NaN cell, are dropped.
+        header: The line of the header, or 0 for none. By default it is found.
+        sheet: Of a workbook that has several tables.
     """
 
     file: str | None = None
@@ -103,6 +110,9 @@ class Data:
     quantiser: str = "lloyd_max"
     held_back: float = 0.25
     split: str = "random"
+    missing: tuple[Any, ...] | None = None
+    header: int | None = None
+    sheet: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +120,7 @@ class Federation:
     """Federated training for `federate`. `task.nodes` is the number of devices.
 
     Args:
-        data: "digits", or an NPZ with features `x` and integer labels `y`.
+        data: "digits", or an NPZ with features `x` and labels `y`, as class numbers or one-hot.
         model: "module:callable" from (features, classes) to a torch module. By default softmax regression.
         split: "even" or "dirichlet".
         concentration: Of the Dirichlet split; lower is more uneven.
@@ -154,6 +164,7 @@ class Federation:
     groups: int | None = None
 
     def __post_init__(self) -> None:
+        settle(self)
         check_choice("federate.split", self.split, ("even", "dirichlet"))
         for name in self.channels:
             check_choice("federate.channels", name, ("gaussian", "cauchy", "ofdm", "experiment"))

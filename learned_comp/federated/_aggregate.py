@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, derive_seed, generator, numbers
+from learned_comp._base._arrays import Array, derive_seed, generator, numbers, settle
 from learned_comp._base._errors import InputError, check_count, check_kind, check_number
 from learned_comp._base._threads import one_blas_thread
 from learned_comp.channels import Channel
@@ -93,6 +93,7 @@ class Aggregator:
     paired: bool = False
 
     def __post_init__(self) -> None:
+        settle(self)
         check_kind("codebook", self.codebook, Codebook)
         check_kind("channel", self.channel, Channel)
         task = self.codebook.task

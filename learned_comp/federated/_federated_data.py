@@ -1,5 +1,6 @@
 """Labelled data for federated training, and its split among devices."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from learned_comp.experiment._settings import Federation
 from learned_comp.readers._array_files import read_arrays
 
 TEST_SHARE = 0.25
+USUAL_SIZES = 0.05, 3.0  # of the features' root mean square
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,30 @@ def load(source: str, seed: int) -> tuple[Examples, Examples]:
     return Examples(whole.x[order[cut:]], whole.y[order[cut:]]), Examples(whole.x[order[:cut]], whole.y[order[:cut]])
 
 
+def in_range(source: str, train: Examples, test: Examples, own_model: bool) -> tuple[Examples, Examples]:
+    """Features that plain SGD cannot learn from are scaled to the range from 0 to 1. A user's model may expect them."""
+    size = float(train.x.double().square().mean().sqrt())
+    if USUAL_SIZES[0] <= size <= USUAL_SIZES[1]:
+        return train, test
+    cure = "scale them, unless your model does" if own_model else "each is scaled to run from 0 to 1"
+    warnings.warn(f"{source}: the features have a root mean square of {size:.3g}, far from 1; {cure}", stacklevel=2)
+    if own_model:
+        return train, test
+    low, high = train.x.aminmax(dim=0)
+    span = (high - low).where(high > low, torch.inf)
+    return Examples((train.x - low) / span, train.y), Examples((test.x - low) / span, test.y)
+
+
 def _examples(source: str, arrays: dict[str, Array], features: str, labels: str) -> Examples:
     for name in (features, labels):
         if name not in arrays:
             raise InputError(f"{source} lacks the array {name!r}")
-    x, y = numbers(f"{source}: {features}", arrays[features]), numbers(f"{source}: {labels}", arrays[labels]).ravel()
+    x, y = numbers(f"{source}: {features}", arrays[features]), numbers(f"{source}: {labels}", arrays[labels])
+    if y.ndim == 2 and min(y.shape) > 1:
+        if not (np.isin(y, (0, 1)).all() and (y.sum(1) == 1).all()):
+            raise InputError(f"{source}: {labels} has shape {list(y.shape)}, but its rows are not one-hot")
+        y = y.argmax(1)
+    y = y.ravel()
     if x.ndim < 2 or len(x) != len(y) or not x.size:
         raise InputError(
             f"{source}: {features} must have a row for each of the {len(y)} labels, got shape {list(x.shape)}"

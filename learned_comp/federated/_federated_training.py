@@ -41,7 +41,8 @@ class FederatedTraining:
     seed: int
 
     def __post_init__(self) -> None:
-        self.train, self.test = _federated_data.load(self.settings.data, self.seed)
+        examples = _federated_data.load(self.settings.data, self.seed)
+        self.train, self.test = _federated_data.in_range(self.settings.data, *examples, bool(self.settings.model))
         self.factory = (
             import_object(self.settings.model, "federate.model") if self.settings.model else _softmax_regression
         )

@@ -72,7 +72,10 @@ class OverTheAirFedAvg(FedAvg):
         arrays = {name: Array(self._applied(name, change, models)) for name, change in received.value.items()}
         self.resource_elements += received.resource_elements
         metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
-        metrics["resource-elements"], metrics["side-information"] = received.resource_elements, received.side_information
+        metrics["resource-elements"], metrics["side-information"] = (
+            received.resource_elements,
+            received.side_information,
+        )
         metrics["power"], metrics["overloaded"] = float(received.power), int(received.overloaded)
         return ArrayRecord(arrays), metrics
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
+from learned_comp._base._arrays import Array, settle
 from learned_comp._base._errors import InputError, brief, check_choice, check_count
 from learned_comp.problem._task import Task
 
@@ -26,6 +26,7 @@ class Link:
     shared: bool | None = None
 
     def __post_init__(self) -> None:
+        settle(self)
         check_count("link.uses", self.uses, 1, MAX_USES)
         check_choice("link.power", self.power, ("average", "peak"))
         if not isinstance(self.shared, bool | None):

@@ -31,6 +31,7 @@ class Readings:
     train: Array  # [N, K]
     held_back: Array  # [M, K]
     quantiser: Quantiser
+    notes: tuple[str, ...] = ()  # what was read, passed over and dropped
 
 
 def fit_quantiser(readings: Array, levels: int | Sequence[float], kind: str = "lloyd_max") -> Quantiser:

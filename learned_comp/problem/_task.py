@@ -98,7 +98,8 @@ class Task:
         if prior is not None:
             raise InputError("task.prior is fitted from the readings; give one or the other")
         if readings.train.shape[1] != self.nodes:
-            raise InputError(f"the readings have {readings.train.shape[1]} columns, but task.nodes is {self.nodes}")
+            mismatch = f"the readings have {readings.train.shape[1]} columns, but task.nodes is {self.nodes}."
+            raise InputError(" ".join([mismatch, *readings.notes]))
         if len(levels) != len(self.levels):
             raise InputError(f"the quantiser has {len(levels)} levels, but task.levels has {len(self.levels)}")
         columns = readings.quantiser.indices(readings.train).T

@@ -8,7 +8,8 @@ from learned_comp._base._arrays import Array
 from learned_comp._base._errors import InputError, brief
 from learned_comp._base._files import PathLike
 from learned_comp.readers._columns import is_label_column
-from learned_comp.readers._csv import Sheet, read_sheet
+from learned_comp.readers._csv import read_sheet
+from learned_comp.readers._sheet import Sheet
 
 _OUTPUT_NAMES = ("f", "output", "out", "result", "class")
 _MISSING = ("", "nan", "na", "n/a", "null", "inf", "-inf", "-", "?")

@@ -110,7 +110,9 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
     rows = [row | facts[row["method"], row[channel.numerics.point_key]] for row in rows]
     if experiment.evaluation.leakage:
         skipped = skipped + _add_leakage(experiment, entries, rows)
-    return Comparison(experiment.describe(), rows, skipped + evaluator.skipped, codebooks)
+    read = [*(experiment.task.readings.notes if experiment.task.readings else ())]
+    read += [entry.codebook.info["read"] for entry in entries if "read" in entry.codebook.info]
+    return Comparison(experiment.describe(), rows, skipped + evaluator.skipped, codebooks, notes=read)
 
 
 def _add_leakage(experiment: Experiment, entries: list[Entry], rows: list[dict[str, Any]]) -> list[dict[str, str]]:

@@ -45,6 +45,9 @@ def write_report(result: Results, folder: Path) -> None:
             + " Energy is per node and result; uses and energy include pilots. A margin marked ≤ was sampled, and a "
             "value marked * is from importance sampling, on draws of its own."
         )
+    if result.notes:
+        page.heading("What was read")
+        page.items(result.notes)
     if leaked := _tables.leakage(result):
         page.heading("Leakage")
         page.table(*leaked)

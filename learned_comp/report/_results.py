@@ -51,6 +51,7 @@ class Comparison(Results):
         }
         document = {"version": VERSION, "finding": self.finding, "experiment": self.experiment, "sweep": self.sweep}
         document |= {"front": self.front} if self.front else {}
+        document |= {"notes": self.notes} if self.notes else {}
         write_json(
             folder / "results.json",
             document | {"skipped": self.skipped, "rows": self.rows, "designs": designs, "versions": library_versions()},
@@ -73,7 +74,7 @@ class Comparison(Results):
         folders = {found.parent.name: found for found in path.parent.glob("*/codebook.json")}
         codebooks = {name: Codebook.load(folders[name]) for name in document.get("designs", {}) if name in folders}
         parts = document["experiment"], document["rows"], document["skipped"], codebooks, document.get("sweep")
-        return cls(*parts, front=document.get("front", []))
+        return cls(*parts, front=document.get("front", []), notes=document.get("notes", []))
 
 
 def rows_as_csv(rows: list[Row]) -> str:

@@ -46,5 +46,6 @@ def sweep(experiment: Experiment, key: str, values: list[Any], redesign: bool, s
         part = score(other, entries, skipped)
         result.rows += [{"value": value, **row, "redesigned": not carried} for row in part.rows]
         result.skipped += [entry for entry in part.skipped if entry not in result.skipped]
+        result.notes += [note for note in part.notes if note not in result.notes]
         result.codebooks = part.codebooks if carried else {}
     return result

@@ -248,3 +248,28 @@ def test_any_value_of_any_key_loads_or_is_refused(tmp_path_factory, value):
             assert json.dumps(lc.Experiment.load(path).describe(), allow_nan=False)
         except lc.InputError as error:
             assert "\n" not in str(error)
+
+
+def test_a_list_needs_no_brackets(command):
+    keys = "--methods analog,sumcomp --evaluation.points -5,10 --task.levels 0,1,5 --data.columns 007,N/A"
+    status, printed, _ = command("compare", *keys.split(), "--train.range", "none", "--print_config")
+    document = yaml.safe_load(printed)
+    assert status == 0 and document["methods"] == ["analog", "sumcomp"] and document["train"]["range"] == []
+    assert (document["evaluation"]["points"], document["task"]["levels"]) == ([-5, 10], [0, 1, 5])
+    assert document["data"]["columns"] == ["007", "N/A"]
+
+
+def test_numpy_values_serve_as_settings(tmp_path):
+    fading = lc.Fading(rx_antennas=np.int64(2), path_loss_db=np.zeros(2), power_control=np.True_)
+    channel = lc.StudentT(
+        np.float32(10), np.int8(3), fading=fading, impairments=lc.Impairments(phase_deg=np.float32(1))
+    )
+    task, link = lc.Task("sum", np.int32(2), np.int64(3)), lc.Link(np.int64(1))
+    train = lc.Training(effort=np.float32(0), steps=np.int64(2), batch_size=np.int16(16), range=np.array([5, 15]))
+    design = lc.fit(
+        task, channel, link, train, seed=np.int64(1), trainer={"max_steps": np.int64(2)}, out=tmp_path / "a"
+    )
+    result = lc.compare([design], channel, lc.Evaluation(points=np.arange(3), samples=np.int64(100)), seed=np.uint8(1))
+    assert json.loads(json.dumps(result.experiment))["evaluation"]["points"] == [0, 1, 2]
+    overrides = {"task.nodes": np.int64(3), "evaluation.points": np.arange(2), "seed": np.int64(4)}
+    assert lc.Experiment.load("gaussian", overrides).evaluation.points == (0, 1)

@@ -132,3 +132,13 @@ def test_federate_takes_a_users_data_and_model(tmp_path, command, monkeypatch):
     )
     assert command("federate", "--out", "run", *keys.split())[0] == 0
     assert min(row["accuracy"] for row in json.loads((tmp_path / "run/results.json").read_text())["rows"]) > 0.85
+
+
+def test_one_hot_labels_and_raw_pixels(tmp_path, command):
+    labels = np.arange(300) % 3
+    pixels = np.random.default_rng(0).normal(200 + 10 * np.eye(3)[labels], 2).astype(np.uint8)
+    np.savez(tmp_path / "data.npz", x=pixels, y=np.eye(3)[labels])
+    keys = "--federate.channels experiment --methods analog --federate.seeds 1 --federate.epsilons none --task.nodes 2"
+    status, _, said = command("federate", "--federate.data", tmp_path / "data.npz", *keys.split(), "--out", tmp_path)
+    assert status == 0 and "each is scaled" in said
+    assert min(row["accuracy"] for row in json.loads((tmp_path / "results.json").read_text())["rows"]) > 0.95

@@ -149,7 +149,8 @@ def test_pickles_and_oversized_files_are_refused(tmp_path):
 def test_any_numbers_come_back_exactly(tmp_path_factory, numbers, style):
     rows = np.reshape(numbers, (12, 2))
     text = "x,y\n" + "".join(f"{a!r},{b!r}\n" for a, b in rows.tolist())
-    assert np.array_equal(all_rows(saved(tmp_path_factory.mktemp("numbers"), SAVED[style](text))), rows)
+    path = saved(tmp_path_factory.mktemp("numbers"), SAVED[style](text))
+    assert np.array_equal(all_rows(path, columns=["x", "y"], missing=[]), rows)  # some are ramps, or hold -999
 
 
 @given(
@@ -179,3 +180,37 @@ def test_held_back_rows_shape_neither_quantiser_nor_prior():
     moved = np.vstack([ROWS[:30], ROWS[30:] + 100])
     first, second = (Task("mean", 3, 4, readings=read_readings(rows, 4, split="tail")) for rows in (ROWS, moved))
     assert np.array_equal(first.levels, second.levels) and np.array_equal(first.prior, second.prior)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "symbol,probability\n-1+0.5i,0.5\n0.25-1i,0.25\n0.75+0i,0.25\n",
+        "label,symbol,share\n00,-1+0.5i,0.5\n01,0.25-1i,0.25\n11,0.75+0i,0.25\n",
+        "no,i,q,p\n3,0.75,0,0.25\n1,-1,0.5,0.5\n2,0.25,-1,0.25\n",
+        "symbol,re,im,prior\n2,0.75,0,1\n0,-1,0.5,2\n1,0.25,-1,1\n",
+        "1,-1+0.5i,0.5\n2,0.25-1i,0.25\n3,0.75+0i,0.25\n",
+        "0 -1 0.5 0.5\n1 0.25 -1 0.25\n2 0.75 0 0.25\n",
+    ],
+)
+def test_probabilities_labels_and_indices_are_not_sent(tmp_path, text, recwarn):
+    book = read_codebook(saved(tmp_path, text), Task("sum", 2, 3, prior=[2, 1, 1]))
+    assert np.array_equal(book.symbols, SYMBOLS[None, :, None]) and not recwarn
+    with pytest.warns(UserWarning, match=r"probabilities \[0.5, 0.25, 0.25\], but task.prior"):
+        read_codebook(tmp_path / "file.csv", Task("sum", 2, 3))
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".mat"])
+def test_arrays_get_the_right_reading_or_a_refusal(tmp_path, suffix):
+    def read(*columns):
+        array, path = np.column_stack(columns), tmp_path / f"table{suffix}"
+        np.save(path, array) if suffix == ".npy" else savemat(path, {"X": array})
+        return read_codebook(path, Task("sum", 2, 3)).symbols[0]
+
+    i, q, even = SYMBOLS.real, SYMBOLS.imag, np.full(3, 0.333)
+    for columns in (([0, 1, 2], i, q), ([3, 2, 1], i[::-1], q[::-1], even), (i, q, even), ([1, 2, 3], SYMBOLS, even)):
+        assert np.array_equal(read(*columns), SYMBOLS[:, None])
+    assert read(SYMBOLS, 1j * SYMBOLS).shape == (3, 2)
+    for columns in ((i, q, q, i), (i, q, i), ([0, 1, 2], i), (i, even)):
+        with pytest.raises(InputError, match="save complex numbers"):
+            read(*columns)

@@ -2,4 +2,4 @@
 task: {function: mean, nodes: 10, levels: 16}
 channel:
   snr_db: 10
-train: {effort: 0.02, steps: 400, unbiased: true}
+train: {effort: 0.02, steps: 250, unbiased: true}

@@ -1,0 +1,125 @@
+"""The nodes' readings in a sheet or an array, with an account of what was read."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from learned_comp._base._arrays import Array
+from learned_comp._base._errors import InputError, brief, unknown
+from learned_comp.readers._cells import NUMBER, is_time
+from learned_comp.readers._columns import Column, Verdict, judge
+from learned_comp.readers._long import widened
+from learned_comp.readers._markers import far_marker
+from learned_comp.readers._sheet import Sheet
+
+Markers = Sequence[str | float] | None
+SHOWN = 24  # names in a note
+DROP = "to drop such rows, list it in data.missing (NA stands for every empty, NA or NaN cell)"
+
+
+class Table(NamedTuple):
+    rows: Array  # [N, K]
+    notes: list[str]
+
+
+def as_markers(missing: Sequence[str | float]) -> list[str | float]:
+    """Text that is a number marks that number, however it is spelt."""
+    for marker in missing:
+        if isinstance(marker, bool) or not isinstance(marker, str | int | float | None):
+            raise InputError(f"data.missing must list numbers or words, got {brief(marker)}")
+    listed = ["" if marker is None else marker for marker in missing]
+    return [float(m) if isinstance(m, str) and NUMBER.fullmatch(m.strip()) else m for m in listed]
+
+
+def from_array(name: str, rows: Array, missing: Markers) -> Table:
+    absent = np.isnan(rows) | np.isin(rows, [marker for marker in missing or () if not isinstance(marker, str)])
+    if np.isinf(rows[~absent]).any() or (missing is None and absent.any()):
+        raise InputError(f"{name} holds NaN or infinity; {DROP}")
+    return _complete(name, rows, absent, [f"column {k + 1}" for k in range(rows.shape[1])], missing, [])
+
+
+def from_sheet(sheet: Sheet, names: Sequence[str] | None, missing: Markers) -> Table:
+    for row in (
+        row for row in sheet.rows[-3:] if row.cells[0].lower() in ("total", "totals", "sum", "mean", "average")
+    ):
+        raise InputError(f"{sheet.place(row)}: this looks like a summary row; remove it")
+    columns = [Column(sheet, place, missing or ()) for place in range(sheet.width)]
+    verdicts, notes = judge(columns), []
+    wide = names is not None and len(names) > 1 and all(name.strip().lower() in (sheet.header or ()) for name in names)
+    if not wide and (long := widened(columns, verdicts, names or ())):
+        names = [name for name in names or () if name.strip().lower() not in (sheet.header or ())] or None
+        sheet, notes = long.sheet, [long.note]
+        columns = [Column(sheet, place, missing or ()) for place in range(sheet.width)]
+        verdicts = [None] * len(columns)
+    _check_times(columns)
+    nodes = _unnamed(columns, verdicts) if names is None else [_named(columns, name) for name in names]
+    for column in nodes:
+        for row in np.flatnonzero(np.isnan(column.numbers) & ~(column.absent & (missing is not None)))[:1]:
+            raise sheet.fault(sheet.rows[row], column.place, f"a plain, finite number; {DROP}")
+    reasons = [
+        (c, verdict.reason if verdict and names is None else "not asked for")
+        for c, verdict in zip(columns, verdicts, strict=True)
+    ]
+    if passed := [f"{column.label} ({reason})" for column, reason in reasons if column not in nodes]:
+        notes.append(f"Passed over: {_listed(passed)}.")
+    rows, absent = (np.stack([getattr(column, part) for column in nodes], 1) for part in ("numbers", "absent"))
+    return _complete(sheet.path, rows, absent, [column.label for column in nodes], missing, notes)
+
+
+def _check_times(columns: list[Column]) -> None:
+    """A row whose time is something else is no reading."""
+    for column in (column for column in columns if column.is_times):
+        rows = zip(column.sheet.rows, column.absent & bool(column.markers), strict=True)
+        for row in (row for row, absent in rows if not (absent or is_time(row.cells[column.place]))):
+            raise column.sheet.fault(row, column.place, "a time, as in the other rows; remove any totals")
+
+
+def _unnamed(columns: list[Column], verdicts: list[Verdict | None]) -> list[Column]:
+    sheet, nodes = columns[0].sheet, [column for column in columns if verdicts[column.place] is None]
+    advice = "name the nodes' columns in data.columns"
+    if sheet.names is None or not all(sheet.names):
+        advice += ", by position from 1 where they have no name"
+    for column, verdict in zip(columns, verdicts, strict=True):
+        if verdict and verdict.doubt and column.is_text:
+            raise sheet.fault(sheet.rows[0], column.place, f"a number; {advice}")
+        if verdict and verdict.doubt:
+            raise InputError(f"{sheet.path}: {sheet.name(column.place)} may be {verdict.reason}, or a node; {advice}")
+    if not nodes:
+        raise InputError(f"{sheet.path} has no column that looks like readings; {advice}")
+    return nodes
+
+
+def _named(columns: list[Column], name: str) -> Column:
+    sheet, wanted = columns[0].sheet, name.strip().lower()
+    found = [column for column in columns if sheet.header and sheet.header[column.place] == wanted]
+    if len(found) > 1:
+        raise InputError(f"{sheet.path} has two columns named {brief(name)}; give their positions, from 1")
+    if found:
+        return found[0]
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(columns):
+        return columns[int(wanted) - 1]
+    if sheet.header is None:
+        raise InputError(f"{sheet.path} has no header, so data.columns takes positions from 1, not {brief(name)}")
+    raise unknown(f"column of {sheet.path}:", name, sheet.header)
+
+
+def _complete(name: str, rows: Array, absent: Array, labels: list[str], missing: Markers, notes: list[str]) -> Table:
+    """Without the rows that lack a reading."""
+    kept = rows[~absent.any(1)]
+    notes = [f"Read {len(kept):,} rows of {name}. Nodes: {_listed(labels)}.", *notes]
+    if missing is not None:
+        notes.append(f"Dropped {len(rows) - len(kept):,} of {len(rows):,} rows for a missing reading.")
+    if (found := far_marker(kept)) is not None:
+        value, label = f"{found[0]:.10g}", labels[found[1]]
+        if missing is None or len(missing):
+            raise InputError(
+                f"{name}: {value} in {brief(label)} is far from the other readings; if it marks a missing one, list it "
+                "in data.missing, and if it is real, set data.missing to an empty list"
+            )
+        notes.append(f"Kept {value} in {label}, which is far from the other readings.")
+    return Table(kept, notes)
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:SHOWN]) + (f" and {len(names) - SHOWN} more" if len(names) > SHOWN else "")
