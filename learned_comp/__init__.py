@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from learned_comp.codebook._codebook import Codebook
     from learned_comp.codebook._decision_table import DecisionTable
     from learned_comp.codebook._user_tables import read_codebook
+    from learned_comp.coding._adaptation import adapt_link
+    from learned_comp.coding._sum_code import SumCode
     from learned_comp.problem._link import Link
     from learned_comp.problem._readings import read_readings
     from learned_comp.problem._task import Task
@@ -50,9 +52,9 @@ if TYPE_CHECKING:
 __all__ = [
     "Autoencoder", "Cauchy", "Channel", "Codebook", "Comparison", "DecisionTable", "Diverged", "Evaluation",
     "Experiment", "Fading", "Gaussian", "Impairments", "InputData", "InputError", "Laplace", "Link", "Noise",
-    "Poisson", "StudentT", "Task", "Training", "aggregate", "analog", "bit_slicing", "channelcomp", "compare", "fit",
-    "nn", "noncoherent", "orthogonal", "read_codebook", "read_readings", "run", "separate", "spiral", "sumcomp",
-    "sumcomp_tuned", "tbma", "veccomp",
+    "Poisson", "StudentT", "SumCode", "Task", "Training", "adapt_link", "aggregate", "analog", "bit_slicing",
+    "channelcomp", "compare", "fit", "nn", "noncoherent", "orthogonal", "read_codebook", "read_readings", "run",
+    "separate", "spiral", "sumcomp", "sumcomp_tuned", "tbma", "veccomp",
 ]  # fmt: skip
 __getattr__ = lazy_names(
     __name__,
@@ -60,6 +62,8 @@ __getattr__ = lazy_names(
         "learned_comp.codebook._codebook": ["Codebook"],
         "learned_comp.codebook._decision_table": ["DecisionTable"],
         "learned_comp._base._errors": ["Diverged", "InputError"],
+        "learned_comp.coding._sum_code": ["SumCode"],
+        "learned_comp.coding._adaptation": ["adapt_link"],
         "learned_comp.problem._link": ["Link"],
         "learned_comp.problem._readings": ["read_readings"],
         "learned_comp.problem._task": ["Task"],

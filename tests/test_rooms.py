@@ -9,7 +9,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 ROOMS = [
     "_base", "readers", "problem", "channels", "codebook", "risk", "search", "nn", "export", "baselines", "experiment",
-    "evaluation", "train", "report", "federated", "cli",
+    "evaluation", "train", "report", "coding", "federated", "cli",
 ]  # fmt: skip
 MAPPED = ("channels", "baselines", "train")
 # These two only name, lazily, what a release promised under their paths.

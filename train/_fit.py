@@ -19,24 +19,25 @@ from torch import Tensor
 from learned_comp._base._arrays import derive_seed
 from learned_comp._base._errors import Diverged, InputError
 from learned_comp._base._files import PathLike
-from learned_comp._base._output import claim
+from learned_comp._base._output import claim, is_helper_process
 from learned_comp._base._progress import stage
 from learned_comp._base._threads import one_thread
 from learned_comp._base._torch import torch_seed
 from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.evaluation._scoring import with_separation
-from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._experiment import Experiment, alone
 from learned_comp.experiment._parts import Parts
 from learned_comp.experiment._settings import Training
 from learned_comp.nn._demapper import Demapper
 from learned_comp.nn._mapper import Mapper
 from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task
+from learned_comp.problem._task import Task, with_quantiser
 from learned_comp.train._checkpoint import RunCheckpoints, SafeCheckpoints
 from learned_comp.train._module import Autoencoder
 from learned_comp.train._recipe import PLAIN_STEPS, SETTLING
 from learned_comp.train._stored import read_checkpoint
+from learned_comp.train._thresholds import check_learnable, learn_thresholds
 
 
 def fit(
@@ -87,6 +88,32 @@ def learn(
     resume: bool = False,
     start: Codebook | None = None,
     receiver_only: bool = False,
+) -> Codebook:
+    readings = experiment.task.readings
+    if readings is None or not readings.learns:
+        return _train(experiment, out, resume, start, receiver_only)
+
+    def with_fixed(task: Task) -> Codebook:
+        return _train(replace(alone(experiment), task=task), None, False, None)
+
+    if receiver_only:
+        kept = start.quantiser if start is not None and start.quantiser is not None else readings.quantiser
+        return _train(replace(experiment, task=with_quantiser(experiment.task, kept)), out, resume, start, True)
+    check_learnable(experiment)
+    lloyd_max = _train(
+        replace(experiment, task=with_quantiser(experiment.task, readings.quantiser)), out, resume, start
+    )
+    if is_helper_process():
+        return lloyd_max
+    found = with_separation(learn_thresholds(experiment, lloyd_max, with_fixed), experiment.channel)
+    found = replace(found, experiment=experiment.describe())
+    if out is not None:
+        found.save(out, overwrite=True)
+    return found
+
+
+def _train(
+    experiment: Experiment, out: Path | None, resume: bool, start: Codebook | None, receiver_only: bool = False
 ) -> Codebook:
     with torch_seed(derive_seed(experiment.seed, "own parts")):
         own = experiment.parts.built().given()

@@ -80,6 +80,8 @@ class Autoencoder(lightning.LightningModule):
         parts = Parts(encoder, decoder, loss, optimizer, scheduler)
         experiment = Experiment(task, channel, link or Link(), train or Training(), seed=seed, parts=parts)
         check_parts(parts, experiment.train, receiver_only)
+        if task.readings is not None and task.readings.learns:
+            raise InputError("an Autoencoder sees only levels; data.quantiser: learned is for fit and the commands")
         if start is None and experiment.train.start is not None:
             start = read_codebook(experiment.train.start, task)
         if receiver_only and start is None:

@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from typing import Any, NoReturn
 import yaml
 from jsonargparse import ArgumentParser
 
-from learned_comp._base._errors import Diverged, InputError, unknown
+from learned_comp._base._errors import Diverged, InputError, check_number, unknown
 from learned_comp._base._output import claim
 from learned_comp._base._workers import keep_freed_memory
 from learned_comp.cli import _commands
@@ -30,6 +31,7 @@ COMMANDS = {
     "sweep": "Plot every method against any key of the experiment.",
     "export": "Write a codebook for another tool.",
     "federate": "Federated training, aggregated over the air.",
+    "code": "Send frames of exact sums with and without a code, and write a report.",
 }
 RARELY = 200_000  # new objects between collections of garbage: imports make millions, and none is garbage
 _DEFAULT_EXPERIMENT = {"compare": "gaussian", "federate": "federate"}
@@ -42,6 +44,14 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
             "action": "store_true",
             "help": "Scale the symbols to the power limit; decode by the nearest point.",
         },
+    },
+    "code": {
+        "--nodes": {"default": "4,16", "help": "A panel for each."},
+        "--levels": {"default": "8", "help": "Of each node's value."},
+        "--snrs_db": {"default": "5,10,15,20,25", "help": "The points of the curves."},
+        "--frame": {"default": "500", "help": "Sums in a frame."},
+        "--frames": {"default": "20", "help": "Frames for each point of a coded curve."},
+        "--seed": {"default": "0", "help": "Of the codes, the data and the noise."},
     },
     "sweep": {
         "--key": {"required": True, "help": "Such as channel.fading.rx_antennas."},
@@ -94,6 +104,8 @@ def _run(arguments: list[str]) -> None:
         print("learned-comp", version("learned-comp"))
     elif command == "export":
         _export(arguments[1:])
+    elif command == "code":
+        _code(arguments[1:])
     elif command in COMMANDS:
         _with_experiment(command, arguments[1:])
     else:
@@ -109,6 +121,25 @@ def _export(arguments: list[str]) -> None:
     flags = parser.parse_args(arguments)
     done = export(Codebook.load(flags.codebook), flags.format, flags.out, overwrite=flags.overwrite)
     print(*(f"Wrote {path}" for path in done.files), *done.notes, sep="\n")
+
+
+def _code(arguments: list[str]) -> None:
+    parser = _Parser(prog="learned-comp code", description=COMMANDS["code"])
+    parser.add_argument("--out", required=True, metavar="DIR", help="The folder to write.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace an earlier run in --out.")
+    for flag, options in _FLAGS["code"].items():
+        parser.add_argument(flag, metavar="", **options)
+    # A list that begins with a minus sign would pass for a flag.
+    flags = parser.parse_args([" " + text if re.match(r"-[\d.]", text) else text for text in arguments])
+    given = {flag[2:]: _yaml.parse(f"[{flags[flag[2:]].strip('[] ')}]", flag) for flag in _FLAGS["code"]}
+    for name, values in given.items():
+        if not values or (len(values) > 1 and name not in ("nodes", "snrs_db")):
+            raise InputError(f"--{name} takes {'one value or more' if not values else 'one value'}")
+        for value in values:
+            check_number(f"--{name}", value)
+    claim(Path(flags.out), flags.overwrite)
+    settings = {name: tuple(values) if name in ("nodes", "snrs_db") else values[0] for name, values in given.items()}
+    _commands.code(settings, Path(flags.out))
 
 
 def _parser(command: str, with_keys: bool) -> _Parser:

@@ -125,3 +125,12 @@ def federate(experiment: Experiment, out: Path, flags: Any) -> None:
         show_table(*table)
         print()
     print(f"{result.finding}\nReport: {out / 'report.html'}")
+
+
+def code(settings: dict[str, Any], out: Path) -> None:
+    from learned_comp.coding._study import Settings, Study
+
+    study = Study(Settings(**settings))
+    study.save(out)
+    show_table(*study.summary())
+    print(f"Exact sums per channel use.\n\n{study.finding}\nReport: {out / 'report.html'}")

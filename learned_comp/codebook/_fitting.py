@@ -7,14 +7,22 @@ import numpy as np
 from learned_comp._base._errors import InputError, brief
 from learned_comp.channels._channel import Channel, for_separating, with_csi
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.problem._task import Task
+from learned_comp.problem._task import Task, with_quantiser
 
 
 def for_task(codebook: Codebook, task: Task) -> Codebook:
-    """The codebook under the experiment's task. The prior and the loss may differ; f, K and the levels may not."""
-    own = codebook.task
+    """The codebook under the experiment's task. The prior and the loss may differ; f, K and the levels may not.
+
+    On readings, a codebook keeps its own quantiser with the levels that go with it.
+    """
+    own, quantiser = codebook.task, codebook.quantiser
     if own is task:
         return codebook
+    if task.readings is not None and quantiser is not None and len(own.levels) == len(task.levels):
+        same = np.array_equal(quantiser.edges, task.readings.quantiser.edges) and np.array_equal(
+            own.levels, task.levels
+        )
+        task = task if same else with_quantiser(task, quantiser)
     for key, stored, wanted in (
         ("task.nodes", own.nodes, task.nodes),
         ("task.outputs", own.outputs, task.outputs),

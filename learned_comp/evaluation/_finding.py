@@ -12,9 +12,16 @@ _FOOTINGS = (  # the learned design's decoder, the baselines', and the words for
 )
 
 
+def as_ranked(row: Row) -> Row:
+    """Where quantisers differ, the error against f of the real readings stands for the NMSE."""
+    if row.get("ranked_by") != "total_db":
+        return row
+    return row | {"nmse_db": row["total_db"], "interval_db": row["total_interval_db"], "bound": False}
+
+
 def level(row: Row) -> float:
     """What ranks a row, in dB: the task loss where there is one, else the NMSE."""
-    return float(row["nmse_db"]) if row.get("loss") is None else 10 * math.log10(max(row["loss"], 1e-300))
+    return float(as_ranked(row)["nmse_db"]) if row.get("loss") is None else 10 * math.log10(max(row["loss"], 1e-300))
 
 
 def point_text(key: str, point: float) -> str:
@@ -22,7 +29,8 @@ def point_text(key: str, point: float) -> str:
 
 
 def _value(row: Row) -> str:
-    text = f"{row['nmse_db']:.2f} dB NMSE" if row.get("loss") is None else f"loss {row['loss']:.3g}"
+    measure = "in total" if "ranked_by" in row else "NMSE"
+    text = f"{row['nmse_db']:.2f} dB {measure}" if row.get("loss") is None else f"loss {row['loss']:.3g}"
     return "at most " + text if row["bound"] else text
 
 
@@ -46,8 +54,10 @@ def _costlier(rows: list[Row], learned: Row, equal_level: float) -> str:
 
 def finding(rows: list[Row], key: str, point: float) -> str:
     """`rows` are those at the design point."""
-    where = f"At {point_text(key, point)}"
-    for own, theirs, footing in _FOOTINGS:
+    where, rows = f"At {point_text(key, point)}", [as_ranked(row) for row in rows]
+    # The optimal decoder is so for the quantised f, which a design with its own thresholds does not aim at.
+    footings = [("own", "optimal", "against the baselines' optimal decoders")] * any("ranked_by" in row for row in rows)
+    for own, theirs, footing in (*footings, *_FOOTINGS):
         learned = next((row for row in rows if row["method"] == "learned" and row["decoder"] == own), None)
         if learned is None:
             continue

@@ -186,7 +186,9 @@ class MonteCarlo:
             ends = (0.0, max(RESOLVED, ends[1] * bool(loss.events))) if unresolved else ends
             job.row |= {"loss": ends[1] if bound else loss.mean or ends[1], "loss_interval": list(ends)}
         if self.quantisation is not None:
+            ends = job.tallies["total"].interval(worst_error)
             job.row |= {
+                "total_interval_db": [decibels(max(end, FLOOR)) for end in ends],
                 "quantisation_db": decibels(max(self.quantisation, FLOOR)),
                 "total_db": decibels(max(job.tallies["total"].mean, FLOOR)),
             }

@@ -97,7 +97,7 @@ class Data:
     Args:
         file: A table with a row per instant and a column per node, or a long one of time, sensor and value.
         columns: The columns to use, by name or by position from 1. By default all that look like readings.
-        quantiser: "lloyd_max", "uniform" or "quantile".
+        quantiser: "lloyd_max", "uniform", "quantile", or "learned" to train the thresholds with the design.
         held_back: The share of rows kept for scoring.
         split: "random", or "tail" to hold back the last rows of a time series.
         missing: Markers for "no reading". Once it is set, rows with one, or with an empty, NA or NaN cell, are dropped.

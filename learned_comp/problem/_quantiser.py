@@ -32,6 +32,7 @@ class Readings:
     held_back: Array  # [M, K]
     quantiser: Quantiser
     notes: tuple[str, ...] = ()  # what was read, passed over and dropped
+    learns: bool = False  # whether training moves the thresholds, from those of `quantiser`
 
 
 def fit_quantiser(readings: Array, levels: int | Sequence[float], kind: str = "lloyd_max") -> Quantiser:

@@ -38,7 +38,7 @@ def read_readings(
         source: A text table, an XLSX, NPZ, NPY or MAT file, a pandas data frame, or an array [rows, K].
         levels: How many levels to fit, or their values.
         columns: The columns to use, by name or by position from 1. By default all that look like readings.
-        quantiser: "lloyd_max", "uniform" or "quantile".
+        quantiser: "lloyd_max", "uniform", "quantile", or "learned" for `fit` to train the thresholds from Lloyd-Max.
         held_back: The share of rows kept for scoring.
         split: "random", or "tail" to hold back the last rows of a time series.
         missing: Markers for "no reading". Once it is given, rows that hold one, or an empty, NA or NaN cell, are
@@ -48,6 +48,9 @@ def read_readings(
     """
     check_number("data.held_back", held_back, 0.01, 0.95)
     check_choice("data.split", split, ("random", "tail"))
+    check_choice("data.quantiser", quantiser, ("lloyd_max", "uniform", "quantile", "learned"))
+    if (learns := quantiser == "learned") and isinstance(plain(levels), list | tuple):
+        raise InputError("data.quantiser: learned chooses the levels, so task.levels must be their number")
     if header is not None:
         check_count("data.header", header, 0, 10**9)
     names = None if columns is None else [str(name) for name in _listed(columns)]
@@ -62,7 +65,8 @@ def read_readings(
     order = generator(seed, "held back").permutation(len(rows)) if split == "random" else np.arange(len(rows))
     cut = len(rows) - min(max(2, round(held_back * len(rows))), len(rows) - 2)
     train = rows[order[:cut]]
-    return Readings(train, rows[order[cut:]], fit_quantiser(train, plain(levels), quantiser), tuple(notes))
+    fitted = fit_quantiser(train, plain(levels), "lloyd_max" if learns else quantiser)
+    return Readings(train, rows[order[cut:]], fitted, tuple(notes), learns)
 
 
 def _listed(value: Any) -> list[Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from learned_comp._base._arrays import Array, numbers
 from learned_comp._base._errors import InputError, check_choice, check_count
 from learned_comp.problem._functions import Function
-from learned_comp.problem._quantiser import Readings
+from learned_comp.problem._quantiser import Quantiser, Readings
 from learned_comp.problem._stream import Stream
 
 MAX_NODES, MAX_LEVELS, MAX_OUTPUTS = 10_000, 1024, 64
@@ -153,6 +154,16 @@ def with_law(task: Task, prior: Array, rows: Array | None = None) -> Task:
     }
     other.streams = tuple(fresh[stream] for stream in task.streams)
     return other
+
+
+def with_quantiser(task: Task, quantiser: Quantiser) -> Task:
+    """The same function of the same readings, behind another quantiser that stays as it is."""
+    assert task.readings is not None
+    readings = replace(task.readings, quantiser=quantiser, learns=False)
+    specs = [stream.spec for stream in task.streams]
+    return Task(
+        specs, task.nodes, quantiser.levels, None, task.loss, task.outputs, weights=task.weights, readings=readings
+    )
 
 
 def draw_inputs(task: Task, count: int, rng: np.random.Generator) -> Array:

@@ -25,7 +25,8 @@ _SITE_NAME = re.compile(
 )
 _SENSOR_NAME = re.compile(r".*(sensor|node|mote|temp|probe|humid|press|level|value|reading).*|(ch|[a-z]) ?\d+")
 _CALENDAR = (  # names, and the highest value
-    ("year|yr|yy|yyyy|jahr", 2200), ("month|mon|mo|mm|monat", 59), ("day|dy|dd|tag|doy|jday|julian day|day of year", 366),
+    ("year|yr|yy|yyyy|jahr", 2200), ("month|mon|mo|mm|monat", 59),
+    ("day|dy|dd|tag|doy|jday|julian day|day of year", 366),
     ("hour|hr|hh|stunde", 24), ("hhmm|hour minute", 2400), ("minute|min|mn|mi|second|sec|ss", 60),
     ("week|weekday|dow|day of week|quarter", 53), ("millisecond|msec|ms", 999),
 )  # fmt: skip

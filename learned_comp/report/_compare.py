@@ -70,6 +70,23 @@ def fitted(codebook: Codebook, experiment: Experiment) -> Codebook:
 
 
 def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, str]]) -> Comparison:
+    """Designs with another quantiser meet the same readings and noise. Only the total error compares them."""
+    tasks = [entry.codebook.task if entry.codebook.task.readings else experiment.task for entry in entries]
+    parts = []
+    for task in dict.fromkeys(tasks) or [experiment.task]:
+        own = [entry for entry, its in zip(entries, tasks, strict=True) if its is task]
+        parts.append(_score(replace(experiment, task=task), own))
+    rows = [row for part in parts for row in part.rows]
+    if len(parts) > 1 and all("total_db" in row for row in rows):
+        rows = [row | {"ranked_by": "total_db"} for row in rows]
+    skipped = skipped + [reason for part in parts for reason in part.skipped]
+    codebooks = {name: codebook for part in parts for name, codebook in part.codebooks.items()}
+    read = [*(experiment.task.readings.notes if experiment.task.readings else ())]
+    read += [entry.codebook.info["read"] for entry in entries if "read" in entry.codebook.info]
+    return Comparison(experiment.describe(), rows, skipped, codebooks, notes=read)
+
+
+def _score(experiment: Experiment, entries: list[Entry]) -> Comparison:
     channel, evaluator = experiment.channel, Evaluator(experiment)
     rows, codebooks, facts = evaluator.rows(entries), {}, {}
     with stage("measuring the margins"):
@@ -90,6 +107,8 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
             notes.append("no channel knowledge")
         elif fading != channel.fading:
             notes.append("pilots for each node" if pilots else "the nodes know no link")
+        if codebook.info.get("quantiser") == "learned":
+            notes.append("its own thresholds")
         if codebook.uses != experiment.link.uses:
             notes.append(f"{codebook.uses} channel uses instead of {experiment.link.uses}")
         if limited > 1 + 1e-6:
@@ -108,11 +127,8 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
         for point in entry.points or points_of(experiment):
             facts[entry.name, point] = known | {"note": "; ".join(notes) or None}
     rows = [row | facts[row["method"], row[channel.numerics.point_key]] for row in rows]
-    if experiment.evaluation.leakage:
-        skipped = skipped + _add_leakage(experiment, entries, rows)
-    read = [*(experiment.task.readings.notes if experiment.task.readings else ())]
-    read += [entry.codebook.info["read"] for entry in entries if "read" in entry.codebook.info]
-    return Comparison(experiment.describe(), rows, skipped + evaluator.skipped, codebooks, notes=read)
+    unmeasured = _add_leakage(experiment, entries, rows) if experiment.evaluation.leakage else []
+    return Comparison({}, rows, unmeasured + evaluator.skipped, codebooks)
 
 
 def _add_leakage(experiment: Experiment, entries: list[Entry], rows: list[dict[str, Any]]) -> list[dict[str, str]]:

@@ -1,5 +1,6 @@
 """Error and training curves."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter, ScalarFormatter
 
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.evaluation._finding import Row
+from learned_comp.evaluation._finding import Row, as_ranked
 from learned_comp.evaluation._rows import Results, design_point, point_key, ranked
 from learned_comp.report._style import figure, look
 
@@ -18,6 +19,8 @@ COLLIDES = 1e-10  # of the widest margin
 
 def error_curves(result: Results) -> Figure:
     """Bands are 95% intervals. A bound is drawn as a hollow triangle, and the line breaks there."""
+    result = replace(result, rows=[as_ranked(row) for row in result.rows])
+    total = any("ranked_by" in row for row in result.rows)
     decoders = [name for name in _TITLES if any(row["decoder"] == name for row in result.rows)] or ["own"]
     key, methods = "value" if result.sweep else point_key(result), ranked(result)
     places = _places([row[key] for row in result.rows])
@@ -44,7 +47,7 @@ def error_curves(result: Results) -> Figure:
             if not result.sweep:
                 panel.axvline(design_point(result), color="black", linewidth=0.6, linestyle=":")
             panel.grid()
-        panels[0].set_ylabel("Task loss (dB)" if losses else "NMSE (dB)")
+        panels[0].set_ylabel("Task loss (dB)" if losses else "Total error (dB)" if total else "NMSE (dB)")
         learned = [
             row["nmse_db"] for row in result.rows if row["method"] == methods[0] and not (row["bound"] or losses)
         ]

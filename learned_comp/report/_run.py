@@ -60,7 +60,7 @@ def designs(
 
     def learn() -> None:
         say("training the learned design")
-        entries.append(Entry("learned", _learn(experiment, out and out / "learned", resume)))
+        entries.append(Entry("learned", fitted(_learn(experiment, out and out / "learned", resume), experiment)))
         if is_helper_process() and experiment.trainer:
             raise SystemExit(0)  # the rest is the first process's work
 
@@ -130,7 +130,8 @@ def _with_receiver(experiment: Experiment, codebook: Codebook) -> Codebook:
     """The same symbols with the product's own receiver, which is the strongest at hand."""
     from learned_comp.train._fit import receiver_steps
 
-    experiment = replace(experiment, channel=channel_for(codebook, experiment.channel))
+    task = codebook.task if codebook.task.readings else experiment.task  # it may have a quantiser of its own
+    experiment = replace(experiment, task=task, channel=channel_for(codebook, experiment.channel))
     settings = replace(experiment.train, steps=receiver_steps(experiment, codebook))
     plain = replace(alone(experiment), parts=Parts(), train=settings)
     quiet = replace(plain, trainer=plain.trainer | {"enable_progress_bar": False})
@@ -148,7 +149,10 @@ def _retrained(experiment: Experiment, learned: Codebook, say: Progress) -> list
         found[point] = _learn(
             replace(alone(experiment), channel=experiment.channel.at(point), train=settings), start=neighbour
         )
-    return [Entry("learned_retrained", codebook, points=[point]) for point, codebook in sorted(found.items())]
+    return [
+        Entry("learned_retrained", fitted(codebook, experiment), points=[point])
+        for point, codebook in sorted(found.items())
+    ]
 
 
 def _learn(*arguments: Any, **options: Any) -> Codebook:

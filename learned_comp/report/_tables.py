@@ -78,7 +78,8 @@ def leakage(result: Results) -> Table | None:
 
 def caption(result: Results) -> str:
     measure = "Task loss" if any("loss" in row for row in result.rows) else "NMSE in dB"
-    return f"{measure} by decoder. Simulated values carry a 95% interval; the others are exact."
+    text = f"{measure} by decoder. Simulated values carry a 95% interval; the others are exact."
+    return text + " The quantisers differ, so only the totals compare." * any("ranked_by" in row for row in result.rows)
 
 
 def reasons(result: Results) -> list[str]:

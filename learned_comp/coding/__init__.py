@@ -1,0 +1,1 @@
+"""Exact sums through a linear code that every node shares."""

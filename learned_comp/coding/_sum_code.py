@@ -1,0 +1,162 @@
+"""Frames of exact sums, decoded from the superposition of all nodes' codewords."""
+
+import itertools
+import math
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+
+from learned_comp._base._arrays import Array, from_axes, generator, to_axes
+from learned_comp._base._errors import InputError, NotApplicable, check_count, check_kind, check_number
+from learned_comp._base._threads import one_thread
+from learned_comp.channels._channel import Channel
+from learned_comp.channels._settings import is_perfect
+from learned_comp.coding._cycle_code import CycleCode
+from learned_comp.coding._whole_sums import whole_sum
+from learned_comp.problem._task import Task
+
+MAX_FRAME, MAX_USES = 10_000, 64
+MAX_BELIEFS = 2**25  # real symbols x the prime
+LEAST_PRIME = 5  # smaller ones leave too few factors to choose from
+FALSE_PASS = 1e-7  # the chance that a wrong codeword also meets the seal
+LONGEST = 3  # times the message: beyond that, symbols are repeated with other factors
+NEGLIGIBLE = 1e-12  # of the likeliest sum's chance
+PIECE = 2**20  # likelihoods at once
+
+
+class SumCode:
+    """A linear code modulo a prime p that every node shares. A sum of codewords is the codeword of the sums, so the
+    receiver decodes once, however many nodes there are. Symbols are p-PAM on I and on Q, at unit mean power.
+
+    Args:
+        task: Its function must be ψ(Σ φ) with whole-number φ, as a sum or a mean of evenly spaced levels is.
+        frame: Results in a frame.
+        uses: Channel uses for each of them, above 0.5.
+        phi: A whole number for each level, or a row of them for each node. By default it is looked for.
+        seed: Of the code and the dither. Both ends need the same.
+
+    >>> from learned_comp import Gaussian, Task
+    >>> code = SumCode(Task("sum", nodes=2, levels=4), frame=20, uses=2)
+    >>> sums, sure = code.decode(code.encode(np.tile([3, 1], (20, 1))).sum(0), Gaussian(snr_db=20))
+    >>> sums[:3].tolist(), sure
+    ([4.0, 4.0, 4.0], True)
+    """
+
+    def __init__(self, task: Task, frame: int, uses: float, *, phi: Any = None, seed: int = 0) -> None:
+        check_kind("task", task, Task)
+        check_count("frame", frame, 1, MAX_FRAME)
+        check_number("uses", uses, 0.5, MAX_USES)
+        check_count("seed", seed, 0, 2**63)
+        if task.outputs > 1:
+            raise InputError("a SumCode carries one output")
+        self.task, self.frame, self.seed = task, int(frame), int(seed)
+        self._phi, self._psi = whole_sum(task.streams[0], phi)
+        self.prime, sealing = prime_and_seal(len(self._psi) - 1)
+        self.length = math.ceil(frame * float(uses) - 1e-9)  # the channel uses of a first transmission
+        self._check_size(self.length)
+        message = self.frame + sealing
+        if self.length < least_length(message):
+            raise InputError(
+                f"a frame of {frame} needs uses of {math.ceil(1e3 * least_length(message) / frame) / 1e3} or more"
+            )
+        rng = generator(seed, "code")
+        self._seal = rng.integers(1, self.prime, (sealing, self.frame))  # dense checks, which decoding never sees
+        self._code = CycleCode(self.prime, message, min(2 * self.length, LONGEST * message) - message, rng)
+        self._order = rng.permutation(message + self._code.checks)
+        self._step = math.sqrt(6 / (self.prime**2 - 1))  # between amplitudes
+
+    def encode(self, indices: Any, start: int = 0, stop: int | None = None) -> Array:
+        """Complex symbols [K, stop - start] for level indices [frame, K].
+
+        By default they are the first `length` uses. After a failure, send further ones from `start=length`.
+        """
+        indices, task = np.asarray(indices), self.task
+        if indices.shape != (self.frame, task.nodes) or indices.dtype.kind not in "iu":
+            raise InputError(f"expected whole level indices [{self.frame}, {task.nodes}], got {list(indices.shape)}")
+        if not 0 <= indices.min() <= indices.max() < len(task.levels):
+            raise InputError(f"level indices are whole numbers from 0 to {len(task.levels) - 1}")
+        stop = self.length if stop is None else stop
+        check_count("stop", stop, 1, MAX_BELIEFS)
+        check_count("start", start, 0, stop - 1)
+        message = self._phi[np.arange(task.nodes), indices]
+        words = self._code.encode(np.concatenate([message, self._seal @ message % self.prime]))
+        places, factors, dither = (part[2 * start :] for part in self._schedule(stop))
+        digits = (factors[:, None] * words[places] + dither) % self.prime
+        return from_axes((digits.T - (self.prime - 1) / 2) * self._step)
+
+    def decode(self, received: Any, channel: Channel) -> tuple[Array, bool]:
+        """f [frame], and whether the frame decoded. If not, the values are only the best guesses.
+
+        Args:
+            received: The sum of the nodes' symbols with noise: all that was heard so far, complex [uses].
+            channel: The law of that noise.
+        """
+        check_additive(channel)
+        y = np.asarray(received)
+        if y.ndim != 1 or len(y) < self.length or y.dtype.kind != "c" or not np.isfinite(y).all():
+            wanted = f"the finite complex sums of the first {self.length} uses or more"
+            raise InputError(f"expected {wanted}, got {y.dtype} {list(y.shape)}")
+        places, factors, dither = self._schedule(len(y))
+        with one_thread():
+            heard = np.log(residue_likelihoods(to_axes(y), self.task.nodes, self.prime, channel) + 1e-300)
+        digits = (factors[:, None] * np.arange(self.prime) + dither.sum(1, keepdims=True)) % self.prime
+        fit = np.zeros((len(self._order), self.prime))
+        np.add.at(fit, places, np.take_along_axis(heard, digits, 1))
+        possible = np.flatnonzero(~np.isnan(self._psi))
+        fit[: self.frame] += np.where(np.isin(np.arange(self.prime), possible), 0, -1e4)
+        word, met = self._code.decode(np.exp((fit - fit.max(1, keepdims=True)).clip(-50)))
+        sums, seal = word[: self.frame], word[self.frame : self._code.message]
+        sure = met and np.isin(sums, possible).all() and np.array_equal(self._seal @ sums % self.prime, seal)
+        return self._psi[possible[np.searchsorted(possible, sums).clip(max=len(possible) - 1)]], bool(sure)
+
+    def __repr__(self) -> str:
+        return f"SumCode({self.task!r}, frame={self.frame}, uses={self.length / self.frame:g})"
+
+    def _check_size(self, uses: int) -> None:
+        if 2 * uses * self.prime > MAX_BELIEFS:
+            raise InputError(f"{uses:,} uses at the prime {self.prime} are too many: their product may be 2^24")
+
+    def _schedule(self, uses: int) -> tuple[Array, Array, Array]:
+        """For each real symbol of the first uses: its place in the codeword, its factor, and each node's dither, which
+        makes the power independent of the data. More uses only extend it."""
+        self._check_size(uses)
+        uniform = generator(self.seed, "schedule").random((2 * uses, 1 + self.task.nodes))
+        factors, dither = 1 + uniform[:, 0] * (self.prime - 1), uniform[:, 1:] * self.prime
+        return np.resize(self._order, 2 * uses), factors.astype(np.int64), dither.astype(np.int64)
+
+
+def prime_and_seal(largest: int) -> tuple[int, int]:
+    """For sums up to `largest`: the prime, and how many symbols seal a frame."""
+    prime = next(n for n in itertools.count(max(largest + 1, LEAST_PRIME)) if all(n % d for d in range(2, n)))
+    return prime, math.ceil(-math.log(FALSE_PASS) / math.log(prime))
+
+
+def least_length(message: int) -> int:
+    """The uses that hold a message and the shortest ring of checks."""
+    return (message + 4) // 2
+
+
+def check_additive(channel: Channel) -> None:
+    check_kind("channel", channel, Channel)
+    if channel.intensity or channel.fading or channel.medium or not is_perfect(channel.impairments):
+        raise NotApplicable(
+            "a SumCode needs the plain sum with additive noise: no photons, fading, impairments or medium"
+        )
+
+
+def residue_likelihoods(y: Array, nodes: int, prime: int, channel: Channel) -> Array:
+    """P(the nodes' digits add up to r modulo p | y) as [N, p], for real received values [N]. Dither makes each digit
+    uniform."""
+    chances = reduce(np.convolve, [np.full(prime, 1 / prime)] * nodes)
+    likely = np.flatnonzero(chances > NEGLIGIBLE * chances.max())
+    totals = np.arange(likely[0] // prime * prime, (likely[-1] // prime + 1) * prime)  # whole turns of p
+    prior = torch.tensor(np.log(np.r_[chances, np.zeros(prime)][totals] + 1e-300))
+    points = torch.tensor((totals - nodes * (prime - 1) / 2) * math.sqrt(6 / (prime**2 - 1)))
+    pieces = []
+    for piece in torch.tensor(y).split(max(1, PIECE // len(totals))):
+        fit = channel.numerics.log_likelihood(piece[:, None], points).nan_to_num(-1e30, neginf=-1e30) + prior
+        weights = (fit - fit.amax(1, keepdim=True)).clamp_min(-300).exp().unflatten(1, (-1, prime)).sum(1)
+        pieces.append(weights / weights.sum(1, keepdim=True))
+    return torch.cat(pieces).numpy()
