@@ -51,7 +51,9 @@ def test_examples_run(name, tmp_path, monkeypatch, command):
 def test_the_worked_example_gains_on_real_readings(tmp_path, monkeypatch, need):
     need("sklearn")
     monkeypatch.chdir(tmp_path)
-    assert "gains" in runpy.run_path(str(ROOT / "examples/max_pooling.py"))["result"].finding
+    result = runpy.run_path(str(ROOT / "examples/max_pooling.py"))["result"]
+    totals = {row["method"]: row["total_db"] for row in result.rows if row["decoder"] == "own"}
+    assert "gains" in result.finding and totals["learned"] < totals["learned_lloyd_max"] < totals["sumcomp_tuned"]
 
 
 def test_training_through_the_channel_gains_on_digits(need):
@@ -64,7 +66,7 @@ def test_docstring_examples():
     tried = 0
     for package in tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]:
         for module in pkgutil.iter_modules(importlib.import_module(package).__path__, package + "."):
-            if module.name.endswith(".flower"):  # it imports Flower, which is installed apart
+            if module.name.endswith("._flower"):  # it imports Flower, which is installed apart
                 continue
             outcome = doctest.testmod(importlib.import_module(module.name))
             tried += outcome.attempted

@@ -17,12 +17,13 @@ from learned_comp.experiment._experiment import Experiment
 from learned_comp.nn import Air, Demapper, Mapper, OverTheAir
 from learned_comp.problem._link import at_full_power
 from learned_comp.problem._quantiser import Quantiser, fit_quantiser
-from learned_comp.problem._task import Task, with_quantiser
+from learned_comp.problem._task import Task, with_law, with_quantiser
 
-ROUNDS, STEPS = 5, 300  # the layers are made anew in each round, for the levels' frequencies; the last moves no edge
+ROUNDS, STEPS = 3, 300  # the layers are made anew in each round, for the levels' frequencies; the last moves no edge
 EDGE_RATE, RATE = 0.01, 3e-3  # Adam's: for the edges in units of the readings' deviation, and for the layers
 SOFTNESS = 0.15  # of an edge, as a share of the gap between its levels
 SNR_STEP = 0.5  # dB either way, to see what power is worth
+BLURRED = 2**18  # rows that the steps draw from
 TRIALS = 2**16  # results on which the two designs are compared
 STANDARD_ERRORS = 2  # by which the new one must be ahead
 
@@ -51,6 +52,17 @@ def learn_thresholds(experiment: Experiment, lloyd_max: Codebook, learn: Callabl
     return replace(design, info={"quantiser": "learned"}) if ahead else lloyd_max
 
 
+def _blurred(rows: Array, rng: np.random.Generator) -> Array:
+    """Many rows like the given ones, half of them moved a little. On the rows alone a decoder learns the rare inputs by
+    heart, and the thresholds then drift to make more of them rare."""
+    count, nodes = min(BLURRED, 2**23 // rows.shape[1]), rows.shape[1]
+    own, first, second = rows[rng.integers(len(rows), size=(3, count))]
+    width = min(len(rows) ** (-1 / (nodes + 4)), 0.4) * (rng.random((count, 1)) < 0.5)
+    centre = rows.mean(0)
+    moved = centre + np.sqrt(1 - width**2) * (own - centre) + width * (first - second) / np.sqrt(2)  # same covariance
+    return np.where(width > 0, moved.clip(rows.min(), rows.max()), own)
+
+
 class _Thresholds:
     """It sees the training rows alone."""
 
@@ -59,6 +71,8 @@ class _Thresholds:
         assert readings is not None and function is not None
         self.experiment, self.channel, self.rows = experiment, experiment.channel, readings.train
         self.true, self.rng = function(self.rows), generator(experiment.seed, "threshold rows")
+        self.blurred = _blurred(self.rows, self.rng)
+        self.blurred_true = function(self.blurred)
         self.steps = STEPS if experiment.train.steps is None else -(-experiment.train.steps // ROUNDS)
         # How much each reading matters: f's squared change when it moves a little towards the middle.
         nudges = np.where(self.rows > np.median(self.rows), -0.1, 0.1) * self.rows.std()
@@ -76,7 +90,8 @@ class _Thresholds:
     def improved(self, design: Codebook, moving: bool) -> Codebook:
         """After one round. While edges move, its decoder is only a means, and the table is put back to the limit."""
         assert design.quantiser is not None
-        mapper = Mapper(design, self.channel)
+        task = with_law(design.task, design.task.prior, design.quantiser.indices(self.blurred))
+        mapper = Mapper(replace(design, task=task), self.channel)
         air = Air(self.channel, design.task.nodes, design.uses, power=design.power)
         demapper = Demapper(mapper, self.channel, hidden=self.experiment.train.hidden, free=True)
         demapper.calibrate()
@@ -113,7 +128,8 @@ class _Thresholds:
             optimizer.step()
             schedule.step()
             edges.data = edges.data.sort().values
-        return self._requantised(demapper.codebook(), edges.detach().numpy()) if moving else demapper.codebook()
+        found = replace(demapper.codebook(), task=design.task)
+        return self._requantised(found, edges.detach().numpy()) if moving else found
 
     @torch.no_grad()
     def errors(self, design: Codebook) -> Array:
@@ -124,8 +140,12 @@ class _Thresholds:
         return np.square(torch.stack(runs).numpy() - self.true[:TRIALS]).mean(0)
 
     def _batch(self, size: int) -> tuple[Tensor, Tensor, int]:
-        chosen = self.rng.integers(len(self.rows), size=size)
-        return torch.tensor(self.rows[chosen]), torch.tensor(self.true[chosen]), int(self.rng.integers(2**62))
+        chosen = self.rng.integers(len(self.blurred), size=size)
+        return (
+            torch.tensor(self.blurred[chosen]),
+            torch.tensor(self.blurred_true[chosen]),
+            int(self.rng.integers(2**62)),
+        )
 
     @torch.no_grad()
     def _worth_of_power(self, design: Codebook, losses: Callable[..., Tensor]) -> float:

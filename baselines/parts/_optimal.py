@@ -17,7 +17,7 @@ from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._table_decoder import same_point
 from learned_comp.codebook._tracing import take, trace
-from learned_comp.nn._grid_head import GridHead
+from learned_comp.nn.heads._grid_head import GridHead
 from learned_comp.problem._states import States
 from learned_comp.problem._stream import Stream, some_states
 from learned_comp.risk import _transforms

@@ -22,7 +22,7 @@ def train(message: Message, context: Context) -> Message:
 @server.main()
 def main(grid: Grid, context: Context) -> None:
     from learned_comp import Gaussian, Task, analog  # only the server needs it
-    from learned_comp.federated.flower import OverTheAirFedAvg
+    from learned_comp.federated import OverTheAirFedAvg
 
     clients, channel = context.run_config["clients"], Gaussian(snr_db=15)
     design = analog(Task("mean", nodes=clients, levels=16), channel)

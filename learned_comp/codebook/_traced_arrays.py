@@ -36,7 +36,7 @@ class _Reals(NamedTuple):
         return self.register if np.array_equal(columns, np.arange(self.width)) else self.register[:, columns]
 
     def moved(self, move: Callable[[Array], Array]) -> _Reals:
-        return self._replace(index=move(self.index))
+        return _Reals(self.register, self.width, move(self.index))
 
 
 def _elementwise(formula: Callable[..., Traced], *operands: Any) -> _Reals:
@@ -66,7 +66,7 @@ def _total(x: _Reals, axis: int) -> _Reals:
         np.add.at(matrix, (x.index.reshape(-1, count), np.arange(count)), 1)
         return _Reals.in_order(x.register @ matrix, shape)
     while (half := len(x.index) // 2) > 0:
-        first, second, odd = (x._replace(index=part) for part in np.split(x.index, [half, 2 * half]))
+        first, second, odd = (_Reals(x.register, x.width, part) for part in np.split(x.index, [half, 2 * half]))
         x = _joined([_elementwise(operator.add, first, second), odd], np.concatenate)
     return x.moved(lambda index: index[0])
 

@@ -92,8 +92,8 @@ class Study:
         sent, passed = (sum(row.get(key, 0) for row in self.rows) for key in ("wrong_frames", "wrong_but_sure"))
         page.note(
             f"Each coded value is from {self.settings.frames} frames of {self.settings.frame} sums. Of {sent} wrong "
-            f"frames, {passed} passed as sure. Incremental redundancy starts from the SNR, and its feedback is taken to "
-            "be free. Uncoded SumComp has its best number of repetitions, and cannot tell a wrong frame. The two dotted "
+            f"frames, {passed} passed as sure. Incremental redundancy starts from the SNR, and its feedback is free. "
+            "Uncoded SumComp has its best number of repetitions, and cannot tell a wrong frame. The two dotted "
             "lines are theory, for endless frames: log2(1/K + SNR) / log2 p, and log2(1 + K SNR) / (K log2 q)."
         )
         page.write(settings)

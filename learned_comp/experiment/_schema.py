@@ -84,7 +84,8 @@ def _keys() -> dict[str, Key]:
             keys["channel.law"] = Key(Any, None, "For custom noise: a torch distribution, by class_path and init_args.")
             keys["channel.medium"] = Key(Any, None, "Your function of all nodes' symbols, in place of their sum.")
         for field in (field for field in dataclasses.fields(owner) if field.init):
-            keys[f"{section}.{field.name}"] = Key(field.type, field.default, _helps(owner)[field.name])
+            default = int(field.default) if field.type is int else field.default  # type: ignore[arg-type]
+            keys[f"{section}.{field.name}"] = Key(field.type, default, _helps(owner)[field.name])
     keys |= {name: Key(Any, None, _helps(Parts)[name]) for name in PARTS}
     keys["methods"] = Key(tuple[str, ...] | None, None, "The methods to compare. By default every one that applies.")
     keys["codebooks"] = Key(Any, None, "Codebook files that join a comparison.")

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from learned_comp._base._arrays import Array
 from learned_comp.channels._channel import Channel, has_outliers
 from learned_comp.channels._combining import Layout, can_reweight
-from learned_comp.nn._heads import SPEED
+from learned_comp.nn.heads._heads import SPEED
 
 # (threshold, steepness) for the channel estimate, the antennas' energy, and two rounds of residuals
 FIRST_ROUNDS = np.array([[4.0, 2.0], [2.0, 2.0], [2.0, 2.0], [2.0, 2.0]])

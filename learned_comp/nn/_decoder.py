@@ -15,10 +15,10 @@ from learned_comp.channels._equivalent import equivalent
 from learned_comp.channels.fading._blind import combiner_of, is_rayleigh
 from learned_comp.codebook._contents import Receiver, receiver_for
 from learned_comp.codebook._tracing import join, trace
-from learned_comp.nn._grid_head import GridHead
-from learned_comp.nn._heads import AggregateHead, DirectHead, Head, SeparateHead, compress
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._readout import MAX_CLASSES, Decoding, Readout, is_discrete
+from learned_comp.nn.heads._grid_head import GridHead
+from learned_comp.nn.heads._heads import AggregateHead, DirectHead, Head, SeparateHead, compress
 from learned_comp.problem._states import States
 from learned_comp.problem._stream import some_states
 from learned_comp.risk import _transforms

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from learned_comp import Autoencoder, Codebook, Comparison, Experiment, InputError, Task
 from learned_comp.codebook._codebook_file import DESIGNS
 from learned_comp.codebook._decision_table import cell_centres
+from learned_comp.experiment import _schema
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "v1"
 MINIMAL = {"format": "learned-comp-codebook", "version": 1, "function": "sum", "nodes": 2, "levels": [0, 1]}
@@ -69,7 +70,7 @@ def test_the_decision_table_is_the_decoder_at_its_cells(learned):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "format version 2"),
+        ({"version": 3}, "format version 3"),
         ({"format": "other"}, "not a codebook"),
         ({"levels": [0, 1, 2]}, "2 symbols, but there are 3 levels"),
         ({"symbols": [[[[0, float("nan")]], [[1, 0]]]]}, "NaN"),
@@ -142,9 +143,9 @@ def test_version_1_files_always_load():
 def test_packaged_designs_load_by_name_with_their_experiment(name):
     codebook, experiment = Codebook.load(name), Experiment.load(DESIGNS / name / "experiment.yaml")
     assert codebook.used_power <= 1 + 1e-9
-    described = experiment.describe()
-    assert all(codebook.experiment[key] == described[key] for key in ("task", "channel", "link", "seed"))
-    assert codebook.experiment["train"].items() <= described["train"].items()
+    stored, described = (_schema.flatten(document) for document in (codebook.experiment, experiment.describe()))
+    kept = ("task.", "channel.", "link.", "train.", "seed")  # later releases may add keys
+    assert all(described[key] == value for key, value in stored.items() if key.startswith(kept))
 
 
 def test_bad_indices_and_samples_are_refused():

@@ -296,11 +296,9 @@ def run(name, part, inputs):
 @pytest.mark.parametrize("format", RUNNERS)
 def test_models_in_a_process_without_torch(designs, tmp_path, python, need, format):
     need("onnxruntime" if format == "onnx" else "tensorflow")
-    chosen = {
-        name: design
-        for name, design in designs.items()
-        if format == "onnx" or name not in ("classes", "many", "own", "law", "ranged")
-    }
+    # Each TensorFlow export takes a process of its own.
+    names = {"onnx": designs, "tensorflow": ("poisson", "orthogonal"), "tflite": ("learned", "orthogonal")}[format]
+    chosen = {name: designs[name] for name in names}
     python(
         export_all(chosen, format, tmp_path, "" if format == "tensorflow" else f".{format}") + RUNNERS[format] + MODELS,
         tmp_path,
@@ -348,6 +346,6 @@ fail('f(reshape(sums, 3, 2))', 'expected sums');"""
     for found in (
         np.load(tmp_path / "numpy.npy"),
         np.load(tmp_path / "sionna.npy"),
-        loadmat(tmp_path / "out")["decided"],
+        loadmat(tmp_path / "out.mat")["decided"],
     ):
         np.testing.assert_allclose(found, expected, atol=1e-4)

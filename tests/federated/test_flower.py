@@ -69,7 +69,7 @@ import numpy as np
 from types import SimpleNamespace
 from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 from learned_comp import Gaussian, Task, analog
-from learned_comp.federated.flower import OverTheAirFedAvg
+from learned_comp.federated import OverTheAirFedAvg
 
 def record(w, var):
     return ArrayRecord({"w": Array(np.float32([w, -w])), "var": Array(np.float32([1, var])), "n": Array(np.array(4))})

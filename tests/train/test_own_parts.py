@@ -204,8 +204,8 @@ EXPERIMENT = """
 task: {function: max, nodes: 3, levels: 4}
 channel:
   law: {class_path: torch.distributions.Laplace, init_args: {loc: 0, scale: 0.5}}
-  medium: {class_path: my_parts.saturate, init_args: {at: 2}}
-decoder: {class_path: my_parts.Net, init_args: {Width: 8, activation: {class_path: torch.nn.SiLU}}}
+  medium: {class_path: named_parts.saturate, init_args: {at: 2}}
+decoder: {class_path: named_parts.Net, init_args: {Width: 8, activation: {class_path: torch.nn.SiLU}}}
 encoder: {class_path: torch.nn.Embedding, init_args: {num_embeddings: 4, embedding_dim: 2}}
 loss: torch.nn.SmoothL1Loss
 optimizer: {class_path: torch.optim.AdamW, init_args: {lr: 0.02}}
@@ -215,7 +215,7 @@ methods: [learned, analog, orthogonal]
 
 
 def test_an_experiment_file_names_every_part(tmp_path, command, small):
-    (tmp_path / "my_parts.py").write_text(MODULE)
+    (tmp_path / "named_parts.py").write_text(MODULE)
     (tmp_path / "own.yaml").write_text(EXPERIMENT)
     changes = "--decoder.init_args.Width", 21, "--train.steps", 100
     status, _, error = command("compare", tmp_path / "own.yaml", "--out", tmp_path / "run", *small, *changes)
@@ -225,7 +225,7 @@ def test_an_experiment_file_names_every_part(tmp_path, command, small):
     assert [row["decoder"] for row in results["rows"] if row["method"] == "analog"] == ["own", "trained"]
     assert 21 in lc.Codebook.load(tmp_path / "run/learned").decoder.program.widths
     for change, message in (
-        ("--decoder.class_path=my_parts.Gone", "decoder: cannot load my_parts:Gone"),
+        ("--decoder.class_path=named_parts.Gone", "decoder: cannot load named_parts:Gone"),
         ("--decoder.init_args.depth=2", "unexpected keyword argument 'depth'"),
         ("--optimizer={lr: 1}", "optimizer needs a class_path"),
         ("--channel.noise=cauchy", "go together"),

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from learned_comp._base._arrays import Array
 from learned_comp._base._errors import InputError
-from learned_comp.codebook._formulas import HUGE
 from learned_comp.codebook._tracing import Traced, join
+from learned_comp.codebook.lowering._formulas import HUGE
 
 MAX_MATRIX = 2**24  # entries of one stored linear map
 

@@ -19,8 +19,6 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord  # 
 from flwr.serverapp import Grid  # noqa: E402
 from flwr.serverapp.strategy import FedAvg  # noqa: E402
 
-__all__ = ["OverTheAirFedAvg"]
-
 
 class OverTheAirFedAvg(FedAvg):
     """Flower's `FedAvg`, with each client's change to the model sent through `aggregate`.

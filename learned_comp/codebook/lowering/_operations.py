@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp.codebook import _formulas
-from learned_comp.codebook._cells import Cells, elementwise, linear, moved, reduced
 from learned_comp.codebook._tracing import Traced
+from learned_comp.codebook.lowering import _formulas
+from learned_comp.codebook.lowering._cells import Cells, elementwise, linear, moved, reduced
 
 # These rearrange their first argument, or their first two, or a list.
 MOVES = (

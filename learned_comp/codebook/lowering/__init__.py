@@ -1,0 +1,1 @@
+"""Torch's operations in those of a stored program."""

@@ -1,0 +1,1 @@
+"""The structured parts of the product's decoder."""
