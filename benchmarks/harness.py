@@ -122,14 +122,16 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
 
 
 def record(*parts: str) -> None:
-    """Print the findings, and keep them with the command and the hardware."""
+    """Print the findings, and keep them with the commit, the command and the hardware."""
     script, cpuinfo = Path(sys.argv[0]), Path("/proc/cpuinfo")
     names = (
         [line.split(":")[1].strip() for line in cpuinfo.read_text().splitlines() if "model name" in line]
         if cpuinfo.exists()
         else []
     )
+    commit = subprocess.run(["git", "rev-parse", "--short", "HEAD"], cwd=RESULTS.parent, capture_output=True, text=True)
     kept = {
+        "commit": commit.stdout.strip(),
         "command": " ".join([f"python benchmarks/{script.name}", *[f"--jobs {options().jobs}"] * (options().jobs > 1)]),
         "hardware": (
             f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}, Python {platform.python_version()}"

@@ -77,7 +77,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             if not os.environ.get("LEARNED_COMP_DEBUG"):
-                warnings.showwarning = lambda message, *rest: _commands.say(f"warning: {message}")  # type: ignore[assignment]
+                warnings.showwarning = lambda message, *rest: _commands.say(f"warning: {message}")
             _run(arguments)
     except KeyboardInterrupt:
         print("interrupted; --resume goes on from the last checkpoint", file=sys.stderr)

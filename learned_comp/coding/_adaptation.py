@@ -1,5 +1,6 @@
 """The cheapest way to get frames of exact results through a channel."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -38,9 +39,10 @@ def adapt_link(task: Task, channel: Channel, frame: int, error: float = 0.02, *,
     count, waiting = math.ceil(math.log(1 - CONFIDENCE) / math.log(1 - error)), _trials.repetitions()
     while waiting or uses <= MAX_USES:
         if waiting and waiting[0] <= uses:
-            wrong, design = _trials.uncoded(task, channel, frame, repeats := waiting.pop(0), seed)
-            if wrong <= error:
-                return LinkChoice("uncoded", repeats, wrong, design)
+            with contextlib.suppress(NotApplicable):  # SumComp does not compute every such function
+                wrong, design = _trials.uncoded(task, channel, frame, repeats := waiting.pop(0), seed)
+                if wrong <= error:
+                    return LinkChoice("uncoded", repeats, wrong, design)
             continue
         code = SumCode(task, frame, uses, seed=seed)
         trial = _trials.frames(code, channel, count, seed + code.length)  # each try has draws of its own

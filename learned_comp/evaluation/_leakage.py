@@ -68,8 +68,8 @@ def _received(sums: Array, channel: Channel, seed: int) -> torch.Tensor:
 def _posteriors(y: torch.Tensor, points: Array, joint: Array, channel: Channel) -> Array:
     """P(a node's level | y) as [N, nodes, q], from the states' points [P, axes] and P(state, level) [P, nodes, q]."""
     law, each, axes = channel.numerics, [], torch.tensor(points).T
-    for piece in y.split(max(1, PIECE // len(points))):
-        fit = sum(law.log_likelihood(piece[:, [axis]], values) for axis, values in enumerate(axes))
+    for piece in y.split(max(1, PIECE // points.size)):
+        fit = torch.stack([law.log_likelihood(piece[:, [axis]], values) for axis, values in enumerate(axes)]).sum(0)
         each.append((fit - fit.amax(1, keepdim=True)).clamp_min(-600).exp().numpy() @ joint.reshape(len(joint), -1))
     weights = np.concatenate(each).reshape(len(y), *joint.shape[1:])
     return weights / weights.sum(2, keepdims=True)

@@ -64,7 +64,9 @@ def federate(experiment: Experiment, say: Callable[[str], None]) -> Federated:
     experiment = replace(experiment, keys={"federate.data": settings.data} | experiment.keys)
     result = Federated(experiment.describe(), [{"method": "ideal", **_where(), **training.row(None)}], [])
     plain = replace(alone(experiment), task=task)
-    jobs = [partial(_compared, training, replace(plain, channel=channel), name) for name, channel in channels]
+    jobs: list[Callable[[], _Found]] = [
+        partial(_compared, training, replace(plain, channel=channel), name) for name, channel in channels
+    ]
     first = replace(plain, channel=channels[0][1])
     jobs.append(lambda: _Found(privacy=_privacy(training, first)))
     jobs.append(lambda: _Found(poisoning=_poisoning(training, first)))

@@ -54,7 +54,7 @@ class OverTheAirFedAvg(FedAvg):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         self._sent = _as_numpy(arrays)
-        return super().configure_train(server_round, arrays, config, grid)  # type: ignore[no-any-return]
+        return super().configure_train(server_round, arrays, config, grid)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]

@@ -25,7 +25,7 @@ def energies(features: Array, simulator: Simulator, codebook: Codebook) -> Array
     layout = layout_of(simulator.channel, codebook.task, codebook.uses)
     if layout.front_end == "medium":
         return np.square(features).sum(1)
-    return sum(np.square(received_sum(features, layout, stream)).sum(1) for stream in range(layout.streams))
+    return np.square([received_sum(features, layout, stream) for stream in range(layout.streams)]).sum((0, 2))
 
 
 @lru_cache(maxsize=32)

@@ -82,10 +82,11 @@ def _unpack(value: Any, path: Path, device: int) -> Unpacked:
         return _leaf(dense, path, device, lambda found: _like_tensor(found, value))
     sparse = sys.modules.get("scipy.sparse")
     if sparse is not None and sparse.issparse(value):
-        dense, pack = _unpack(value.toarray(), path, device)  # type: ignore[assignment]
-        return Unpacked(dense, lambda found: type(value)(pack(found)))  # type: ignore[arg-type]
+        entries, pack = _unpack(value.toarray(), path, device)
+        return Unpacked(entries, lambda found: type(value)(pack(found)))
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "fiub" and not np.ma.is_masked(value):
-        plain = np.require(value, value.dtype.newbyteorder("=") if value.dtype.itemsize <= 8 else np.float64, "CW")
+        kind = value.dtype.newbyteorder("=") if value.dtype.itemsize <= 8 else np.dtype(np.float64)
+        plain = np.require(np.asarray(value, kind), requirements=("C", "W"))  # as torch can read it
         restore = (lambda array: array) if isinstance(value, np.ndarray) else (lambda array: array[()])
         return _leaf(torch.from_numpy(plain), path, device, lambda found: restore(found.numpy().astype(value.dtype)))
     if isinstance(value, Real) and not isinstance(value, bool):

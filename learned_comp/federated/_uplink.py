@@ -147,8 +147,8 @@ class Uplink:
     def _simulate(self, indices: Array, seed: int) -> Array:
         """Decisions [N] for level indices [N, K]."""
         codebook, channel, together = self.codebook, self.channel, self.codebook.task.outputs * (1 + self.paired)
-        inputs = np.resize(indices, (-(-len(indices) // together) * together, indices.shape[1]))
-        inputs = inputs.reshape(-1, codebook.task.outputs, indices.shape[1])
+        padded = np.resize(indices, (-(-len(indices) // together) * together, indices.shape[1]))
+        inputs = padded.reshape(-1, codebook.task.outputs, indices.shape[1])
         symbols = (
             pick_symbols(torch.tensor(codebook.tables), torch.tensor(inputs)) * torch.tensor(self.amplitudes)[:, None]
         )

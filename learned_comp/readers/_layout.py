@@ -167,8 +167,8 @@ def _without_words(
     """No row above the table is all words: its header is in a comment, or is of numbers, or there is none."""
     first = start
     for above in reversed(range(start)):
-        cells = plain[above].cells
-        if len(cells) == width or (is_data(cells) and not any(map(is_word, cells))):
+        own = plain[above].cells
+        if len(own) == width or (is_data(own) and not any(map(is_word, own))):
             first = above
     for row in plain[:first]:
         if len(row.cells) > 2 and row is plain[first - 1] and not any(map(looks_numeric, row.cells)):

@@ -73,7 +73,7 @@ def test_any_additive_noise(channel):
         (Task("product", 3, [1, 2, 8]), None, 11),
         (Task("majority", 5, 2), None, 7),
         (Task("max", 3, 3), None, 13),
-        (Task(lambda s: np.sqrt((s * s).sum(-1)), 2, 3), None, 11),
+        (Task(lambda s: np.sqrt((s * s).sum(-1)), 2, 6), None, 53),
         (Task(lambda s: (s[..., 0] % 2 + 2 * (s[..., 1] > 1)) ** 2, 2, 4), [[0, 1, 0, 1], [0, 0, 2, 2]], 5),
     ],
 )
@@ -102,10 +102,10 @@ def test_refusals(make, message):
 
 
 def test_adaptation_codes_only_where_that_pays():
-    task = Task("sum", 4, 4)
-    noisy, short = lc.adapt_link(task, Gaussian(8), 100, 0.1), lc.adapt_link(task, Gaussian(18), 4, 0.1)
+    task = SUM
+    noisy, short = lc.adapt_link(task, Gaussian(8), 100, 0.1), lc.adapt_link(task, Gaussian(20), 4, 0.1)
     assert (noisy.scheme, short.scheme, short.uses) == ("coded", "uncoded", 1)
-    assert noisy.uses > np.log2(13) / np.log2(1 / 4 + 10**0.8)  # the compute-and-forward rate
+    assert noisy.uses > np.log2(29) / np.log2(1 / 4 + 10**0.8)  # the compute-and-forward rate
     assert np.mean([not outcome.right for outcome in frames(noisy.design, Gaussian(8), 60, 99)]) <= 0.2
 
 
