@@ -1,13 +1,15 @@
-"""The examples in the README, the manual and the docstrings run. As a script, this refreshes the table of keys."""
+"""The examples in the README, the manual and the docstrings run. As a script, this refreshes the generated pages."""
 
 import doctest
 import importlib
+import inspect
 import json
 import pkgutil
 import re
 import runpy
 import shlex
 import subprocess
+import textwrap
 import tomllib
 from pathlib import Path
 
@@ -17,11 +19,9 @@ from learned_comp.experiment import _schema
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = {
-    f"{page.name}-{i}": block
-    for page in PAGES
-    for i, block in enumerate(re.findall(r"^```(bash|python)\n(.*?)^```", page.read_text(), re.M | re.S))
-}
+BLOCKS = {page.name: re.findall(r"^```(bash|python)\n(.*?)^```", page.read_text(), re.M | re.S) for page in PAGES}
+EXAMPLES = {"tutorial.md": BLOCKS.pop("tutorial.md")}  # its steps build on each other
+EXAMPLES |= {f"{page}-{i}": [block] for page, blocks in BLOCKS.items() for i, block in enumerate(blocks)}
 KEYS_HEADER = "| Key | Default | Meaning |\n|---|---|---|\n"
 
 
@@ -32,10 +32,46 @@ def keys_table():
     )
 
 
+def api_page():
+    """Each public name once, with its signature and its docstring. Examples stay in the docstrings."""
+    parts, seen = ["# API\n\nMade from the docstrings by `python tests/test_docs.py`.\n"], set()
+    for package in ("learned_comp", "learned_comp.train", "learned_comp.nn", "learned_comp.export"):
+        module = importlib.import_module(package)
+        names = [name for name in sorted(module.__all__) if callable(getattr(module, name))]
+        parts.append(f"## `{package}`\n")
+        for name, value in ((name, getattr(module, name)) for name in names if getattr(module, name) not in seen):
+            seen.add(value)
+            parts.append(f"### `{name}`\n\n{described(name, value)}")
+            for member in vars(value) if inspect.isclass(value) else ():
+                found = getattr(value, member, None)
+                own = (callable(found) or isinstance(found, property)) and found.__doc__ and member[0] != "_"
+                if own and not found.__doc__.startswith("Internal:") and not inspect.isclass(found):
+                    parts.append(described(f"{name}.{member}", found))
+    return "\n".join(parts)
+
+
+def described(name, value):
+    call = name
+    if callable(value) and not (inspect.isclass(value) and issubclass(value, Exception)):
+        given = inspect.signature(value).parameters.values()
+        shown = [p.replace(annotation=p.empty) for p in given if p.name not in ("self", "receiver", "keys", "parts")]
+        call += str(inspect.Signature(shown))
+    text = inspect.cleandoc(value.__doc__ or "").partition(">>>")[0].strip()
+    text = "" if text.startswith(f"{name}(") else text  # a dataclass's own
+    text = re.sub(r"^    (\w[\w, ]*): ", r"- `\1`: ", text.replace("Args:\n", ""), flags=re.M).replace(
+        "\n        ", "\n  "
+    )
+    return f"```text\n{textwrap.fill(call, 116, subsequent_indent='    ')}\n```\n" + f"\n{text}\n" * bool(text)
+
+
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_examples_run(name, tmp_path, monkeypatch, command):
-    language, text = EXAMPLES[name]
     monkeypatch.chdir(tmp_path)
+    for language, text in EXAMPLES[name]:
+        run_block(language, text, command)
+
+
+def run_block(language, text, command):
     if language == "python":
         exec(text, {"__name__": "example"})
         return
@@ -78,6 +114,10 @@ def test_the_table_of_keys_is_current():
     assert (ROOT / "docs/experiments.md").read_text().endswith(keys_table())
 
 
+def test_the_api_page_is_current():
+    assert (ROOT / "docs/api.md").read_text() == api_page()
+
+
 def test_the_results_page_is_the_benchmarks_output(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     assert (ROOT / "docs/results.md").read_text() == importlib.import_module("write_results").page()
@@ -92,3 +132,4 @@ def test_links_lead_somewhere():
 if __name__ == "__main__":
     path = ROOT / "docs/experiments.md"
     path.write_text(path.read_text().partition(KEYS_HEADER)[0] + keys_table())
+    (ROOT / "docs/api.md").write_text(api_page())

@@ -85,8 +85,8 @@ def _unpack(value: Any, path: Path, device: int) -> Unpacked:
         entries, pack = _unpack(value.toarray(), path, device)
         return Unpacked(entries, lambda found: type(value)(pack(found)))
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "fiub" and not np.ma.is_masked(value):
-        kind = value.dtype.newbyteorder("=") if value.dtype.itemsize <= 8 else np.dtype(np.float64)
-        plain = np.require(np.asarray(value, kind), requirements=("C", "W"))  # as torch can read it
+        native = value.dtype.newbyteorder("=") if value.dtype.itemsize <= 8 else np.dtype(np.float64)
+        plain = np.require(np.asarray(value, native), requirements=("C", "W"))  # as torch can read it
         restore = (lambda array: array) if isinstance(value, np.ndarray) else (lambda array: array[()])
         return _leaf(torch.from_numpy(plain), path, device, lambda found: restore(found.numpy().astype(value.dtype)))
     if isinstance(value, Real) and not isinstance(value, bool):
