@@ -12,7 +12,7 @@ from typing import Any
 import harness
 import numpy as np
 
-CASES = ((500, 2.5, 10, 500), (500, 1.4, 15, 500), (40, 0.8, 19, 10_000))  # frame, uses, SNR, frames
+CASES = ((500, 2.5, 10, 500), (500, 1.4, 15, 500), (40, 0.65, 26, 10_000))  # frame, uses, SNR, frames
 
 
 def job(frame: int, uses: float, snr_db: float, count: int) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from learned_comp.codebook._symbol_columns import (
 )
 from learned_comp.problem._task import Task
 from learned_comp.readers import _array_files
+from learned_comp.readers._cells import looks_numeric
 from learned_comp.readers._csv import read_sheet
 from learned_comp.readers._sheet import Row, Sheet
 
@@ -155,8 +156,10 @@ def _kind(sheet: Sheet, column: int, task: Task, named_apart: bool) -> str:
     assert sheet.header is not None
     name, cells = sheet.header[column], [row.cells[column] for row in sheet.rows]
     values = np.array([float(sheet.plain(cell)) for cell in cells]) if all(map(sheet.is_number, cells)) else None
-    if PROBABILITY.fullmatch(name) and values is not None:
+    if PROBABILITY.fullmatch(name):
         return "probability"
+    if not any(map(looks_numeric, cells)):
+        return "label"
     counts = values is not None and is_index(values, task)
     if LABEL.fullmatch(name) or _INDEX.fullmatch(name):
         spelt_in_bits = any(len(cell) > 1 and cell[0] == "0" and cell.isdigit() for cell in cells)

@@ -100,7 +100,10 @@ class Study:
 
     def _point(self, codes: list[SumCode], channel: Gaussian) -> list[Row]:
         settings, task, snr = self.settings, codes[0].task, 10 ** (channel.snr_db / 10)
-        rows = [self._coded(f"{code.length / code.frame:g} uses", code, channel) for code in codes]
+        rows = [
+            self._coded(f"{uses:g} use{'s' * (uses != 1)}", code, channel)
+            for uses, code in zip(FIXED_USES, codes, strict=True)
+        ]
         limit = _trials.uses_at_the_limit(task.nodes, task.nodes * (settings.levels - 1), settings.frame, channel)
         first = SumCode(task, settings.frame, min(FIRST_SENT * limit, MAX_USES), seed=settings.seed)
         rows.append(self._coded(INCREMENTAL, first, channel, 2 * first.length))

@@ -117,6 +117,13 @@ class Column:
             re.fullmatch(names, self.words) and self.within(0, top) for names, top in _CALENDAR
         )
 
+    @property
+    def is_dates(self) -> bool:
+        """Whether it holds days as 20240301."""
+        month, day = self.values // 100 % 100, self.values % 100
+        valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+        return self.is_whole and self.within(1900_00_00, 2200_00_00) and bool(valid.all())
+
     def within(self, low: float, high: float) -> bool:
         return bool(len(self.values) and low <= self.values.min() and self.values.max() <= high)
 
@@ -170,7 +177,7 @@ def _verdict(column: Column) -> Verdict | None:
         named = column.named_as_label or _SITE_NAME.fullmatch(column.words)
         known = distinct == 1 or (named if column.words else 2 * distinct > len(column.cells))
         return Verdict("text", doubt=not known)
-    if column.is_calendar:
+    if column.is_calendar or column.is_dates:
         return Verdict(CALENDAR)
     if not column.steps.any():
         site = _SITE_NAME.fullmatch(column.words) or _COUNTER_NAME.fullmatch(column.words)

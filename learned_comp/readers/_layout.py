@@ -97,6 +97,9 @@ def _found(path: str, rows: list[Row], hints: Hints | None) -> tuple[list[str] |
     headings = [row for row in plain[:start] if is_heading(row) and len(row.cells) >= width - (width > 2)]
     if not headings:
         return _without_words(path, rows, plain, start, width, hints)
+    details = [row.line for row in plain[:start] if row.line < headings[-1].line and is_body(row)]
+    if details and not _is_units(headings[-1].cells):  # a small table about the site, above the real one
+        headings = [row for row in headings if row.line > details[-1]]
     header = _header(headings, width, hints)
     place = plain.index(header)
     # Rows between the units and the table belong to it: a damaged one must be reported, not skipped.
@@ -105,9 +108,16 @@ def _found(path: str, rows: list[Row], hints: Hints | None) -> tuple[list[str] |
         return ids, body
     if len(header.cells) == width and not _is_all_words(header) and not any(map(str.isdigit, header.cells)):
         raise InputError(f"{path}, line {header.line}: this row is neither a header nor all data")
-    titled = len(header.cells) != width or header.line < body[0].line - 1
-    if hints is not None and titled and len(body[0].cells) == width and _is_ids(path, body, hints):
-        return body[0].cells, body[1:]
+    if hints is None or len(body[0].cells) != width:
+        return header.cells, body
+    if len(header.cells) == width and body[0] is plain[place + 1] and body[0].line == header.line + 1:
+        if width > 1 and all(map(str.isdigit, body[0].cells)) and _all_stand_apart(body, range(width)):
+            raise InputError(f"{path}, line {body[0].line}: this row may be readings, or a header; {ASK}")
+        return header.cells, body
+    if _is_ids(path, body, hints):  # under a title they are the names, and among units they are more of those
+        return header.cells if len(header.cells) == width and body[0] is not plain[place + 1] else body[0].cells, body[
+            1:
+        ]
     return header.cells, body
 
 
@@ -201,7 +211,7 @@ def _is_ids(path: str, body: list[Row], hints: Hints) -> bool:
         return False
     whole = all(first[column].isdigit() for column in numbered)
     below = [[_cell(row, column) for row in rest] for column in numbered]
-    apart = all(_stands_apart(first[column], cells) for column, cells in zip(numbered, below, strict=True))
+    apart = _all_stand_apart(body, numbered)
     decimals = [sum(not cell.lstrip("-").isdigit() for cell in cells) / len(cells) for cells in below]
     ids = [int(first[column]) for column in numbered] if whole else []
     counting = len(ids) > 1 and ids[0] in (0, 1) and set(np.diff(ids)) == {1}
@@ -212,6 +222,13 @@ def _is_ids(path: str, body: list[Row], hints: Hints) -> bool:
     if len(numbered) > 1 and (apart or (counting and len(ids) > 2) or (whole and min(decimals) == 1)):
         raise InputError(f"{path}, line {body[0].line}: this row may be readings, or a header of sensor numbers; {ASK}")
     return False
+
+
+def _all_stand_apart(body: list[Row], columns: Sequence[int]) -> bool:
+    """Whether the first row's numbers differ from each other, and each lies far outside those below it."""
+    first, rest = body[0].cells, body[1 : SAMPLE + 1]
+    distinct = len(set(first)) == len(first) and len(rest) >= 4
+    return distinct and all(_stands_apart(first[c], [_cell(row, c) for row in rest]) for c in columns)
 
 
 def _stands_apart(cell: str, below: list[str]) -> bool:

@@ -43,7 +43,9 @@ def widened(columns: list[Column], verdicts: list[Verdict | None], wanted: Seque
                 and (sure or pairs == count)
             ):
                 rest = [c for c in columns if c is not sensor and c not in times]
-                return _pivot(sensor, times, stamps, _value_column(rest, verdicts, wanted))
+                if not (named or sensor.is_text) and len(_readings(rest, verdicts)) != 1:
+                    continue  # more likely a part of the time in a wide table
+                return _pivot(sensor, times, stamps, _value_column(sensor.sheet.path, rest, verdicts, wanted))
         if named and len(set(sensor.cells)) <= count / 4 and not wanted:
             raise InputError(
                 f"{sensor.sheet.path} looks like a long table by {sensor.sheet.name(sensor.place)}, but its sensors "
@@ -56,13 +58,16 @@ def _is_clock(column: Column, verdict: Verdict | None) -> bool:
     return column.named_as_time or (verdict is not None and verdict.reason in (TIME, CALENDAR))
 
 
-def _value_column(rest: list[Column], verdicts: list[Verdict | None], wanted: Sequence[str]) -> Column:
-    numeric = [c for c in rest if not c.is_text and ((verdict := verdicts[c.place]) is None or verdict.doubt)]
+def _readings(columns: list[Column], verdicts: list[Verdict | None]) -> list[Column]:
+    return [c for c in columns if not c.is_text and ((verdict := verdicts[c.place]) is None or verdict.doubt)]
+
+
+def _value_column(path: str, rest: list[Column], verdicts: list[Verdict | None], wanted: Sequence[str]) -> Column:
+    numeric = _readings(rest, verdicts)
     asked = [c for c in rest if c.label.lower() in map(str.lower, wanted)]
     for found in (asked, [c for c in rest if _VALUE.fullmatch(c.words)], numeric):
         if len(found) == 1:
             return found[0]
-    path = rest[0].sheet.path if rest else "this"
     choices = ", ".join(column.label for column in numeric) or "none"
     raise InputError(f"{path} is a long table; name the one column of values in data.columns (it has {choices})")
 

@@ -218,3 +218,25 @@ def test_the_command_and_the_report_say_what_was_read(tmp_path, command):
         assert all(part in text for part in ("Nodes: cellar, hall, Roof", "<i>no (a counter)", "Dropped 1 of 31"))
     with pytest.raises(InputError, match="Passed over"):
         Task("max", 4, 4, readings=read_readings(path, 4, missing=["?"]))
+
+
+@pytest.mark.parametrize(
+    ("above", "stamp"),
+    [
+        ("#YY MM DD hh mm a b c\n#yr mo dy hr mn m/s m/s degC", "%Y %m %d %H 50"),
+        ("# 260: 5.18 52.1\n# STN YYYYMMDD HH a b c\n#", "260 %Y%m%d %H"),
+        ("latitude longitude elevation offset\n52.5 13.4 38.0 0\n\ntime a b c", "%Y-%m-%dT%H:%M"),
+        ("time a b c\nUTC degC degC degC\nheight 2 10 50", "%Y-%m-%dT%H:%M"),
+    ],
+)
+def test_the_heads_of_weather_files(tmp_path, above, stamp):
+    path = written(tmp_path, [[f"{time:{stamp}}", *row] for time, row in zip(TIMES, ROWS, strict=True)], " ", [above])
+    rows, notes = read(path)
+    assert np.array_equal(rows, ROWS) and "Nodes: a, b, c." in notes
+
+
+def test_numbers_under_a_title_as_wide_as_the_table_are_a_question(tmp_path):
+    path = written(tmp_path, [["Shed", "north", "a survey"], [101, 102, 103], *ROWS])
+    with pytest.raises(InputError, match=r"line 2.*data\.header"):
+        read(path)
+    assert np.array_equal(read(path, header=2)[0], ROWS)
