@@ -1,7 +1,7 @@
 """Descriptions of propagation and hardware. They are checked here, without torch, before any work."""
 
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from learned_comp._base._arrays import settle
@@ -83,7 +83,6 @@ class Fading:
     sector_deg: float = 120.0
     csi_error: float = 0.0
     file: str | None = None
-    links: LinkFile | None = field(default=None, init=False, repr=False)  # internal: what the file holds
 
     def __post_init__(self) -> None:
         settle(self)
@@ -119,6 +118,18 @@ class Fading:
                 "channel.fading.csi_error is for nodes that know their links: csi: transmitter, full, phase"
             )
 
+    @property
+    def links(self) -> LinkFile | None:
+        """Internal: what the file held when it was read."""
+        return vars(self).get("_links")
+
+    def __eq__(self, other: object) -> bool:
+        """Also by `links`, which is no field."""
+        return isinstance(other, Fading) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(vars(self).items()))
+
     def _read_file(self) -> None:
         if self.kind != "file" or not isinstance(self.file, str | os.PathLike):
             given = f"got {self.kind} and {brief(self.file)}"
@@ -130,7 +141,7 @@ class Fading:
         links = read_links(os.fspath(self.file), *asked)
         if links.h.shape[2] > MAX_ANTENNAS or links.h.shape[3] > 64:
             raise InputError(f"{self.file} has {list(links.h.shape)} as {AXES}; rx may be {MAX_ANTENNAS}, and tx 64")
-        settled = {"file": os.fspath(self.file), "links": links}
+        settled = {"file": os.fspath(self.file), "_links": links}
         for name, value in (settled | {"rx_antennas": links.h.shape[2], "tx_antennas": links.h.shape[3]}).items():
             object.__setattr__(self, name, value)
 
@@ -201,8 +212,7 @@ class Impairments:
 
 def describe_fading(fading: Fading) -> dict[str, Any]:
     """Its keys, as JSON."""
-    keys = {entry.name: getattr(fading, entry.name) for entry in fields(fading) if entry.init}
-    return {key: list(value) if isinstance(value, tuple) else value for key, value in keys.items()}
+    return {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(fading).items()}
 
 
 def is_scattered(fading: Fading) -> bool:

@@ -15,6 +15,10 @@ class NotApplicable(InputError):
     """A method cannot serve this experiment. A comparison records the reason and goes on."""
 
 
+class Notice(UserWarning):
+    """Something about the input that the user should know, though the work can go on."""
+
+
 class Diverged(RuntimeError):
     """Training blew up. The module still holds its best state, and the best checkpoint is kept."""
 

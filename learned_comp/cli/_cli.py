@@ -7,14 +7,15 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
 import yaml
 from jsonargparse import ArgumentParser
 
-from learned_comp._base._errors import Diverged, InputError, check_number, unknown
+from learned_comp._base._errors import Diverged, InputError, Notice, check_number, unknown
 from learned_comp._base._output import claim
 from learned_comp._base._workers import keep_freed_memory
 from learned_comp.cli import _commands
@@ -75,9 +76,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)  # the last collection would take seconds, to free what the system frees anyway
     arguments = list(sys.argv[1:] if argv is None else argv)
     try:
-        with warnings.catch_warnings():
-            if not os.environ.get("LEARNED_COMP_DEBUG"):
-                warnings.showwarning = lambda message, *rest: _commands.say(f"warning: {message}")
+        with _plain_notices():
             _run(arguments)
     except KeyboardInterrupt:
         print("interrupted; --resume goes on from the last checkpoint", file=sys.stderr)
@@ -88,6 +87,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("error: " + " ".join(str(error).split()), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     return 0
+
+
+@contextmanager
+def _plain_notices() -> Iterator[None]:
+    """The product's own warnings as one line each, without a place in the source."""
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+            if category is Notice:
+                _commands.say(f"warning: {message}")
+            else:
+                usual(message, category, *place, **more)
+
+        warnings.showwarning = show
+        yield
 
 
 def _run(arguments: list[str]) -> None:

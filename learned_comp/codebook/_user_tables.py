@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from learned_comp._base._arrays import Array
-from learned_comp._base._errors import InputError, brief
+from learned_comp._base._errors import InputError, Notice, brief
 from learned_comp._base._files import PathLike
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._symbol_columns import (
@@ -51,7 +51,7 @@ def read_codebook(source: PathLike, task: Task) -> Codebook:
     else:
         symbols = _from_sheet(read_sheet(path), task, notes)
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, Notice, stacklevel=2)
     try:
         return Codebook(task, symbols, method=path.stem, info={"read": notes[0]} if notes else {})
     except InputError as error:

@@ -83,7 +83,7 @@ def _keys() -> dict[str, Key]:
             keys["channel.background"] = Key(float, 1.0, "Poisson: mean counts in the dark.")
             keys["channel.law"] = Key(Any, None, "For custom noise: a torch distribution, by class_path and init_args.")
             keys["channel.medium"] = Key(Any, None, "Your function of all nodes' symbols, in place of their sum.")
-        for field in (field for field in dataclasses.fields(owner) if field.init):
+        for field in dataclasses.fields(owner):
             default = int(field.default) if field.type is int else field.default  # type: ignore[arg-type]
             keys[f"{section}.{field.name}"] = Key(field.type, default, _helps(owner)[field.name])
     keys |= {name: Key(Any, None, _helps(Parts)[name]) for name in PARTS}

@@ -182,6 +182,9 @@ class Federation:
         for key in ("attacks", "attack_gain", "groups"):
             if not self.attackers and getattr(self, key) != getattr(Federation, key):
                 raise InputError(f"federate.{key} has no effect without federate.attackers")
+        for key, used in (("delta", self.epsilons), ("norm", self.epsilons or self.attackers)):
+            if not used and getattr(self, key) != getattr(Federation, key):
+                raise InputError(f"federate.{key} has no effect without federate.epsilons")
         for key in ("channels", "snrs_db", "antennas", "attacks"):
             if not getattr(self, key):
                 raise InputError(f"federate.{key} is empty")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from learned_comp._base._arrays import Array, generator, numbers
-from learned_comp._base._errors import InputError
+from learned_comp._base._errors import InputError, Notice
 from learned_comp._base._imports import require
 from learned_comp.experiment._settings import Federation
 from learned_comp.readers._array_files import read_arrays
@@ -50,7 +50,9 @@ def in_range(source: str, train: Examples, test: Examples, own_model: bool) -> t
     if USUAL_SIZES[0] <= size <= USUAL_SIZES[1]:
         return train, test
     cure = "scale them, unless your model does" if own_model else "each is scaled to run from 0 to 1"
-    warnings.warn(f"{source}: the features have a root mean square of {size:.3g}, far from 1; {cure}", stacklevel=2)
+    warnings.warn(
+        f"{source}: the features have a root mean square of {size:.3g}, far from 1; {cure}", Notice, stacklevel=2
+    )
     if own_model:
         return train, test
     low, high = train.x.aminmax(dim=0)

@@ -1,5 +1,7 @@
 """The laws of the links themselves: Sionna's profiles, and files."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
@@ -107,6 +109,10 @@ def test_training_and_scoring_meet_different_draws(tmp_path, monkeypatch, brief)
     lc.compare([learned], channel, lc.Evaluation(points=(), samples=500))
     lc.nn.Air(channel, 2).eval()(torch.zeros(50, 2, 2))
     assert (len(trained_on), len(met)) == (9, 3) and not trained_on & met
+
+
+def test_settings_come_back_from_their_fields():
+    assert Fading(**dataclasses.asdict(Fading(kind="ofdm"))) == Fading(kind="ofdm") != Fading()
 
 
 def test_a_file_that_changes_is_another_channel(tmp_path):

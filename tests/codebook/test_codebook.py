@@ -169,3 +169,9 @@ def test_merged_steps_give_a_posterior_mean(sharpness, outputs):
     values = rng.normal(size=(400, outputs))
     program = trace(lambda x, point: (x @ rows + bias).softmax(1) @ values, 2)
     np.testing.assert_allclose(program(x), softmax(x @ rows + bias, 1) @ values, atol=1e-10)
+
+
+def test_a_design_of_format_version_2_receives_as_it_did():
+    folder = Path(__file__).parents[1] / "fixtures/v2/robust"
+    heard = np.load(folder / "heard.npz")
+    np.testing.assert_allclose(Codebook.load(folder).receive(heard["antennas"], heard["channel"]), heard["decided"])
