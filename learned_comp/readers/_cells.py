@@ -12,7 +12,7 @@ _PRINTED_NUMBER = re.compile(r"[-+( ]*[.,]?\d[-+\d.,eEij) ]*", re.ASCII)
 
 
 def is_time(cell: str) -> bool:
-    return bool(_TIME.fullmatch(cell))
+    return bool(_TIME.fullmatch(cell)) and not re.search(r"\d\s*[ij]\)?$", cell)  # 0.25-1i is no date
 
 
 def is_error_value(cell: str) -> bool:

@@ -219,6 +219,5 @@ def _by_values(column: Column) -> Verdict | None:
 def is_label_column(sheet: Sheet, place: int) -> bool:
     """For a truth table, whose inputs rise and repeat too: whether a column holds times or row numbers."""
     column = Column(sheet, place)
-    return column.is_times or (
-        sheet.names is not None and column.named_as_label and (column.is_text or column.is_ordered)
-    )
+    counts = column.is_text or bool((column.steps > 0).all())
+    return column.is_times or (sheet.names is not None and column.named_as_label and counts)

@@ -6,14 +6,11 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from learned_comp._base._errors import InputError
-from learned_comp.readers._cells import NUMBER, is_data, is_time, is_word, looks_numeric
+from learned_comp.readers._cells import is_data, is_time, is_word, looks_numeric
+from learned_comp.readers._sensor_numbers import ASK, SAMPLE, all_stand_apart, is_ids
 from learned_comp.readers._sheet import Row, Sheet
 
-SAMPLE = 200  # rows from which the table's shape is judged
-ASK = "set data.header to the line of the header, or to 0 if there is none"
 _UNIT = re.compile(
     r"|[-–(\[].*|.*[°%/].*|deg.*|utc|gmt|ts|rn|avg|smp|tot|min|max|std|units?|celsius|kelvin|percent|lux|ppm|ppb|rh|db.?"
     r"|[kmµuh]?(v|w|pa|hz|bar)|[kmc]m|m?s|ma|[ckfm]|yr|mo|dy|hr|mn|float\d*|int\d*|yyyy.*"
@@ -80,16 +77,16 @@ def _found(path: str, rows: list[Row], hints: Hints | None) -> tuple[list[str] |
     if not numeric:
         raise InputError(f"{path} has no rows of numbers")
     width, sample = _usual_width(numeric), numeric[len(numeric) // 2 :][:SAMPLE]
-    counted = [c for c in range(width) if 2 * sum(not is_word(_cell(row, c)) for row in sample) > len(sample)]
+    counted = [c for c in range(width) if 2 * sum(not is_word(row.at(c)) for row in sample) > len(sample)]
 
     def is_heading(row: Row) -> bool:
         """It has words where the table has numbers or times, and hardly a number."""
         numbers = sum(map(looks_numeric, row.cells))
-        words = sum(is_word(_cell(row, column)) for column in counted)
+        words = sum(is_word(row.at(column)) for column in counted)
         return _is_all_words(row) or (words > numbers and len(row.cells) > 2)
 
     def is_body(row: Row) -> bool:
-        return len(row.cells) >= width and not is_heading(row) and not any(is_word(_cell(row, c)) for c in counted)
+        return len(row.cells) >= width and not is_heading(row) and not any(is_word(row.at(c)) for c in counted)
 
     # The table has begun where such rows follow each other. Its header is the last block of headings above them.
     start = next((i for i in range(len(plain)) if all(map(is_body, plain[i : i + 3]))), None)
@@ -111,13 +108,12 @@ def _found(path: str, rows: list[Row], hints: Hints | None) -> tuple[list[str] |
     if hints is None or len(body[0].cells) != width:
         return header.cells, body
     if len(header.cells) == width and body[0] is plain[place + 1] and body[0].line == header.line + 1:
-        if width > 1 and all(map(str.isdigit, body[0].cells)) and _all_stand_apart(body, range(width)):
+        if width > 1 and all(map(str.isdigit, body[0].cells)) and all_stand_apart(body, range(width)):
             raise InputError(f"{path}, line {body[0].line}: this row may be readings, or a header; {ASK}")
         return header.cells, body
-    if _is_ids(path, body, hints):  # under a title they are the names, and among units they are more of those
-        return header.cells if len(header.cells) == width and body[0] is not plain[place + 1] else body[0].cells, body[
-            1:
-        ]
+    if is_ids(path, body, hints.columns):  # under a title they are the names, and among units they are more of those
+        among_units = len(header.cells) == width and body[0] is not plain[place + 1]
+        return (header if among_units else body[0]).cells, body[1:]
     return header.cells, body
 
 
@@ -132,10 +128,6 @@ def _ids_above(rows: list[Row], units: Row, width: int) -> list[str] | None:
         if cells and len(cells) == width and not _is_units(cells) and not any(map(_is_fraction, cells)):
             return cells
     return None
-
-
-def _cell(row: Row, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
 
 
 def _is_units(cells: list[str]) -> bool:
@@ -186,7 +178,7 @@ def _without_words(
                 f"{path}, line {row.line}: the header has {len(row.cells)} cells, but the rows have {width}"
             )
     body = plain[first:]
-    if hints is not None and _is_ids(path, body, hints):
+    if hints is not None and is_ids(path, body, hints.columns):
         return body[0].cells, body[1:]
     comments = [row for row in rows if row.comment and row.line < body[0].line]
     widths = dict.fromkeys((_filled_width(body), width, body[-1].span))
@@ -195,48 +187,3 @@ def _without_words(
     if len(fitting) > 1 and not _is_units(fitting[-1].cells):  # those above it are prose
         fitting = fitting[-1:]
     return _header(fitting, width, hints).cells if fitting else None, body
-
-
-def _is_ids(path: str, body: list[Row], hints: Hints) -> bool:
-    """Whether the first row numbers the sensors."""
-    first, rest = body[0].cells, body[1 : SAMPLE + 1]
-    if len(rest) < 4 or len(set(first)) < len(first):
-        return False
-    if hints.columns and {name.strip().lower() for name in hints.columns} <= {cell.lower() for cell in first}:
-        asked = [cell for cell in first if cell in hints.columns]
-        if not all(cell.isdigit() and 1 <= int(cell) <= len(first) for cell in asked):  # or they may be positions
-            return True
-    numbered = [column for column, cell in enumerate(first) if looks_numeric(cell)]
-    if not numbered:
-        return False
-    whole = all(first[column].isdigit() for column in numbered)
-    below = [[_cell(row, column) for row in rest] for column in numbered]
-    apart = _all_stand_apart(body, numbered)
-    decimals = [sum(not cell.lstrip("-").isdigit() for cell in cells) / len(cells) for cells in below]
-    ids = [int(first[column]) for column in numbered] if whole else []
-    counting = len(ids) > 1 and ids[0] in (0, 1) and set(np.diff(ids)) == {1}
-    over_time = any(not is_time(cell) and all(is_time(_cell(row, c)) for row in rest) for c, cell in enumerate(first))
-    labelled = len(numbered) < len(first) and not any(map(is_time, first))
-    if whole and (over_time or (apart and (labelled or len(ids) > 1)) or (counting and max(decimals) > 0.5)):
-        return True
-    if len(numbered) > 1 and (apart or (counting and len(ids) > 2) or (whole and min(decimals) == 1)):
-        raise InputError(f"{path}, line {body[0].line}: this row may be readings, or a header of sensor numbers; {ASK}")
-    return False
-
-
-def _all_stand_apart(body: list[Row], columns: Sequence[int]) -> bool:
-    """Whether the first row's numbers differ from each other, and each lies far outside those below it."""
-    first, rest = body[0].cells, body[1 : SAMPLE + 1]
-    distinct = len(set(first)) == len(first) and len(rest) >= 4
-    return distinct and all(_stands_apart(first[c], [_cell(row, c) for row in rest]) for c in columns)
-
-
-def _stands_apart(cell: str, below: list[str]) -> bool:
-    """Whether a number lies far outside those below it."""
-    first, *values = (
-        float(x) if NUMBER.fullmatch(x) else np.nan for x in (c.replace(",", ".") for c in (cell, *below))
-    )
-    if np.isnan(values).all():
-        return False
-    low, high = np.nanmin(values), np.nanmax(values)
-    return bool(max(first - high, low - first) > 2 * (high - low))

@@ -16,6 +16,9 @@ class Row(NamedTuple):
     comment: bool = False
     span: int = 0  # its cells, with the empty ones at the end
 
+    def at(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
 
 def rows_of(lines: Iterable[tuple[int, list[str]]]) -> Iterator[Row]:
     """Numbered lines of cells, trimmed and without the blank ones."""
