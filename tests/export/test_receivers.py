@@ -69,7 +69,7 @@ def cases(brief):
 
 
 def check(case, decided, atol):
-    np.testing.assert_allclose(np.reshape(decided, case.expected.shape), case.expected, atol=atol)
+    np.testing.assert_allclose(np.asarray(decided).reshape(case.expected.shape), case.expected, atol=atol)
 
 
 def export_all(cases, format, folder, suffix):
