@@ -25,9 +25,6 @@ STARTED = time.perf_counter()
 def options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument(
-        "--only", default="", help="for reference, speed and presets: rerun the cases so named, and keep the rest"
-    )
     return parser.parse_args()
 
 
@@ -88,16 +85,6 @@ def _gigabytes(pid: int) -> float:
     except OSError:  # it has ended
         return 0.0
     return sum(map(int, own)) / 1e6 + sum(_gigabytes(int(child)) for child in children)
-
-
-def recorded_rows(number: int = 0) -> dict[str, list[Any]]:
-    """With `--only`, the rows of one table in this benchmark's last record, by their first cell."""
-    path = RESULTS / f"{Path(sys.argv[0]).stem}.json"
-    if not (options().only and path.exists()):
-        return {}
-    tables = [part for part in json.loads(path.read_text())["text"].split("\n\n") if part.startswith("|")]
-    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in tables[number].splitlines()[2:]]
-    return {row[0]: row for row in rows}
 
 
 def scores(codebooks: Any, channel: Any, samples: int = 100_000) -> dict[tuple[str, str], dict[str, Any]]:

@@ -26,7 +26,5 @@ def job(preset: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    rows, only = harness.recorded_rows(), harness.options().only
-    for case in harness.each(job, [(name,) for name in PRESETS if not only or name in only.split(",")]):
-        rows[f"`{case['preset']}`"] = [f"`{case['preset']}`", case["finding"]]
-    harness.record(harness.table(["Preset", "Finding"], sorted(rows.values())))
+    found = harness.each(job, [(name,) for name in PRESETS])
+    harness.record(harness.table(["Preset", "Finding"], sorted([f"`{c['preset']}`", c["finding"]] for c in found)))

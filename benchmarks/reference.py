@@ -1,8 +1,8 @@
 """Learned designs on the 19 reference cases
 
-NMSE in dB with default settings; K=4 and q=8 unless the name says otherwise. "Best known" is the optimal-decoder
-error of the best codebook from a separate many-start search, and "Risk" is that of `objective: risk`. The best baseline
-has one channel use and the optimal decoder. Seconds are those of `fit`, and of a plain autoencoder's training.
+NMSE in dB; K=4 and q=8 unless the name says otherwise. The baselines have one channel use and the optimal decoder.
+"Default" is `fit` with its own decoder, and "Risk" is `objective: risk` with the optimal one. "Best known" comes from a
+separate search with many starts. Seconds are those of `fit`, and of a plain autoencoder's training.
 """
 
 import contextlib
@@ -24,10 +24,6 @@ BEST_KNOWN = {
     "max": (-14.59, -19.1, -11.18, -15.42),
     "median": (-14.47, -17.66, -11.51, -9.39),
 }
-BASELINES = (
-    "channelcomp", "sumcomp", "sumcomp_pam", "sumcomp_hexagonal", "sumcomp_tuned", "analog", "bit_slicing",
-    "tbma", "spiral", "orthogonal", "channelcomp_noise_aware",
-)  # fmt: skip
 
 
 def keys_of(function: str, channel: dict[str, Any], nodes: int = 4, levels: int = 8) -> dict[str, Any]:
@@ -43,8 +39,7 @@ CASES = [
 ]
 
 
-def job(name: str, keys: dict[str, Any], best: float, kept: list[str] | None) -> dict[str, Any]:
-    """`kept` is the case's recorded row. Its plain autoencoder stands, as no change to the product can move it."""
+def job(name: str, keys: dict[str, Any], best: float) -> dict[str, Any]:
     import plain_autoencoder
 
     from learned_comp import Experiment, InputError, Training, fit
@@ -56,10 +51,7 @@ def job(name: str, keys: dict[str, Any], best: float, kept: list[str] | None) ->
     start = time.perf_counter()
     books = [fit(experiment.task, experiment.channel, trainer=quiet)]
     seconds = time.perf_counter() - start
-    if kept is None:
-        plain, plain_seconds = plain_autoencoder.train(experiment.task, experiment.channel)
-    else:
-        plain, plain_seconds = kept[2], float(kept[-1].split("/")[1])
+    plain, plain_seconds = plain_autoencoder.train(experiment.task, experiment.channel)
     for method in METHODS:
         with contextlib.suppress(InputError):
             check_distinct(method, experiment.channel)
@@ -74,38 +66,26 @@ def job(name: str, keys: dict[str, Any], best: float, kept: list[str] | None) ->
     }
 
 
-def lines(case: dict[str, Any]) -> tuple[list[Any], list[str]]:
-    """A case's row in each of the two tables."""
+def line(case: dict[str, Any]) -> list[Any]:
     rows = case["rows"]
-    rivals = [row for (method, decoder), row in rows.items() if method != "learned" and decoder == "optimal"]
-    rival = min((row for row in rivals if row["channel_uses"] == 1), key=lambda row: row["nmse_db"])
-    learned = [harness.cell(rows["learned", decoder]) for decoder in ("own", "optimal")]
-    errors = [f"{harness.cell(rival)} {rival['method']}", case["plain"], *learned, harness.cell(case["least"])]
-    pairs = [
-        " / ".join("<" * r["bound"] + f"{r['nmse_db']:.1f}" for (m, _), r in rows.items() if m == method)
-        for method in BASELINES
-    ]
-    first = [case["name"], *errors, case["best"], case["seconds"]]
-    return first, [case["name"], *(pair or "–" for pair in pairs)]
+    rivals = [row for (_, decoder), row in rows.items() if decoder == "optimal" and row["channel_uses"] == 1]
+    rival = min((row for row in rivals if row["method"] != "learned"), key=lambda row: row["nmse_db"])
+    channelcomp = harness.cell(rows.get(("channelcomp", "optimal")))
+    errors = [f"{harness.cell(rival)} {rival['method']}", case["plain"], harness.cell(rows["learned", "own"])]
+    return [case["name"], channelcomp, *errors, harness.cell(case["least"]), case["best"], case["seconds"]]
 
 
 def main() -> None:
-    first, second = harness.recorded_rows(0), harness.recorded_rows(1)
-    for case in harness.each(job, [(*case, first.get(case[0])) for case in CASES if harness.options().only in case[0]]):
-        first[case["name"]], second[case["name"]] = lines(case)
-    numbers = [[float(str(cell).split()[0]) for cell in row[1:-1]] for row in first.values()]
-    rival, _, own, optimal, least, best = np.array(numbers).T
+    lines = [line(case) for case in harness.each(job, CASES)]
+    rival, plain, default, least, best = np.array([[float(str(c).split()[0]) for c in row[2:-1]] for row in lines]).T
     summary = (
         f"Under `objective: risk`, {sum(least - best <= 0.1)} of the {len(best)} cases are within 0.1 dB of the best "
-        f"known, and the largest gap is {max(least - best):.2f} dB. By default it is {max(optimal - best):.2f} dB. The "
-        f"own decoder is at most {max(own - optimal):.2f} dB behind the optimal one. A baseline is ahead in "
-        f"{sum(optimal > rival)} cases."
+        f"known, and the largest gap is {max(least - best):.2f} dB. The default gives up at most "
+        f"{max(default - least):.2f} dB of that for its margin. A baseline is ahead of it in {sum(default > rival)} "
+        f"cases, and the plain autoencoder in {sum(default > plain)}, by at most {max(default - plain):.2f} dB."
     )
-    header = ["Case", "Best baseline", "Plain autoencoder", "Learned, own", "Learned, optimal", "Risk", "Best known"]
-    note = "Every baseline, with its own / the optimal decoder. Bit slicing has two channel uses here, "
-    note += "orthogonal upload K."
-    errors = harness.table([*header, "Seconds"], list(first.values()))
-    harness.record(errors, summary, note, harness.table(["Case", *BASELINES], list(second.values())))
+    header = ["Case", "ChannelComp", "Best baseline", "Plain autoencoder", "Default", "Risk", "Best known", "Seconds"]
+    harness.record(harness.table(header, lines), summary)
 
 
 if __name__ == "__main__":

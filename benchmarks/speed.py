@@ -99,20 +99,18 @@ def small_cases(scratch: Path, release: dict[str, str]) -> list[Any]:
 
 
 def main() -> None:
-    rows = harness.recorded_rows()
+    rows = []
     with tempfile.TemporaryDirectory() as name:
-        scratch, only = Path(name), harness.options().only
+        scratch = Path(name)
         release = unpack(scratch / "release")
         for preset in ("gaussian", "poisson", "cauchy", "mimo"):  # compiles the kernels, and fills the file cache
             warm = ["design", preset, "--method", "learned", "--train.effort", "0.02", "--train.steps", "1", "--out"]
             harness.watched([sys.executable, "-c", COMMAND, *warm, f"warm-{preset}"], scratch)
         for case in [*CASES, "fit"]:
-            if case == only or (only not in CASES and only in case):
-                row = small_cases(scratch, release) if case == "fit" else command(case, scratch, release)
-                print(*row, sep=" | ", file=sys.stderr, flush=True)
-                rows[row[0]] = row
+            rows.append(small_cases(scratch, release) if case == "fit" else command(case, scratch, release))
+            print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
     header = ["Case", "Release (s)", "Now (s)", "Ratio", "GB", "Release (dB)", "Now (dB)"]
-    harness.record(harness.table(header, list(rows.values())))
+    harness.record(harness.table(header, rows))
 
 
 if __name__ == "__main__":
