@@ -63,7 +63,7 @@ class Ofdm:
         data = (self.grid.build_type_grid()[0, 0].ravel() == 0).nonzero()[:, 0]
         self.group = len(data) // uses  # results in a frame
         self._data = data[: self.group * uses]
-        self._profile = Profile(fading, nodes, name)
+        self._profile = Profile(fading, nodes, name, snapshots=alike)
         self._apply = phy.channel.ApplyOFDMChannel(precision=precision, device=name)
         self._waveform = Waveform(fading, errors, self.grid, name, precision) if sampled else None
         self._frequencies = phy.channel.subcarrier_frequencies(

@@ -15,10 +15,13 @@ SIGHT_DOPPLER = 0.7  # of a TDL profile's line of sight, as a share of the large
 
 
 class Profile:
-    """Links have unit mean power. They are never normalised one by one, which would remove the flat fading."""
+    """Links have unit mean power. They are never normalised one by one, which would remove the flat fading.
 
-    def __init__(self, fading: Fading, nodes: int, device: str) -> None:
-        self.fading, self.nodes, self.device = fading, nodes, device
+    `snapshots` are links that are seen at one instant only. Others draw alike at every speed, zero included.
+    """
+
+    def __init__(self, fading: Fading, nodes: int, device: str, snapshots: bool = False) -> None:
+        self.fading, self.nodes, self.device, self.snapshots = fading, nodes, device, snapshots
         self.family, _, letter = fading.model.partition("-")
         self._on: dict[str, Any] = {"precision": "single", "device": device}
         self._moving = {"min_speed": fading.speed, "max_speed": fading.speed}
@@ -42,10 +45,13 @@ class Profile:
                 return self._umi(bearings.reshape(frames, -1), headings.reshape(frames, -1), steps, rate)
             # TDL and CDL model one transmitter, so each node takes a batch entry of its own.
             model = self._model if self.family == "tdl" else self._cdl(bearings, headings)
-            gains, delays = model(count, steps, rate)
-            gains = gains[:, 0, :, 0]  # [count, R, A, paths, steps]
+            if self.family == "tdl" and self.snapshots:
+                gains, delays = self._snapshot(count), model.delays.expand(count, -1)
+            else:
+                gains, delays = model(count, steps, rate)
+                gains = gains[:, 0, :, 0]  # [count, R, A, paths, steps]
+                gains = self._scattered(gains) if self.family == "tdl" and model.los else gains
             if self.family == "tdl" and model.los:
-                gains = self._scattered(gains)
                 gains[:, :, :, 0] += self._sight(bearings, headings, torch.arange(steps).to(bearings) / rate)
         if self.family == "cdl" or model.los:  # a line of sight has one fixed phase, which would tie the nodes together
             gains = gains * torch.exp(1j * phases).reshape(-1, 1, 1, 1, 1)
@@ -60,6 +66,15 @@ class Profile:
             options["tx_corr_mat"] = correlation(fading.tx_correlation, fading.tx_antennas, self.device)
         return tr38901.TDL(*self._timing, **options, **self._moving, **self._on)
 
+    def _snapshot(self, count: int) -> Tensor:
+        """The scattered part of a TDL profile at one instant, where each path is a Rayleigh gain. Sionna's twenty
+        sinusoids for each path serve only its change in time, and would take a quarter of a comparison."""
+        powers, fading = self._model.mean_powers.clone(), self.fading
+        if self._model.los:
+            powers[0] -= self._model.mean_power_los
+        shape = count, fading.rx_antennas, fading.tx_antennas, len(powers), 1
+        return self._correlated(phy.utils.complex_normal(shape, **self._on) * powers.sqrt()[:, None])
+
     def _scattered(self, gains: Tensor) -> Tensor:
         """The correlated scattered part on R antennas, from Sionna's draw on R + 1.
 
@@ -67,7 +82,11 @@ class Profile:
         the rest independent. Correlation may colour only that rest, or it would add power.
         """
         root = math.sqrt(gains.shape[1])
-        gains = gains[:, 1:] - (gains.sum(1, keepdim=True) + root * gains[:, :1]) / (root * root + root)
+        return self._correlated(
+            gains[:, 1:] - (gains.sum(1, keepdim=True) + root * gains[:, :1]) / (root * root + root)
+        )
+
+    def _correlated(self, gains: Tensor) -> Tensor:
         model = kronecker(self.fading, self.device)
         return gains if model is None else model(gains.movedim((1, 2), (3, 4))).movedim((3, 4), (1, 2))
 

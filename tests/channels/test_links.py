@@ -12,6 +12,7 @@ import learned_comp as lc
 from learned_comp import Fading, Gaussian, InputError, Task
 from learned_comp.channels._settings import PROFILES
 from learned_comp.channels._simulator import Simulator
+from learned_comp.channels.fading._profiles import Profile
 
 
 def links(count, nodes=3, **settings):
@@ -37,6 +38,19 @@ def test_links_have_unit_power_and_are_uncorrelated_across_nodes(model):
     assert np.var(np.abs(h[:, 0, 0, 0]) ** 2) > 0.03  # the links still fade
     if model in (None, "tdl-a"):
         assert np.mean(h[:, 0] * h[:, 1].conj()).real == pytest.approx(0.9, abs=0.05)
+
+
+@pytest.mark.parametrize("model", ["tdl-a", "tdl-d"])
+def test_snapshots_have_the_law_of_sionnas_sum_of_sinusoids(model):
+    antennas = {"rx_antennas": 2, "tx_antennas": 2, "rx_correlation": 0.7, "tx_correlation": 0.3}
+    fading = Fading(kind="ofdm", model=model, **antennas)
+    (still, delays), (moving, their_delays) = (
+        Profile(fading, 1, "cpu", flag)(6000, 1, 15e3, 0) for flag in (True, False)
+    )
+    assert torch.equal(delays, their_delays)
+    paths = [gains[..., 0].reshape(6000, 4, -1) for gains in (still, moving)]
+    own, theirs = (torch.einsum("nap,nbp->pab", h, h.conj()) / len(h) for h in paths)
+    assert ((own - theirs).abs() < 0.08 * theirs[:, :1, :1].abs()).all()
 
 
 def test_correlation_colours_only_the_scattered_part():
