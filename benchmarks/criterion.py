@@ -18,29 +18,46 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "default": {},
 }
 ABOVE_DB, SAMPLES = 10, 600_000
+QUIET = {"enable_progress_bar": False}
+
+
+def margin_of(codebook: Any, channel: Any) -> float:
+    """min D / L in the channel's own distance, under fading too."""
+    import torch
+
+    from learned_comp._base._arrays import to_axes
+    from learned_comp.risk._faded_pairs import pairs_for
+
+    task, table = codebook.task, torch.tensor(to_axes(codebook.symbols, codebook.intensity))
+    return pairs_for(task.streams[0], task, channel, table.shape, "average", "channel", 1000)[0].margin(table)
+
+
+def errors_of(codebook: Any, channel: Any) -> list[str]:
+    """At the design point, and `ABOVE_DB` above it with a decoder made for that."""
+    import learned_comp as lc
+
+    cleaner = channel.at(channel.numerics.shifted(ABOVE_DB).point)
+    refitted = lc.fit(
+        codebook.task, cleaner, None, lc.Training(steps=0), start=codebook, receiver_only=True, trainer=QUIET
+    )
+    return [
+        harness.cell(harness.scores([book], where, SAMPLES)["learned", "own"])
+        for book, where in ((codebook, channel), (refitted, cleaner))
+    ]
 
 
 def job(case: str, setting: str) -> dict[str, Any]:
     import torch
 
     import learned_comp as lc
-    from learned_comp.risk._faded_pairs import pairs_for
 
-    experiment, quiet = lc.Experiment.load(CASES[case]), {"enable_progress_bar": False}
+    experiment = lc.Experiment.load(CASES[case])
     task, channel = experiment.task, experiment.channel
     torch.manual_seed(0)
     network = torch.nn.Sequential(torch.nn.Embedding(8, 16), torch.nn.Tanh(), torch.nn.Linear(16, 2))
     train = replace(experiment.train, **SETTINGS[setting])
-    codebook = lc.fit(task, channel, train=train, trainer=quiet, encoder=None if channel.fading else network)
-    table = torch.view_as_real(torch.tensor(codebook.symbols)).flatten(2)
-    margin = pairs_for(task.streams[0], task, channel, table.shape, "average", "channel", 1000)[0].margin(table)
-    cleaner = channel.at(channel.point + ABOVE_DB)
-    refitted = lc.fit(task, cleaner, train=lc.Training(steps=0), start=codebook, receiver_only=True, trainer=quiet)
-    errors = [
-        harness.cell(harness.scores([book], where, SAMPLES)["learned", "own"])
-        for book, where in ((codebook, channel), (refitted, cleaner))
-    ]
-    return {"line": [case, setting, f"{margin:.3g}", *errors]}
+    codebook = lc.fit(task, channel, train=train, trainer=QUIET, encoder=None if channel.fading else network)
+    return {"line": [case, setting, f"{margin_of(codebook, channel):.3g}", *errors_of(codebook, channel)]}
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ ORDER = (
     "building",
     "objectives",
     "criterion",
+    "designs",
     "pyramid",
     "scale",
     "radio",
@@ -27,8 +28,7 @@ INTRODUCTION = """# Results
 Every measured figure, written by `python benchmarks/write_results.py` from the benchmarks' output. All of it is
 simulation, with seed 0. A value with ± has a 95% interval of that half-width, one with < is an upper bound, and the
 other errors are exact. With `--jobs 2`, two runs share the machine with one thread each, so their times are upper
-bounds for a run that has it alone. The reference cases shared it with other work too, which made their seconds two
-to four times longer. The scale, pyramid and throughput tables are of the first release, 8c59b5d.
+bounds for a run that has it alone.
 """
 
 
@@ -37,8 +37,8 @@ def page() -> str:
     for name in ORDER:
         kept = json.loads((RESULTS / f"{name}.json").read_text())
         title, _, about = kept["about"].partition("\n\n")
-        commit = f"at commit {kept['commit']}, " if "commit" in kept else ""
-        parts.append(f"## {title}\n\n{about}\n{kept['text']}\n\n`{kept['command']}`, {commit}on {kept['hardware']}.\n")
+        source = f"`{kept['command']}`, at commit {kept['commit']}, on {kept['hardware']}."
+        parts.append(f"## {title}\n\n{about}\n{kept['text']}\n\n{source}\n")
     return "\n".join(parts)
 
 

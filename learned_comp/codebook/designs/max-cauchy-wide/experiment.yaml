@@ -1,0 +1,5 @@
+# learned-comp train experiment.yaml --out DIR trains a design for the same problem.
+task: {function: max, nodes: 4, levels: 8}
+channel:
+  noise: cauchy
+  snr_db: 20
