@@ -23,6 +23,7 @@ from learned_comp.problem._task import Task
 from learned_comp.risk._compiled import attached, by_autograd
 from learned_comp.risk._risk import Risk, stand_in
 from learned_comp.search._minimise import minimise
+from learned_comp.search._objective import STAND_IN_NODES
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +118,7 @@ def _own_points(layout: Arrangement, points: Array) -> Arrangement:
 def _tuned(problem: Problem, layouts: list[Arrangement]) -> list[Arrangement]:
     """Rank the layouts by the optimal decoder's risk, fit the basis of the best few, and return those, best first."""
     law = problem.law.shifted(10 * math.log10(problem.link.uses))  # repetition adds the uses' energy
-    task, risks = stand_in(problem.task, 24), {}
+    task, risks = stand_in(problem.task, STAND_IN_NODES), {}
 
     def loss(layout: Arrangement, basis: torch.Tensor) -> torch.Tensor:
         shared = len(layout.points) == 1

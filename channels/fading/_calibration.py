@@ -118,6 +118,6 @@ def _sample(turn: Turn, seed: int) -> Tensor:
     if is_scattered(fading):
         return FlatLinks(fading, nodes, "cpu")(count, seed)[:, None]
     readings = FREQUENCIES // 16 if turn.steered else FREQUENCIES
-    gains, delays = Profile(fading, nodes, "cpu")(max(64, count // readings), 1, 1.0, seed)
+    gains, delays = Profile(fading, nodes, "cpu", snapshots=True)(max(64, count // readings), 1, 1.0, seed)
     phases = torch.exp(-2j * math.pi * delays[:, 0, :, :, None] * torch.linspace(0, SPAN, readings))
     return torch.einsum("drkap,dkpm->dmrka", gains[:, 0, ..., 0], phases)

@@ -96,6 +96,12 @@ class Law(ABC):
     def perturb(self, x: Tensor, standard: Tensor) -> Tensor:
         """y as a differentiable function of x. Exact for additive noise; a normal approximation for counts."""
 
+    def received(self, sums: Array, seed: int) -> Array:
+        """An exact draw of y for noiseless sums."""
+        import torch
+
+        return self.perturb(torch.tensor(sums), self.standard(sums.shape, seed).double()).numpy()
+
 
 def fft_size(needed: float) -> int:
     """The next size of the form m 2ⁿ with m in 8, 9, 10, 12, 14, 15."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
+from learned_comp._base._arrays import Array, settle
 from learned_comp._base._errors import InputError, check_number
 from learned_comp.channels._channel import Channel
 from learned_comp.channels._settings import Impairments
@@ -34,6 +34,7 @@ class Poisson(Channel):
     intensity = True
 
     def __post_init__(self) -> None:
+        settle(self)
         if self.fading is not None:
             raise InputError("a Poisson channel counts photons and has no fading; remove channel.fading")
         if self.medium is not None:
@@ -95,6 +96,9 @@ class PoissonLaw(Law):
 
     def perturb(self, x: Tensor, standard: Tensor) -> Tensor:
         return (self.rate(x).sqrt() + standard / 2).clamp_min(0).square()
+
+    def received(self, sums: Array, seed: int) -> Array:
+        return np.random.default_rng(seed).poisson(sums * self.photons + self.background).astype(np.float64)
 
     def _counts(self, low: float, high: float) -> tuple[int, int]:
         least, most = self.rate(max(low, 0)), self.rate(high)

@@ -53,6 +53,8 @@ def check_count(key: str, value: Any, low: int, high: int) -> None:
 
 
 def check_number(key: str, value: Any, low: float = -math.inf, high: float = math.inf) -> None:
+    if isinstance(value, Real) and hasattr(value, "item"):  # NumPy would compare in the value's own precision
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not -1e300 < value < 1e300:  # type: ignore[operator]
         raise InputError(f"{key} must be a finite number, got {brief(value)}")
     if not low <= float(value) <= high:

@@ -113,6 +113,7 @@ def trace(decode: Callable[[Any, Any], Any], width: int, smooth: bool = False) -
     return Program(width, tuple(steps), smooth)
 
 
-def nearest(x: Traced, points: Array, bias: Array | float = 0.0) -> Traced:
-    """The index of the point [P, axes] that minimises |x - point|² - bias."""
-    return (x @ (2 * points.T) + (bias - np.square(points).sum(1))).argmax()
+def nearest(x: Traced, points: Array) -> Traced:
+    """The index of the point [P, axes] that minimises |x - point|²."""
+    offsets = -np.square(points).sum(1)  # added, as NumPy runs a product and a sum in one step
+    return (x @ (2 * points.T) + offsets).argmax()

@@ -12,7 +12,7 @@ from learned_comp.coding._sum_code import MAX_FRAME, MAX_USES, SumCode, check_ad
 from learned_comp.coding._whole_sums import whole_sum
 from learned_comp.problem._task import Task
 
-FIRST_TRY, GROWTH = 1.12, 1.04  # over the uses at the limit, and from one try to the next
+GROWTH = 1.04  # of the uses, from one try to the next
 CONFIDENCE = 0.9  # that a code's error is below the wanted one
 
 
@@ -35,7 +35,7 @@ def adapt_link(task: Task, channel: Channel, frame: int, error: float = 0.02, *,
     check_count("frame", frame, 1, MAX_FRAME)
     check_number("error", error, 1e-3, 0.9)
     largest = len(whole_sum(task.streams[0]).psi) - 1
-    uses = FIRST_TRY * _trials.uses_at_the_limit(task.nodes, largest, frame, channel)
+    uses = _trials.FIRST_TRY * _trials.uses_at_the_limit(task.nodes, largest, frame, channel)
     count, waiting = math.ceil(math.log(1 - CONFIDENCE) / math.log(1 - error)), _trials.repetitions()
     while waiting or uses <= MAX_USES:
         if waiting and waiting[0] <= uses:

@@ -24,7 +24,6 @@ from learned_comp.report._style import figure, look
 from learned_comp.report._tables import Table
 
 FIXED_USES = (1.0, 1.4, 2.5, 4.0)
-FIRST_SENT = 1.12  # times the uses at the limit, before any increment
 INCREMENTAL, UNCODED = "incremental redundancy", "uncoded SumComp"
 COMPUTE, APART = "compute-and-forward rate", "limit of separate values"
 
@@ -105,7 +104,7 @@ class Study:
             for uses, code in zip(FIXED_USES, codes, strict=True)
         ]
         limit = _trials.uses_at_the_limit(task.nodes, task.nodes * (settings.levels - 1), settings.frame, channel)
-        first = SumCode(task, settings.frame, min(FIRST_SENT * limit, MAX_USES), seed=settings.seed)
+        first = SumCode(task, settings.frame, min(_trials.FIRST_TRY * limit, MAX_USES), seed=settings.seed)
         rows.append(self._coded(INCREMENTAL, first, channel, 2 * first.length))
         best, uses = 0.0, None
         for repeats in (count for count in _trials.repetitions() if best < 1 / count):

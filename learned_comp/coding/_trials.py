@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from learned_comp._base._arrays import Array, derive_seed, from_axes, generator, to_axes
 from learned_comp.baselines._sumcomp import sumcomp
@@ -18,6 +17,7 @@ from learned_comp.problem._link import Link
 from learned_comp.problem._task import Task
 from learned_comp.report._compare import compare
 
+FIRST_TRY = 1.12  # times the uses at the limit
 INCREMENT = 0.04  # of what was sent so far
 GRIDS = ("qam", "hexagonal")
 
@@ -43,8 +43,7 @@ def frames(code: SumCode, channel: Channel, count: int, seed: int, most: int | N
 
 
 def noisy(sums: Array, channel: Channel, seed: int) -> Array:
-    law, axes = channel.numerics, torch.tensor(to_axes(sums))
-    return from_axes(law.perturb(axes, law.standard(tuple(axes.shape), seed)).numpy())
+    return from_axes(channel.numerics.received(to_axes(sums), seed))
 
 
 def uses_at_the_limit(nodes: int, largest: int, frame: int, channel: Channel) -> float:

@@ -39,7 +39,7 @@ def leakage(task: Stream, codebook: Codebook, channel: Channel, seed: int) -> di
     count = int(np.clip(WORK / (len(states) * table.shape[2]), *SAMPLES))
     inputs = task.sample(count, generator(seed, "leakage"))
     sums = table[np.arange(task.nodes) % len(table), inputs].sum(1)
-    y = _received(sums, channel, derive_seed(seed, "leakage noise"))
+    y = torch.tensor(channel.numerics.received(sums, derive_seed(seed, "leakage noise")))
     joint = states.weights[:, None, None] * holds
     posteriors = _posteriors(y, states.points(table), joint, channel)
     found = {
@@ -56,13 +56,6 @@ def leakage(task: Stream, codebook: Codebook, channel: Channel, seed: int) -> di
     row = {key: mean for key, (mean, _) in worst.items()} | {"f_bits": _told_by_f(states, joint, prior)}
     row["leak_error_bits"] = max(error for _, error in worst.values())
     return {key: round(max(value, 0.0), 4) for key, value in row.items()}
-
-
-def _received(sums: Array, channel: Channel, seed: int) -> torch.Tensor:
-    law = channel.numerics
-    if channel.intensity:
-        return torch.tensor(np.random.default_rng(seed).poisson(sums * law.counting.gain + law.counting.dark)).double()
-    return law.perturb(torch.tensor(sums), law.standard(sums.shape, seed).double())
 
 
 def _posteriors(y: torch.Tensor, points: Array, joint: Array, channel: Channel) -> Array:

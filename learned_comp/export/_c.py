@@ -12,6 +12,7 @@ from learned_comp.export import _c_source as c
 from learned_comp.export._common import Files, check_single_precision, identifier, loss_note, template
 from learned_comp.export._fixed_point import fixed_decoder, fraction_bits
 from learned_comp.export._front_end import PREFIX, channel_size, held_front_end, listed
+from learned_comp.problem._quantiser import cells_of
 
 
 def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
@@ -20,11 +21,10 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     names = {"name": name, "NAME": name.upper()}
     bits = fraction_bits(np.abs(table).max())
     rounded = np.round(table * 2.0**bits).astype(np.int16)
-    order = np.argsort(task.levels)
-    edges = codebook.quantiser.edges if codebook.quantiser else (task.levels[order][1:] + task.levels[order][:-1]) / 2
+    cells, order = cells_of(task.levels, codebook.quantiser)
     tables = [
         c.array(f"{name}_levels", task.levels),
-        c.array(f"{name}_edges", edges),
+        c.array(f"{name}_edges", cells.edges),
         c.array(f"{name}_order", order, "int16_t"),
         c.array(f"{name}_symbols", table),
         c.array(f"{name}_symbols_fixed", rounded, "int16_t"),

@@ -129,13 +129,10 @@ class Uplink:
 
     def _send_directly(self, nodes: Iterator[Array], seed: int) -> Array:
         """The symbols are added node by node, so that they are never all held."""
-        table, law, total = to_axes(self.codebook.symbols, self.channel.intensity), self.channel.numerics, np.zeros(())
+        table, total = to_axes(self.codebook.symbols, self.channel.intensity), np.zeros(())
         for node, indices in enumerate(nodes):
             total = total + (table[node % len(table)] * self.amplitudes[node]).take(indices, 0)
-        if self.channel.intensity:
-            y = np.random.default_rng(seed).poisson(total * law.counting.gain + law.counting.dark)
-        else:
-            y = law.perturb(torch.tensor(total), law.standard(total.shape, seed)).numpy()
+        y = self.channel.numerics.received(total, seed)
         self._count(y)
         decided, exact = np.empty(len(y)), np.ones(len(y), dtype=bool)
         if (table_decoder := self.table) is not None:

@@ -19,7 +19,7 @@ from learned_comp.evaluation._leakage import leakage
 from learned_comp.evaluation._scoring import radiated, with_separation
 from learned_comp.experiment._experiment import Experiment, points_of
 from learned_comp.experiment._settings import Evaluation
-from learned_comp.problem._link import Link
+from learned_comp.problem._link import MAX_USES, Link
 from learned_comp.problem._task import Task
 from learned_comp.report._results import Comparison
 
@@ -47,7 +47,7 @@ def compare(
     experiment = Experiment(
         task or first.task,
         channel,
-        Link(min(first.uses, 64), first.power),
+        Link(min(first.uses, MAX_USES), first.power),
         evaluation=evaluation or Evaluation(),
         seed=seed,
     )

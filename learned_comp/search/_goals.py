@@ -11,7 +11,7 @@ import torch
 from learned_comp._base._arrays import Array
 from learned_comp.channels.noise._law import Law
 from learned_comp.problem._stream import Stream
-from learned_comp.risk._criterion import Pairs, hard_states, separable
+from learned_comp.risk._criterion import ALL_PAIRS, Pairs, hard_states, separable
 from learned_comp.risk._induced import by_histogram
 from learned_comp.risk._risk import FEW_STATES, Risk
 from learned_comp.search._max_min import MaxMin
@@ -113,7 +113,9 @@ class MarginGoal:
         whole = task.states(shared)
         self.criterion = Pairs(separable(task, states), task, law, medium)
         exact = (
-            self.criterion if whole is None or len(whole) > 7000 else Pairs(separable(task, whole), task, law, medium)
+            self.criterion
+            if whole is None or len(whole) > ALL_PAIRS
+            else Pairs(separable(task, whole), task, law, medium)
         )
         self.solver = MaxMin(exact, task.prior, power, intensity)
         self.budget = BUDGET * float(np.clip(len(states) / 330, 0.2, 4)) / 2

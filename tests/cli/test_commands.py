@@ -259,6 +259,15 @@ def test_a_list_needs_no_brackets(command):
     assert document["data"]["columns"] == ["007", "N/A"]
 
 
+@pytest.mark.parametrize("law", [lc.Gaussian, lc.Laplace, lc.StudentT, lc.Cauchy, lc.Poisson])
+@pytest.mark.parametrize("kind", [np.float32, np.int64])
+def test_every_channel_takes_a_numpy_value_as_its_point(law, kind):
+    for channel in law(kind(5)), law().at(kind(5)):
+        described = lc.Experiment(lc.Task("sum", 2, 2), channel).describe()
+        assert json.loads(json.dumps(described))["channel"][channel.numerics.point_key] == 5
+        assert type(getattr(channel, channel.numerics.point_key)) in (int, float)
+
+
 def test_numpy_values_serve_as_settings(tmp_path):
     fading = lc.Fading(rx_antennas=np.int64(2), path_loss_db=np.zeros(2), power_control=np.True_)
     channel = lc.StudentT(
