@@ -106,6 +106,7 @@ def main() -> None:
         for preset in ("gaussian", "poisson", "cauchy", "mimo"):  # compiles the kernels, and fills the file cache
             warm = ["design", preset, "--method", "learned", "--train.effort", "0.02", "--train.steps", "1", "--out"]
             harness.watched([sys.executable, "-c", COMMAND, *warm, f"warm-{preset}"], scratch)
+        harness.watched([sys.executable, "-c", COMMAND, "compare", "--out", "warm"], scratch)  # and the baselines'
         for case in [*CASES, "fit"]:
             rows.append(small_cases(scratch, release) if case == "fit" else command(case, scratch, release))
             print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
