@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 SNR_LIMITS = (-100.0, 120.0)
 # Grid nodes sit this far into a step, so that none falls on a symmetric table's decision boundary.
 OFF_LATTICE = 0.37
+MAX_EDGE, TAPERED = 1e-5, 1e-9  # the most that a spectrum may keep at the band's edge, and what a taper leaves there
 MAX_NODES = 2e5  # of one axis of a grid
 COARSE_REACH = 0.55  # the share of a law's tail that a coarse grid still covers
 LOG_FLOOR = -200  # keeps products of likelihoods out of the denormal range, which is a hundred times slower
@@ -170,4 +171,9 @@ class AdditiveLaw(Law):
         turns = torch.fft.fftfreq(size, dtype=x.dtype)
         omega = 2 * math.pi * turns / step
         kernel = self.variate.log_density(turns * size * step / self.scale).clamp_min(LOG_FLOOR).softmax(0)
-        return torch.exp(-1j * omega * x[:, None]), torch.fft.fft(kernel) * torch.exp(1j * omega * start)
+        noise = torch.fft.fft(kernel)
+        # A spectrum that is cut off at the band's edge rings over the whole grid, and the negative densities lower the
+        # risk. So it is tapered, by a fourth power, which adds no variance.
+        if (edge := float(noise[size // 2].abs())) > MAX_EDGE:
+            noise = noise * (TAPERED / edge) ** (2 * turns) ** 4
+        return torch.exp(-1j * omega * x[:, None]), noise * torch.exp(1j * omega * start)

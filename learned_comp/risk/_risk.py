@@ -33,8 +33,10 @@ DRAWS = 2048  # received values that stand in for a grid past two axes
 WIDER = 0.0, 0.0, 6.0, 16.0  # what their Gaussian noise gains in energy, in turn, so that rare errors are met
 UNRESOLVED = 2e-4  # a sampled risk below this rests on too few errors
 NOISIER_DB = 5.0  # so it is also taken under this much more noise, and cubed: a rare error's exponent goes with the SNR
-# A transform aliases on a coarse grid, and a sum's risk is so small that a search would mistake that for a gain.
-LEAST_RESOLUTION = {"sum": 1.6}
+# A transform rings on a coarse grid, and a search would mistake that for a gain. The least resolution serves for a risk
+# above RINGING. At the clean one, ringing is below rounding, which a law that is inverted in bands always needs.
+LEAST_RESOLUTION, CLEAN_RESOLUTION, RINGING = 1.6, 2.6, 1e-4
+TAIL, ROUGH_TAIL = 1e-6, 1e-4  # the share of f's variance that a transform's grid may miss
 SPAN_STEP = 0.125  # a grid covers a span rounded out to this, so that most calls reuse one
 
 
@@ -152,16 +154,7 @@ class Risk:
 
     def _on_grid(self, table: Tensor, law: Law, resolution: float) -> Tensor | None:
         if self.folded:
-            least = LEAST_RESOLUTION.get(str(self.task.function.reduction), 1.0)
-            resolution = max(resolution, least)
-            grid = _transforms.windows(self.task, table[0].detach().numpy(), law, resolution, 1e-6)
-            cells: float = math.prod(size for *_, size in grid)
-            extreme = self.task.function.reduction in ("max", "min")  # these take a transform for each level
-            cost = cells * (16_000 if extreme else 3000)
-            if cost > 8e9:  # the gradient's memory grows alike
-                return self._on_grid(table, law, resolution / 1.3) if resolution > least else None
-            self.work += 2e7 + cost * (max(1, table.shape[1] / 16) if extreme else 1)
-            return _transforms.moments(self.task, table[0], law, grid).nmse()
+            return self._by_transform(table, law, resolution)
         inputs = self.inputs
         points = inputs.points(table)
         cells = 1e5 * resolution**2 if self.listed else 1200 * resolution**2
@@ -181,6 +174,27 @@ class Risk:
         a, b = _quadrature.likelihoods(points, law, axes)
         masses = _quadrature.class_masses(a, b, inputs.weights, inputs.classes, count)
         return (masses.T @ inputs.costs).amin(1).sum() + FLOOR
+
+    def _by_transform(self, table: Tensor, law: Law, resolution: float) -> Tensor | None:
+        if self.task.function.reduction == "sum":  # its best tables are lattices, which ringing does not mislead
+            return self._transformed(table, law, resolution, LEAST_RESOLUTION, TAIL)
+        if not _transforms.banded(self.task):
+            tail = ROUGH_TAIL if resolution < LEAST_RESOLUTION else TAIL
+            risk = self._transformed(table, law, resolution, LEAST_RESOLUTION, tail)
+            if risk is None or risk > RINGING or law.intensity:
+                return risk
+        return self._transformed(table, law, resolution, CLEAN_RESOLUTION, TAIL)
+
+    def _transformed(self, table: Tensor, law: Law, resolution: float, least: float, tail: float) -> Tensor | None:
+        """At the `resolution` if that is workable, but never below the `least`."""
+        task, resolution = self.task, max(resolution, least)
+        grid = _transforms.windows(task, table[0].detach().numpy(), law, resolution, tail)
+        cost = math.prod(size for *_, size in grid) * (16_000 if _transforms.banded(task) else 3000)
+        if cost > 8e9:  # the gradient's memory grows alike
+            return self._transformed(table, law, resolution / 1.3, least, tail) if resolution > least else None
+        extreme = task.function.reduction in ("max", "min")  # these take a power for each level
+        self.work += 2e7 + cost * (max(1, table.shape[1] / 16) if extreme else 1)
+        return _transforms.moments(task, table[0], law, grid).nmse()
 
     def _on_grid_compiled(self, points: Array, law: Law, resolution: float) -> tuple[float, Array]:
         inputs = self.inputs

@@ -6,6 +6,7 @@ K φᴷ⁻¹ φ_t for a sum, φ_tᴷ for a product, and differences of (φ over 
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from learned_comp._base._arrays import Array
 from learned_comp.channels.noise._law import Law
 from learned_comp.problem._statistics import extreme_law
 from learned_comp.problem._stream import Stream
+from learned_comp.risk._powers import power, power_sums
 from learned_comp.risk._quadrature import Moments
 
 RESOLVED = 1e-13  # an inverse FFT holds nothing but rounding below this share of its peak
@@ -24,6 +26,14 @@ BAND = 1e7  # the spread of probabilities that one inverse FFT is trusted with
 
 def applies(task: Stream, shared: bool) -> bool:
     return bool(shared and task.function.reduction and task.function.symmetric and task.identical)
+
+
+def banded(task: Stream) -> bool:
+    """Whether f is a maximum or minimum that is so nearly constant that its law is inverted in bands."""
+    if task.function.reduction not in ("max", "min"):
+        return False
+    chances = extreme_law(task)[1]
+    return bool(chances[chances > 0][:-1].sum() <= 1 / BAND)
 
 
 def windows(task: Stream, table: Array, law: Law, resolution: float, tail: float) -> list[tuple[float, float, int]]:
@@ -74,10 +84,11 @@ def moments(task: Stream, table: Tensor, law: Law, grid: list[tuple[float, float
             density(whole.new_zeros(size.shape).index_put(kept, others * part)) for part in (whole, weighted)
         )
     elif task.function.reduction == "product":
-        mass = density(power(transform(prior), nodes))
-        first = density(power(transform(prior * terms / scale ** (1 / nodes)), nodes)) - spread.mean / scale * mass
+        weights = np.stack([prior, prior * terms / scale ** (1 / nodes)])
+        mass, first = map(density, power_sums(left, right, weights, np.eye(2), nodes))
+        first = first - spread.mean / scale * mass
     else:
-        mass, first = _extreme(task, transform, density)
+        mass, first = _extreme(task, partial(power_sums, left, right), transform, density)
     mass = mass.clamp_min(0)
     low, high = (spread.low - spread.mean) / scale, (spread.high - spread.mean) / scale
     with torch.no_grad():  # rounding must not put E[g | y] outside g's range
@@ -86,28 +97,23 @@ def moments(task: Stream, table: Tensor, law: Law, grid: list[tuple[float, float
     return Moments([start + step * np.arange(size) for start, step, size in grid], mass, first)
 
 
-def power(x: Tensor, exponent: int) -> Tensor:
-    """xⁿ by squaring: faster than a complex pow, and its gradient is finite at 0."""
-    if exponent < 2:
-        return x if exponent else torch.ones_like(x)
-    root = power(x, exponent // 2)
-    return root * root * x if exponent % 2 else root * root
-
-
 def _extreme(
-    task: Stream, transform: Callable[[Array], Tensor], density: Callable[[Tensor], Tensor]
+    task: Stream,
+    spectra: Callable[[Array, Array, int], tuple[Tensor, Tensor]],
+    transform: Callable[[Array], Tensor],
+    density: Callable[[Tensor], Tensor],
 ) -> tuple[Tensor, Tensor]:
     order, chances = extreme_law(task)
     order, chances = order[chances > 0], chances[chances > 0]
     rank = np.argsort(np.argsort(task.levels if task.function.reduction == "max" else -task.levels))
     prior, nodes, spread = task.prior[0], task.nodes, task.statistics
     g = (task.levels[order] - spread.mean) / math.sqrt(spread.variance)
-    whole = power(transform(prior), nodes)
-    first = whole * float(g[-1])
-    for t in np.flatnonzero(np.cumsum(chances)[:-1] * np.square(g[:-1] - g[-1]) > 1e-9):
-        first = first + power(transform(prior * (rank <= rank[order[t]])), nodes) * float(g[t] - g[t + 1])
-    if chances[:-1].sum() > 1 / BAND:
-        return density(whole), density(first)
+    felt = np.flatnonzero(np.cumsum(chances)[:-1] * np.square(g[:-1] - g[-1]) > 1e-9)
+    weights = np.stack([*(prior * (rank <= rank[order[t]]) for t in felt), prior])
+    factors = np.stack([np.r_[np.zeros(len(felt)), 1.0], np.r_[g[felt] - g[felt + 1], 0.0]])
+    whole, below = spectra(weights, factors, nodes)  # `below` is the spectrum of m₁ less the top level's g times m₀
+    if not banded(task):
+        return density(whole), density(below + whole * float(g[-1]))
 
     # With many nodes f is almost surely the top level, and the inputs that matter lie under the FFT's rounding.
     # Split the mass by the number n of nodes at that level, and invert each band of n at its own scale.
@@ -126,4 +132,4 @@ def _extreme(
             band, tops, n = band * rest + tops * math.exp(log_chance(n)), tops * top, n + 1
         bands.append(band * power(rest, nodes - n + 1))
     mass = density(whole - sum(bands)) + sum(density(band) for band in bands)
-    return mass, density(first - whole * float(g[-1])) + float(g[-1]) * mass
+    return mass, density(below) + float(g[-1]) * mass

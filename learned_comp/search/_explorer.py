@@ -31,6 +31,7 @@ class Goal(Protocol):
     floor: float  # a score that is good enough
     extension: float  # how many budgets it may spend where the minima are many
     anneals: bool  # whether the coarse loss can be had under more noise
+    ties: bool  # whether levels that hardly matter start with one symbol, which pays where inputs are too many to list
 
     @property
     def rigid(self) -> str | None:
@@ -67,6 +68,8 @@ class LocalMinimum(NamedTuple):
 class Explorer:
     def __init__(self, task: Stream, goal: Goal, limit: PowerLimit, shape: tuple[int, int, int], budget: float) -> None:
         self.task, self.goal, self.limit, self.shape, self.budget = task, goal, limit, shape, budget
+        stand_ins = _starts.stand_ins(task) if goal.ties else np.arange(shape[1])
+        self.kept, self.spread = np.unique(stand_ins, return_inverse=True)
 
     def allowed(self, pool: Sequence[LocalMinimum]) -> float:
         """The most work, given the best minima so far."""
@@ -113,19 +116,20 @@ class Explorer:
 
     def _jump(self, parent: LocalMinimum, progress: float, rng: Any) -> Array:
         raw = self.limit.invert(np.broadcast_to(parent.table, self.shape) if progress > 0.5 else parent.table)
+        raw = raw[:, self.kept]
         if rng.random() < 0.5:
-            return raw + rng.normal(size=raw.shape) * np.exp(rng.uniform(*np.log(JUMP)))
-        return _starts.perturbed(raw, rng)
+            return (raw + rng.normal(size=raw.shape) * np.exp(rng.uniform(*np.log(JUMP))))[:, self.spread]
+        return _starts.perturbed(raw, rng)[:, self.spread]
 
     def _fresh(self, pool: Sequence[LocalMinimum], rng: Any) -> tuple[Array, str]:
-        goal, (_, q, axes) = self.goal, self.shape
+        goal, axes = self.goal, self.shape[2]
         if not pool or goal.rigid or rng.random() < (0.8 if self.task.function.reduction == "sum" else 0.35):
             values = _starts.line(self.task, goal.tables, rng) if pool else _starts.main_effects(self.task, goal.tables)
             even = bool(goal.rigid) and rng.random() < 0.5
-            return self._fit_map(_starts.folded(values, axes, rng, even), rng), "folded"
+            return self._fit_map(_starts.folded(values[:, self.kept], axes, rng, even)[:, self.spread], rng), "folded"
         deeper_db = min(3 * (RUGGED - pool[0].score), 20.0) if goal.anneals and pool[0].score < RUGGED else 0.0
         shift = -rng.uniform(ANNEAL_DB[0] + deeper_db, ANNEAL_DB[1] + deeper_db * 0.6)
-        raw = rng.normal(size=(goal.tables, q, axes))
+        raw = rng.normal(size=(goal.tables, len(self.kept), axes))[:, self.spread]
         table = self.descend(raw, partial(goal.smoothed_loss, shift_db=shift), SMOOTHED)[1]
         while goal.anneals and (shift := shift + ANNEAL_STEP_DB) < -1:
             raw = self.limit.invert(table + 3 * self._jitter(table, rng))

@@ -64,6 +64,7 @@ class RiskGoal:
         few = all(isinstance(risk, Risk) and len(risk.inputs.g) <= FEW_STATES for risk in risks.values())
         self.extension = EXTENSION if few else 1.0
         self.floor, self.anneals, self.rigid = NOTHING_LEFT, True, rigid
+        self.ties = all(isinstance(risk, Risk) and risk.folded for risk in risks.values())
         self._pair_work = 0.0
 
     @property
@@ -120,7 +121,7 @@ class MarginGoal:
         self.solver = MaxMin(exact, task.prior, power, intensity)
         self.budget = BUDGET * float(np.clip(len(states) / 330, 0.2, 4)) / 2
         self.extension = 1.0
-        self.floor, self.anneals, self.rigid = -math.inf, False, None
+        self.floor, self.anneals, self.rigid, self.ties = -math.inf, False, None, False
         self._pair_work = 0.0
 
     @property

@@ -3,7 +3,24 @@
 import numpy as np
 
 from learned_comp._base._arrays import Array, generator
+from learned_comp.problem._statistics import extreme_law
 from learned_comp.problem._stream import Stream
+
+UNFELT = 1e-4  # the share of f's variance that a start may give up by sending one symbol for several levels
+
+
+def stand_ins(task: Stream) -> Array:
+    """For each level, the one whose symbol it starts with. A maximum of many nodes is hardly ever a low level, so all
+    those are best sent alike, which leaves a search with a few points to place."""
+    own = np.arange(len(task.levels))
+    if task.function.reduction not in ("max", "min") or task.rows is not None:
+        return own
+    order, chances = extreme_law(task)
+    values = task.levels[order]
+    lost = np.array([chances[:top] @ np.square(values[:top] - values[top]) for top in range(len(order) - 1)])
+    last = np.count_nonzero(lost <= UNFELT * task.statistics.variance) - 1
+    own[order[:last]] = order[last]
+    return own
 
 
 def main_effects(task: Stream, tables: int) -> Array:

@@ -10,6 +10,7 @@ from learned_comp import Cauchy, Gaussian, Laplace, Poisson, StudentT, Task
 from learned_comp.problem._power import PowerLimit
 from learned_comp.risk._compiled import by_autograd
 from learned_comp.risk._criterion import Pairs
+from learned_comp.risk._powers import plain_power_sums, power_sums
 from learned_comp.risk._risk import Inputs, Risk
 
 CHANNELS = [Gaussian(0), Gaussian(18), Laplace(10), StudentT(10, 3), Cauchy(15), Poisson(30, 1)]
@@ -54,6 +55,22 @@ def test_the_compiled_criterion_is_the_plain_one(channel, loss):
     worst = [pairs.worst(torch.tensor(table), 50)[1] for pairs in (compiled, plain)]
     np.testing.assert_allclose(*worst, rtol=1e-5)
     assert_close(compiled.penalty_with_gradient(table, 1e-3), plain.penalty_with_gradient(table, 1e-3), 1e-4)
+
+
+@pytest.mark.parametrize("nodes", [1, 2, 5, 6, 33])
+def test_the_compiled_powers_are_the_plain_ones(nodes):
+    rng = np.random.default_rng(nodes)
+    weights, factors = rng.dirichlet(np.ones(4), 3), rng.normal(size=(2, 3))
+    phases, probes = rng.normal(size=(4, 11)), torch.tensor(rng.normal(size=(2, 5, 6, 2)))
+
+    def through(sums):
+        def probed(tensor):
+            spectra = sums(torch.exp(1j * tensor[:, :5]), torch.exp(1j * tensor[:, 5:]), weights, factors, nodes)
+            return (torch.view_as_real(torch.stack(spectra)) * probes).sum()
+
+        return by_autograd(probed, phases)
+
+    assert_close(through(power_sums), through(plain_power_sums), 1e-9)
 
 
 @given(st.integers(0, 999), st.sampled_from(["average", "peak"]), st.booleans(), st.sampled_from([1, 3]))

@@ -217,6 +217,14 @@ def test_a_lattice_too_fine_for_a_grid_is_decoded_as_well_as_on_few_nodes(levels
     assert errors[1] == pytest.approx(errors[0], abs=0.5)
 
 
+@pytest.mark.parametrize(("function", "seed"), [("max", 0), ("min", 1)])
+def test_an_extreme_of_many_nodes_does_not_depend_on_the_seed(brief, function, seed):
+    """A full search ends at −28.7 dB. The minimum is the maximum's mirror image."""
+    channel = Gaussian(12)
+    codebook = lc.fit(Task(function, 32, 16), channel, train=brief(effort=0.5), seed=seed)
+    assert score(codebook, channel)[0] < -28.3
+
+
 def test_a_sum_of_a_thousand_is_no_worse_than_the_baselines(brief):
     task, channel = Task("sum", 1000, 8), Gaussian(13)
     books = lc.fit(task, channel, train=brief(effort=0.06)), lc.analog(task, channel), lc.sumcomp_tuned(task, channel)
