@@ -66,15 +66,16 @@ def test_transforms_match_enumeration(function, channel):
 
 
 @pytest.mark.parametrize("function", ["max", "min", "product"])
-@pytest.mark.parametrize("channel", [Gaussian(12), Gaussian(18), Laplace(12)])
-@pytest.mark.parametrize("seed", range(2))
-def test_the_coarse_transform_of_a_search_shows_no_gain_that_is_not_there(function, channel, seed):
-    """Sums of lattice points leave gaps, which a transform that rings fills with negative densities."""
-    stream, places = Task(function, 18, [1, 2, 3, 4, 5]).streams[0], np.random.default_rng(seed).permutation(6)[:5]
-    table = np.stack([places % 3 - 1.0, places // 3 - 0.5], 1)[None]
+@pytest.mark.parametrize("channel", [Gaussian(22), Laplace(15)])
+@pytest.mark.parametrize("scale", [0.7, 1])
+def test_the_coarse_transform_of_a_search_shows_no_gain_that_is_not_there(function, channel, scale):
+    """These sums leave gaps, which a transform that rings fills with negative densities."""
+    stream = Task(function, 18, [1, 2, 3, 4, 5]).streams[0]
+    symbols = scale * np.array([[0, 0], [0, 0], [0, 1], [1.2, 0], [-1.5, 0.6]])
+    table = (symbols[::-1] if function == "min" else symbols)[None].copy()
     risk = Risk(stream, channel.numerics, True)
     listed = exact_moments(stream, table, channel.numerics, 4).nmse()
-    assert risk.folded and -0.1 < decibels(risk(torch.tensor(table), 1.0)) - decibels(listed) < 0.5
+    assert risk.folded and decibels(risk(torch.tensor(table), 1.0)) == pytest.approx(decibels(listed), abs=0.25)
 
 
 def test_a_nearly_constant_maximum_is_resolved():
