@@ -28,6 +28,7 @@ from learned_comp.risk._induced import by_histogram
 
 OWN, WIDENED = 0.2, 0.3  # the shares of draws from the channel's own law and from wider ones
 WIDTHS = 4  # factors from 1.5 to beyond the rival's distance
+PIECE = 2**15  # numbers that stay in the cache
 LARGEST_WEIGHT = 1 / (OWN * PLAIN)
 
 
@@ -113,8 +114,9 @@ def _received(law: Law, tilted: Tilted, rng: np.random.Generator, seed: int) -> 
             np.arange(count), rng.integers(WIDTHS, size=count)
         ]
         received = centre + law.scale * law.standard((count, axes), seed).double() * factors.where(wide[:, None], 1.0)
-    each = (law.log_likelihood(y[:, None], x) for y, x in zip(received.T, centres.unbind(2), strict=True))
-    likelihoods: Tensor = sum(each, torch.zeros(()))
+    piece = max(16, PIECE // centres[0].numel())
+    pieces = zip(received.split(piece), centres.split(piece), strict=True)
+    likelihoods = torch.cat([law.log_likelihood(y[:, None], x).sum(2) for y, x in pieces])
     logs = likelihoods - likelihoods[:, :1] + torch.tensor(shares).log()
     if isinstance(law, AdditiveLaw):
         logs = torch.cat([logs, _widened(law, received - points[:, 0], widths) + math.log(widened)], 1)
