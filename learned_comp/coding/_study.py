@@ -86,7 +86,7 @@ class Study:
         write_json(folder / "results.json", document | {"rows": self.rows, "versions": library_versions()})
         write_atomic(folder / "results.csv", rows_as_csv(self.rows))
         page = Page(folder, f"Exact sums of {self.settings.levels} levels in Gaussian noise", self.finding)
-        page.figure("rates", self._figure(), "Sums in frames that are wholly right, for each channel use.")
+        page.figure("rates", self._figure, "Sums in frames that are wholly right, for each channel use.")
         page.table(*self.summary())
         sent, passed = (sum(row.get(key, 0) for row in self.rows) for key in ("wrong_frames", "wrong_but_sure"))
         page.note(

@@ -96,13 +96,13 @@ class Federated:
         if len(self.rows) > 1:
             page.figure(
                 "channels",
-                self._against_channel(),
+                self._against_channel,
                 "Final accuracy against SNR and against antennas. Bars span the seeds.",
             )
-            page.figure("rounds", self._curves(False), "Mean accuracy against rounds.")
+            page.figure("rounds", lambda: self._curves(False), "Mean accuracy against rounds.")
             page.figure(
                 "resources",
-                self._curves(True),
+                lambda: self._curves(True),
                 "The same against resource elements: N a round over the air, "
                 "N / 2 for analog_paired, K N for orthogonal upload.",
             )
@@ -136,7 +136,7 @@ class Federated:
             page.heading("Privacy")
             page.figure(
                 "privacy",
-                self._against_epsilon(),
+                self._against_epsilon,
                 f"Analog aggregation on the first channel. Each device clips its update to norm {settings['norm']:g} "
                 f"and adds noise. ε is for one device's data over all {settings['rounds']} rounds, at δ = "
                 f"{settings['delta']:g}. It takes no credit for the other devices' noise or the channel's.",

@@ -14,6 +14,9 @@ from learned_comp.problem._stream import some_states
 from learned_comp.report._style import figure
 
 SIDE = 160  # of the image of decisions
+# In inches. Fixed places draw in half the time that an automatic layout of so many panels takes.
+PANEL, GAP, LEFT, RIGHT, TOP, BOTTOM = 1.5, 0.75, 1.0, 1.1, 0.3, 0.5
+PLAIN = -2, 4  # powers of ten. Outside them ticks share an exponent, or they would not fit
 
 
 def constellations(codebooks: dict[str, Codebook]) -> Figure:
@@ -25,10 +28,8 @@ def constellations(codebooks: dict[str, Codebook]) -> Figure:
         "cmap": "viridis",
         "norm": Normalize(max(low, task.statistics.mean - reach), min(high, task.statistics.mean + reach)),
     }
-    with figure(1.0 + 2.05 * len(codebooks), 6.2) as drawn:
-        grid = drawn.subplots(3, len(codebooks), squeeze=False)
-        for panel in grid.ravel():
-            panel.locator_params(nbins=4)  # ticks take most of the time to draw
+    with figure(LEFT + _span(len(codebooks)) + RIGHT, BOTTOM + _span(3) + TOP, automatic=False) as drawn:
+        grid, bar = _panels(drawn, len(codebooks))
         for (sent, induced, regions), (name, codebook) in zip(grid.T, codebooks.items(), strict=True):
             states = some_states(task, codebook.shared, 4096, generator("figure"))
             table = to_axes(codebook.symbols[..., :1])
@@ -53,8 +54,24 @@ def constellations(codebooks: dict[str, Codebook]) -> Figure:
             _regions(regions, codebook, induced, colours)
         for panel, title in zip(grid[:, 0], ("Sent", "Induced", "Decisions"), strict=True):
             panel.set_ylabel(f"{title}\n{panel.get_ylabel()}")
-        drawn.colorbar(ScalarMappable(**colours), ax=grid[1:].ravel().tolist(), label="f", shrink=0.8, aspect=30)  # type: ignore[arg-type]
+        drawn.colorbar(ScalarMappable(**colours), cax=bar, label="f")  # type: ignore[arg-type]
+        bar.ticklabel_format(axis="y", scilimits=PLAIN)
     return drawn
+
+
+def _span(panels: int) -> float:
+    return panels * PANEL + (panels - 1) * GAP
+
+
+def _panels(drawn: Figure, columns: int) -> tuple[Array, Axes]:
+    """Three rows, and a colour bar beside the lower two."""
+    width, height = drawn.get_size_inches()
+    edges = {"left": LEFT / width, "right": 1 - RIGHT / width, "bottom": BOTTOM / height, "top": 1 - TOP / height}
+    grid = drawn.subplots(3, columns, squeeze=False, gridspec_kw=edges | {"wspace": GAP / PANEL, "hspace": GAP / PANEL})
+    for panel in grid.ravel():
+        panel.locator_params(nbins=4)  # ticks take most of the time to draw
+        panel.ticklabel_format(scilimits=PLAIN)
+    return grid, drawn.add_axes((edges["right"] + 0.2 / width, edges["bottom"], 0.1 / width, _span(2) / height))
 
 
 def _square(panel: Axes, points: Array) -> None:
@@ -84,7 +101,8 @@ def _sent(panel: Axes, table: Array, levels: Array, intensity: bool) -> None:
 def _regions(panel: Axes, codebook: Codebook, induced: Axes, colours: dict[str, Any]) -> None:
     layout, (left, right), (bottom, top) = codebook.decoder.layout, induced.get_xlim(), induced.get_ylim()
     if codebook.uses > 1 or layout.front_end in ("separate", "medium"):
-        panel.text(0.5, 0.5, "decisions need more\nthan two dimensions", ha="center", va="center", color="0.5")
+        note = "decisions need more\nthan two dimensions"
+        panel.text(0.5, 0.5, note, ha="center", va="center", color="0.5", transform=panel.transAxes)
         panel.set_axis_off()
         return
     if codebook.intensity:

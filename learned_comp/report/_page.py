@@ -1,6 +1,7 @@
 """One self-contained HTML page, with its figures also saved as PDF and PNG. Every piece of text is escaped."""
 
 import base64
+from collections.abc import Callable
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -33,7 +34,7 @@ class Page:
     def __init__(self, folder: Path, title: str, finding: str) -> None:
         self.folder, self.title = folder, escape(title)
         self.parts = [f"<h1>{self.title}</h1>", f'<p class="finding">{escape(finding)}</p>']
-        self.figures: list[tuple[int, str, Figure, str]] = []  # each with its place among the parts
+        self.figures: list[tuple[int, str, Callable[[], Figure], str]] = []  # each with its place among the parts
 
     def heading(self, text: str) -> None:
         self.parts.append(f"<h2>{escape(text)}</h2>")
@@ -54,17 +55,17 @@ class Page:
             '<div class="wide"><table>' + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
         )
 
-    def figure(self, name: str, drawn: Figure, caption: str) -> None:
-        """It is rendered with the others, when the page is written."""
-        self.figures.append((len(self.parts), name, drawn, caption))
+    def figure(self, name: str, draw: Callable[[], Figure], caption: str) -> None:
+        """The figures are drawn side by side on every core, when the page is written."""
+        self.figures.append((len(self.parts), name, draw, caption))
         self.parts.append("")
 
     def write(self, experiment: dict[str, Any]) -> None:
-        files = list(in_parallel(lambda entry: (render(entry[2], "png"), render(entry[2], "pdf")), self.figures))
-        for (place, name, drawn, caption), (image, vector) in zip(self.figures, files, strict=True):
+        files = list(in_parallel(_files, [draw for _, _, draw, _ in self.figures]))
+        for (place, name, _, caption), (image, vector, inches) in zip(self.figures, files, strict=True):
             write_atomic(self.folder / "figures" / f"{name}.png", image)
             write_atomic(self.folder / "figures" / f"{name}.pdf", vector)
-            source, width = base64.b64encode(image).decode(), round(drawn.get_figwidth() * 120)
+            source, width = base64.b64encode(image).decode(), round(inches * 120)
             tag = f'<img alt="{escape(name)}" width="{width}" src="data:image/png;base64,{source}">'
             self.parts[place] = f"<figure>{tag}<figcaption>{escape(caption)}</figcaption></figure>"
         self.heading("Experiment")
@@ -80,3 +81,9 @@ class Page:
             self.folder / "report.html",
             f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n',
         )
+
+
+def _files(draw: Callable[[], Figure]) -> tuple[bytes, bytes, float]:
+    """The PNG, the PDF, and their width in inches."""
+    drawn = draw()
+    return render(drawn, "png"), render(drawn, "pdf"), drawn.get_figwidth()

@@ -1,5 +1,6 @@
 """report.html for a comparison or a sweep."""
 
+from functools import partial
 from pathlib import Path
 
 from learned_comp.evaluation._rows import Results, ranked, verdict
@@ -35,7 +36,7 @@ def write_report(result: Results, folder: Path) -> None:
         )
         page.figure(
             "errors",
-            error_curves(result),
+            partial(error_curves, result),
             f"{held} Bands are 95% intervals, and a hollow triangle is an upper bound that belongs to no curve.",
         )
         page.heading("Results" if result.sweep else "At the design point")
@@ -57,7 +58,7 @@ def write_report(result: Results, folder: Path) -> None:
         exact = "" if not (fading or channel["impairments"]) else " It leaves out what that model lacks of the channel."
         page.figure(
             "front",
-            front_curve(result),
+            partial(front_curve, result),
             "The widest margin found for each error, from the table of least error (objective: risk) onwards. The risk "
             f"is the search's own measure of the optimal decoder, relative to a constant guess.{exact}",
         )
@@ -72,7 +73,7 @@ def write_report(result: Results, folder: Path) -> None:
     if names:
         page.heading("Constellations")
     for start in range(0, len(names), SHOWN):
-        drawn = constellations({name: result.codebooks[name] for name in names[start : start + SHOWN]})
+        draw = partial(constellations, {name: result.codebooks[name] for name in names[start : start + SHOWN]})
         text = (
             "Sent symbols by level; their noiseless sums, coloured by f and "
             "sized by probability; and each own decoder's decisions."
@@ -82,12 +83,12 @@ def write_report(result: Results, folder: Path) -> None:
             if fading
             else ""
         )
-        page.figure("constellations" + (f"-{start // SHOWN + 1}" if start else ""), drawn, text + sliced)
+        page.figure("constellations" + (f"-{start // SHOWN + 1}" if start else ""), draw, text + sliced)
     if "learned" in result.codebooks and (curve := training_curve(result.codebooks["learned"])):
         page.heading("Training")
         page.figure(
             "training",
-            curve,
+            lambda: curve,
             "The learned design's risk on validation draws, relative to a constant guess. The best state is kept.",
         )
     page.write(result.experiment)

@@ -30,6 +30,8 @@ _SETTINGS: dict[Any, Any] = {
     "legend.frameon": False,
     "lines.linewidth": 1.2,
     "lines.markersize": 3.5,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "text.parse_math": False,  # a name is text, whatever it holds
     "axes.formatter.use_mathtext": False,
@@ -37,10 +39,10 @@ _SETTINGS: dict[Any, Any] = {
 
 
 @contextmanager
-def figure(width: float, height: float) -> Iterator[Figure]:
-    """A figure in inches, drawn without pyplot's global state."""
+def figure(width: float, height: float, automatic: bool = True) -> Iterator[Figure]:
+    """A figure in inches, drawn without pyplot's global state. Its layout is `automatic`, or the caller's."""
     with matplotlib.rc_context(_SETTINGS):
-        yield Figure((width, height), layout="constrained")
+        yield Figure((width, height), layout="constrained" if automatic else None)
 
 
 def look(method: str, methods: list[str]) -> dict[str, Any]:
