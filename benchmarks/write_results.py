@@ -28,7 +28,8 @@ INTRODUCTION = """# Results
 Every measured figure, written by `python benchmarks/write_results.py` from the benchmarks' output. All of it is
 simulation, with seed 0. A value with ± has a 95% interval of that half-width, one with < is an upper bound, and the
 other errors are exact. With `--jobs 2`, two runs share the machine with one thread each, so their times are upper
-bounds for a run that has it alone.
+bounds for a run that has it alone. Processors of one name differed in speed by a factor of two, so compare times only
+within a section. Another processor also rounds differently, which can end a search in another minimum.
 """
 
 
