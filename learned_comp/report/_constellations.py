@@ -14,7 +14,7 @@ from learned_comp.problem._stream import some_states
 from learned_comp.report._style import figure
 
 SIDE = 160  # of the image of decisions
-# In inches. Fixed places draw in half the time that an automatic layout of so many panels takes.
+# In inches. The places are fixed, as an automatic layout of so many panels is slow.
 PANEL, GAP, LEFT, RIGHT, TOP, BOTTOM = 1.5, 0.75, 1.0, 1.1, 0.3, 0.5
 PLAIN = -2, 4  # powers of ten. Outside them ticks share an exponent, or they would not fit
 

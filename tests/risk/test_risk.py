@@ -78,6 +78,17 @@ def test_the_coarse_transform_of_a_search_shows_no_gain_that_is_not_there(functi
     assert risk.folded and decibels(risk(torch.tensor(table), 1.0)) == pytest.approx(decibels(listed), abs=0.25)
 
 
+@pytest.mark.parametrize("function", ["max", "min", "product"])
+@pytest.mark.parametrize("channel", [Gaussian(12), Gaussian(18), Laplace(12)])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_coarse_transform_of_a_search_follows_the_listed_risk_on_lattices(function, channel, seed):
+    stream, places = Task(function, 18, [1, 2, 3, 4, 5]).streams[0], np.random.default_rng(seed).permutation(6)[:5]
+    table = np.stack([places % 3 - 1.0, places // 3 - 0.5], 1)[None]
+    risk = Risk(stream, channel.numerics, True)
+    listed = exact_moments(stream, table, channel.numerics, 4).nmse()
+    assert risk.folded and -0.1 < decibels(risk(torch.tensor(table), 1.0)) - decibels(listed) < 0.5
+
+
 def test_a_nearly_constant_maximum_is_resolved():
     """f differs from its top level with probability 1e-28, far below an FFT's rounding."""
     channel, table = Gaussian(3), np.array([[[0.0, 0], [4, 0]]])
