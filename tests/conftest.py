@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 import shutil
@@ -25,6 +26,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.name.startswith(starts):
             item.add_marker(pytest.mark.long)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all that torch and Lightning have imported
 
 
 @pytest.fixture(scope="session")
