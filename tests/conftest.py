@@ -15,6 +15,7 @@ from learned_comp.train import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # each full collection walks all that torch, Lightning and Sionna have imported
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"  # for child processes
 
@@ -26,10 +27,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.name.startswith(starts):
             item.add_marker(pytest.mark.long)
-
-
-def pytest_collection_finish():
-    gc.freeze()  # or every full collection walks all that torch and Lightning have imported
 
 
 @pytest.fixture(scope="session")

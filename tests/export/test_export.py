@@ -293,12 +293,20 @@ def run(name, part, inputs):
 }
 
 
-@pytest.mark.parametrize("format", RUNNERS)
-def test_models_in_a_process_without_torch(designs, tmp_path, python, need, format):
+@pytest.mark.parametrize(
+    ("format", "name"),
+    [
+        ("onnx", None),
+        ("tensorflow", "orthogonal"),
+        ("tensorflow", "poisson"),
+        ("tflite", "learned"),
+        ("tflite", "orthogonal"),
+    ],
+)
+def test_models_in_a_process_without_torch(designs, tmp_path, python, need, format, name):
     need("onnxruntime" if format == "onnx" else "tensorflow")
     # Each TensorFlow export takes a process of its own.
-    names = {"onnx": designs, "tensorflow": ("poisson", "orthogonal"), "tflite": ("learned", "orthogonal")}[format]
-    chosen = {name: designs[name] for name in names}
+    chosen = designs if name is None else {name: designs[name]}
     python(
         export_all(chosen, format, tmp_path, "" if format == "tensorflow" else f".{format}") + RUNNERS[format] + MODELS,
         tmp_path,

@@ -18,12 +18,16 @@ for cores in (1, 3):
     assert main({arguments} + ["--out", f"run-{{cores}}"]) == 0
 print([name for name in ("sionna", "tensorflow", "sklearn", "onnx") if name in sys.modules])
 """
+CASES = {
+    "brief": ("gaussian", ["--methods=[learned,channelcomp,analog]", "--train.effort=0.06"], []),
+    "every method": ("gaussian", ["--train.effort=0.5"], []),  # at this effort ChannelComp also joins the search
+    "ofdm": ("ofdm", ["--methods=[learned,veccomp,analog,orthogonal]"], ["sionna"]),
+}
 
 
-@pytest.mark.parametrize(("preset", "loaded"), [("gaussian", []), ("ofdm", ["sionna"])])
-def test_any_number_of_cores_gives_one_result(preset, loaded, tmp_path, python, small):
-    arguments = ["compare", preset, *small, "--evaluation.points=[5]", "--train.effort=0.5", "--task.nodes=2"]
-    arguments += ["--methods=[learned,veccomp,analog,orthogonal]", "--train.effort=0.02"] * (preset == "ofdm")
+@pytest.mark.parametrize(("preset", "keys", "loaded"), CASES.values(), ids=CASES)
+def test_any_number_of_cores_gives_one_result(preset, keys, loaded, tmp_path, python, small):
+    arguments = ["compare", preset, *small, "--evaluation.points=[5]", "--task.nodes=2", *keys]
     assert python(SCRIPT.format(arguments=arguments), tmp_path).splitlines()[-1] == str(loaded)
     results = []
     for cores in (1, 3):
