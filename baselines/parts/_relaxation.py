@@ -77,7 +77,7 @@ class Relaxation:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # an inaccurate solution is only a start; every pair is checked later
-                problem.solve(solver=cp.CLARABEL)
+                problem.solve(solver=cp.CLARABEL, max_threads=1)  # its pool of threads does not survive a fork
         except cp.SolverError as error:
             raise SolverFailure(f"Clarabel failed: {error}") from error
         if x.value is None or t.value is None:

@@ -2,6 +2,10 @@
 
 Workers are forked, so a job may be any closure and nothing is imported again. Where forking is not safe, the jobs run
 one after another: on Windows and macOS, and beside an accelerator, where autograd's threads do not survive a fork.
+
+No thread survives a fork, so a job that needs a pool of threads or a lock from before it would wait for ever. Which
+libraries a user's process has run cannot be known. So workers are watched, and if they all sleep while work is left,
+they are ended and this process does the jobs itself.
 """
 
 import contextlib
@@ -16,20 +20,25 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
 from typing import Any, Self
 
+from learned_comp._base._errors import Notice
 from learned_comp._base._threads import one_thread
 
 MAX_WORKERS = 16
+LOOK_EVERY = 0.25  # seconds between looks at the workers, while a result is awaited
+STUCK_AFTER = 16  # looks in a row at which they all slept
+IDLE_TICKS = 2  # of the processor's clock, which a sleeping worker may be charged in that time
 _JOBS: dict[int, "Workers"] = {}  # what a fork inherits
-_in_worker = False
+_alone = False  # true in a worker, and once workers have been stuck
 
 
 def cores() -> int:
     """Those that this process may use: its affinity, and at most OMP_NUM_THREADS."""
-    if sys.platform != "linux" or _in_worker or multiprocessing.current_process().daemon:
+    if sys.platform != "linux" or _alone or multiprocessing.current_process().daemon:
         return 1
     torch = sys.modules.get("torch")
     if torch is not None and torch.accelerator.device_count():
@@ -56,9 +65,7 @@ class Workers:
     def __exit__(self, kind: Any, *details: Any) -> None:
         del _JOBS[id(self)]
         if self._pool is not None:
-            for process in set(multiprocessing.active_children()) - self._others if kind else ():
-                process.kill()
-            self._pool.shutdown(cancel_futures=True)
+            self._end(kill=kind is not None)
 
     def map(self, arguments: Sequence[Any]) -> Iterator[Any]:
         """The results, in order. Workers start at once; without any, each job runs when its result is asked for."""
@@ -71,13 +78,43 @@ class Workers:
         with one_thread(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)  # the workers use none of the threads
             futures = [self._pool.submit(_run, id(self), argument) for argument in arguments]
-        return map(self._collected, futures)
+        return map(self._collected, futures, arguments)
 
     def _here(self, argument: Any) -> Any:
         with one_thread():
             return self.job(argument)
 
-    def _collected(self, future: Future[bytes]) -> Any:
+    def _processes(self) -> list[Any]:
+        return [process for process in multiprocessing.active_children() if process not in self._others]
+
+    def _end(self, kill: bool) -> None:
+        assert self._pool is not None
+        for process in self._processes() if kill else ():
+            process.kill()
+        self._pool.shutdown(cancel_futures=True)
+        self._pool = None
+
+    def _arrives(self, future: Future[bytes]) -> bool:
+        """Wait for a result, or until the workers are stuck."""
+        looks, first_ticks = 0, 0
+        while not wait([future], LOOK_EVERY).done:
+            activity = [_activity(process.pid) for process in self._processes()]
+            ticks = sum(ticks for _, ticks in activity)
+            if any(awake for awake, _ in activity) or ticks - first_ticks > IDLE_TICKS * len(activity):
+                looks, first_ticks = 0, ticks
+            elif (looks := looks + 1) >= STUCK_AFTER:
+                return False
+        return True
+
+    def _collected(self, future: Future[bytes], argument: Any) -> Any:
+        global _alone
+        if self._pool is not None and not self._arrives(future):
+            _alone = True
+            self._end(kill=True)
+            message = "the workers wait for a thread or lock of this process, so it goes on without them, on one core"
+            warnings.warn(message, Notice, stacklevel=2)
+        if self._pool is None:
+            return self._here(argument)
         try:
             return _Reader(io.BytesIO(future.result()), self.shared).load()
         except BrokenProcessPool:
@@ -110,9 +147,19 @@ class _Reader(pickle.Unpickler):
         return self.shared[pid]
 
 
+def _activity(pid: int) -> tuple[bool, int]:
+    """Whether a process is anything but asleep, and the clock ticks that it has used. See proc_pid_stat(5)."""
+    try:
+        state, *fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    except OSError:  # it has just ended, which its pool will report
+        return True, 0
+    user_ticks, system_ticks = fields[10:12]
+    return state != "S", int(user_ticks) + int(system_ticks)
+
+
 def _start(parent: int) -> None:
-    global _in_worker
-    _in_worker = True
+    global _alone
+    _alone = True
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent takes the interrupt, and ends its workers
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # in place of Lightning's handler
     keep_freed_memory()

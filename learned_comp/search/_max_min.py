@@ -24,6 +24,7 @@ class MaxMin:
         self.work = 0.0
         self._settings = clarabel.DefaultSettings()
         self._settings.verbose = False
+        self._settings.max_threads = 1  # its pool of threads does not survive a fork
 
     def feasible(self, table: Array) -> Array:
         symbols = from_axes(table.clip(0) if self.intensity else table, self.intensity)
