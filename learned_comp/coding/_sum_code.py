@@ -52,8 +52,8 @@ class SumCode:
         if task.outputs > 1:
             raise InputError("a SumCode carries one output")
         self.task, self.frame, self.seed = task, int(frame), int(seed)
-        self._phi, self._psi = whole_sum(task.streams[0], phi)
-        self.prime, sealing = prime_and_seal(len(self._psi) - 1)
+        self._form = whole_sum(task.streams[0], phi)
+        self.prime, sealing = prime_and_seal(len(self._form.psi) - 1)
         self.length = math.ceil(frame * float(uses) - 1e-9)  # the channel uses of a first transmission
         self._check_size(self.length)
         message = self.frame + sealing
@@ -65,6 +65,7 @@ class SumCode:
         self._seal = rng.integers(1, self.prime, (sealing, self.frame))  # dense checks, which decoding never sees
         self._code = CycleCode(self.prime, message, min(2 * self.length, LONGEST * message) - message, rng)
         self._order = rng.permutation(message + self._code.checks)
+        self._origin = self._code.encode(rng.integers(self.prime, size=(message, 1)))  # a codeword without the seal
         self._step = math.sqrt(6 / (self.prime**2 - 1))  # between amplitudes
 
     def encode(self, indices: Any, start: int = 0, stop: int | None = None) -> Array:
@@ -80,7 +81,8 @@ class SumCode:
         stop = self.length if stop is None else stop
         check_count("stop", stop, 1, MAX_BELIEFS)
         check_count("start", start, 0, stop - 1)
-        message = self._phi[np.arange(task.nodes), indices]
+        self._form.check(task.streams[0], indices)
+        message = self._form.phi[np.arange(task.nodes), indices]
         words = self._code.encode(np.concatenate([message, self._seal @ message % self.prime]))
         places, factors, dither = (part[2 * start :] for part in self._schedule(stop))
         digits = (factors[:, None] * words[places] + dither) % self.prime
@@ -104,15 +106,25 @@ class SumCode:
         digits = (factors[:, None] * np.arange(self.prime) + dither.sum(1, keepdims=True)) % self.prime
         fit = np.zeros((len(self._order), self.prime))
         np.add.at(fit, places, np.take_along_axis(heard, digits, 1))
-        possible = np.flatnonzero(~np.isnan(self._psi))
+        possible = np.flatnonzero(~np.isnan(self._form.psi))
         fit[: self.frame] += np.where(np.isin(np.arange(self.prime), possible), 0, -1e4)
-        word, met = self._code.decode(np.exp((fit - fit.max(1, keepdims=True)).clip(-50)))
+        word, met = self._likeliest(np.exp((fit - fit.max(1, keepdims=True)).clip(-50)))
         sums, seal = word[: self.frame], word[self.frame : self._code.message]
         sure = met and np.isin(sums, possible).all() and np.array_equal(self._seal @ sums % self.prime, seal)
-        return self._psi[possible[np.searchsorted(possible, sums).clip(max=len(possible) - 1)]], bool(sure)
+        return self._form.psi[possible[np.searchsorted(possible, sums).clip(max=len(possible) - 1)]], bool(sure)
 
     def __repr__(self) -> str:
         return f"SumCode({self.task!r}, frame={self.frame}, uses={self.length / self.frame:g})"
+
+    def _likeliest(self, likelihoods: Array) -> tuple[Array, bool]:
+        """The word for likelihoods [symbol, p], and whether it meets every check.
+
+        Where they say nothing, ties fall to the word of zeros, which meets any linear check and so the seal too.
+        Symbols are therefore counted from a random codeword, to which the ties then fall, and which fails the seal.
+        """
+        counted = (self._origin + np.arange(self.prime)) % self.prime
+        offsets, met = self._code.decode(np.take_along_axis(likelihoods, counted, 1))
+        return (self._origin[:, 0] + offsets) % self.prime, met
 
     def _check_size(self, uses: int) -> None:
         if 2 * uses * self.prime > MAX_BELIEFS:

@@ -7,18 +7,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator, numbers
-from learned_comp._base._errors import InputError, NotApplicable
+from learned_comp._base._arrays import Array, generator, group, numbers
+from learned_comp._base._errors import InputError, NotApplicable, brief
 from learned_comp.problem._functions import all_inputs, tabulable
 from learned_comp.problem._stream import Stream
 
 MAX_PRIME = 1021
-PROBES = 2**16  # inputs on which the form is checked, where not all can be
+PROBES = 2**19  # level indices in each kind of sample on which the form is checked, where not all inputs can be
+ROUNDING = 1e-9  # of a value
+CANCELLATION = 1e-12  # of f's range, which a sum that should be zero may leave
+RESOLUTION = 1e-4  # of the step to f's neighbouring values: more is no rounding, however large the values are
 
 
 class WholeSum(NamedTuple):
     phi: Array  # [K, q], from 0
     psi: Array  # f for each sum from 0 to the largest; NaN where no input gives that sum
+
+    def misses(self, task: Stream, indices: Array) -> Array:
+        """For level indices [N, K], whether ψ(Σ φ) is another value than f."""
+        given = self.psi[self.phi[np.arange(task.nodes), indices].sum(1)]
+        values = group(self.psi[np.isfinite(self.psi)])[0]
+        gaps = np.r_[0, np.diff(values), 0]
+        step = np.maximum(gaps[:-1], gaps[1:])[np.searchsorted((values[1:] + values[:-1]) / 2, given)]
+        rounding = ROUNDING * np.abs(given) + CANCELLATION * np.ptp(values)
+        return ~(np.abs(given - task.evaluate(indices)) <= np.minimum(rounding, RESOLUTION * step))
+
+    def check(self, task: Stream, indices: Array) -> None:
+        """No sample proves the form, so it is held to the very inputs [N, K] that are sent."""
+        wrong = indices[self.misses(task, indices)]
+        if len(wrong):
+            raise NotApplicable(
+                f"{task.function.name} must be a function of a sum of whole numbers, but φ does not determine it for "
+                f"the level indices {brief(wrong[0].tolist())}; pass a phi= that does"
+            )
 
 
 def whole_sum(task: Stream, phi: Any = None) -> WholeSum:
@@ -35,8 +56,9 @@ def whole_sum(task: Stream, phi: Any = None) -> WholeSum:
                 f"{task.function.name} of these inputs would need sums up to {largest:,} or more, and so a prime past "
                 f"the limit of {MAX_PRIME}; lower task.nodes or task.levels"
             )
-        if (psi := _psi(task, terms)) is not None:
-            return WholeSum(terms, psi)
+        form = WholeSum(terms, _psi(task, terms))
+        if not any(form.misses(task, inputs).any() for inputs in _probes(task)):
+            return form
     cause = "this phi does not determine it" if phi is not None else "no usual φ determines it; pass phi="
     raise NotApplicable(f"{task.function.name} must be a function of a sum of whole numbers, but {cause}")
 
@@ -67,18 +89,29 @@ def _whole(terms: Array, nodes: int) -> Array | None:
     return np.broadcast_to((ratios * steps).round().astype(np.int64), (nodes, terms.shape[1]))
 
 
-def _psi(task: Stream, phi: Array) -> Array | None:
-    """f of one input for each sum, if the other inputs agree."""
+def _psi(task: Stream, phi: Array) -> Array:
+    """f of one input for each sum."""
     examples: dict[int, tuple[int, ...]] = {0: ()}
     for row in phi.tolist():
         examples = {total + term: (*inputs, i) for total, inputs in examples.items() for i, term in enumerate(row)}
     psi = np.full(max(examples) + 1, np.nan)
     psi[list(examples)] = task.evaluate(np.array(list(examples.values())))
-    q = len(task.levels)
-    if tabulable(task.nodes, q):
-        inputs = all_inputs(task.nodes, q)
-    else:
-        inputs = generator("whole sums").integers(q, size=(PROBES * 16 // max(task.nodes, 16), task.nodes))
-    true = task.evaluate(inputs)
-    agrees = np.allclose(psi[phi[np.arange(task.nodes), inputs].sum(1)], true, rtol=1e-9, atol=1e-12 * np.ptp(true))
-    return psi if agrees else None
+    return psi
+
+
+def _probes(task: Stream) -> Iterator[Array]:
+    """Batches of level indices [N, K]: every input, or else samples of typical and of untypical ones."""
+    nodes, levels = task.nodes, len(task.levels)
+    if tabulable(nodes, levels):
+        yield all_inputs(nodes, levels)
+        return
+    rng, count = generator("whole sums"), PROBES // max(nodes, 16)
+    uniform = rng.integers(levels, size=(count, nodes))
+    yield uniform
+    yield task.sample(count, rng)
+    # Among many nodes those hold every level, in about the same shares. So here the nodes rest on one level, but for
+    # none, a few or most, which move to a second level or to any.
+    resting, second = rng.integers(levels, size=(2, count, 1))
+    moved = rng.random((count, nodes)) < float(nodes) ** -rng.random((count, 1))
+    yield np.where(moved, second, resting)
+    yield np.where(moved, uniform, resting)

@@ -47,6 +47,69 @@ def test_a_wrong_frame_is_never_sure_even_under_a_weak_code():
     assert 20 < right.sum() < 180 and not (sure > right).any()
 
 
+@pytest.mark.parametrize("task", [Task("sum", 16, 8), Task("sum", 64, 8), Task("max", 1, 2), Task("sum", 3, [0, 2, 5])])
+@pytest.mark.parametrize("channel", [Gaussian(-60), Gaussian(-12), Gaussian(60), lc.Cauchy(-40), lc.Laplace(-40)])
+def test_a_signal_that_says_nothing_gives_no_sure_frame(task, channel):
+    code, rng = SumCode(task, 20, 2), np.random.default_rng(0)
+    indices = rng.integers(len(task.levels), size=(20, task.nodes))
+    clean = code.encode(indices).sum(0)
+    signals = heard(code, indices, -20, rng), clean * 0, clean * 1e200, np.full(40, 1e3 + 1e3j)
+    for signal in signals:
+        values, sure = code.decode(signal, channel)
+        assert not sure or np.array_equal(values, task.evaluate(indices))
+
+
+@pytest.mark.parametrize("nodes", [1, 16])
+def test_a_true_frame_of_zeros_is_sure(nodes):
+    code = SumCode(Task("sum", nodes, 8), 20, 2)
+    sums, sure = code.decode(heard(code, np.zeros((20, nodes), int), 25, np.random.default_rng(0)), Gaussian(25))
+    assert sure and not sums.any()
+
+
+@pytest.mark.parametrize(
+    "task",
+    [
+        *(Task(name, 64, 4) for name in ("max", "min", "range", "product", "median")),
+        Task("max", 300, 3, prior=[1000, 10, 1]),
+        Task("max", 64, 1e10 + np.arange(4)),
+        Task(lambda s: s.sum(-1) + (s == 1).all(-1), 64, 4),
+        Task(lambda s: s.sum(-1) * (s.max(-1) == 3), 64, 4),
+    ],
+)
+def test_a_function_of_the_sum_on_typical_inputs_alone_is_refused(task):
+    with pytest.raises(InputError, match=r"whole numbers|limit of 1021"):
+        SumCode(task, 20, 2)
+
+
+@pytest.mark.parametrize(
+    "task",
+    [
+        Task("max", 200, 2),
+        Task("max", 30, 3),
+        Task("max", 2, 1e10 + np.arange(3)),
+        Task("variance", 100, 2),
+        Task("product", 64, [1, 2, 4]),
+        Task("mean", 64, [-0.1, 0, 0.1, 0.2], prior=[100, 1, 1, 1]),
+        Task(lambda s: np.cos(np.pi * s.sum(-1) / 8), 64, 4),
+    ],
+)
+def test_untypical_inputs_of_a_true_function_of_a_sum_are_decoded(task):
+    code, rng, levels = SumCode(task, 20, 2), np.random.default_rng(0), len(task.levels)
+    indices = np.stack([rng.choice(levels, task.nodes, p=law) for law in rng.dirichlet([0.1] * levels, 20)])
+    values, sure = code.decode(code.encode(indices).sum(0), Gaussian(80))
+    assert sure
+    np.testing.assert_allclose(values, task.evaluate(indices), rtol=1e-12, atol=1e-12)
+
+
+def test_an_exception_that_no_sample_finds_is_refused_when_it_is_sent():
+    indices = np.random.default_rng(0).integers(4, size=(21, 64))
+    code = SumCode(Task(lambda s: s.sum(-1) + (s == indices[-1]).all(-1), 64, 4), 20, 2)
+    sums, sure = code.decode(code.encode(indices[:-1]).sum(0), Gaussian(60))
+    assert sure and np.array_equal(sums, indices[:-1].sum(1))
+    with pytest.raises(InputError, match="does not determine it for the level indices"):
+        code.encode(indices[1:])
+
+
 def test_further_symbols_mend_a_frame_that_failed():
     code, rng = SumCode(SUM, 200, 1.4), np.random.default_rng(0)
     indices = rng.integers(8, size=(200, 4))
