@@ -1,6 +1,7 @@
 """Lightning checkpoints as safetensors files, with everything that is not a tensor as JSON in the header."""
 
 import collections
+import hashlib
 import json
 import struct
 from pathlib import Path
@@ -16,10 +17,11 @@ from learned_comp._base._errors import InputError
 from learned_comp._base._files import PathLike, check_version, read_bytes, write_atomic
 
 FORMAT, VERSION = "learned-comp-checkpoint", 2
+_BLANK = "0" * 64  # stands where the file's SHA-256 will, while that is computed
 
 
 class SafeCheckpoints(CheckpointIO):
-    """A Trainer plugin: checkpoints are written atomically, and reading one runs no code."""
+    """A Trainer plugin: checkpoints are written atomically with a checksum, and reading one runs no code."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: PathLike, storage_options: Any = None) -> None:
         tensors: dict[str, torch.Tensor] = {}
@@ -41,8 +43,9 @@ class SafeCheckpoints(CheckpointIO):
                 raise InputError(f"a checkpoint holds tensors and plain values only, not a {type(value).__name__}")
             return str(value) if isinstance(value, Path) else value
 
-        header = json.dumps({"format": FORMAT, "version": VERSION, "checkpoint": plain(checkpoint)})
-        write_atomic(path, safetensors.torch.save(tensors, {"learned-comp": header}))
+        header = json.dumps({"format": FORMAT, "version": VERSION, "sha256": _BLANK, "checkpoint": plain(checkpoint)})
+        data = safetensors.torch.save(tensors, {"learned-comp": header})
+        write_atomic(path, data.replace(_BLANK.encode(), hashlib.sha256(data).hexdigest().encode(), 1))
 
     def load_checkpoint(
         self, path: PathLike, map_location: Any = None, weights_only: bool | None = None
@@ -63,11 +66,14 @@ class SafeCheckpoints(CheckpointIO):
             header = json.loads(data[8 : 8 + struct.unpack("<Q", data[:8])[0]])
             document = json.loads(header["__metadata__"]["learned-comp"])
             check_version(path, document, VERSION)
+            digest = document.get("sha256")  # older files have none
+            if digest and hashlib.sha256(data.replace(digest.encode(), _BLANK.encode(), 1)).hexdigest() != digest:
+                raise InputError(f"{path} is damaged: its contents do not match their checksum")
             return dict(rebuild(document["checkpoint"]))
         except InputError:
             raise
-        except (safetensors.SafetensorError, KeyError, ValueError, TypeError, struct.error):
-            raise InputError(f"{path} is truncated or is not a learned-comp checkpoint") from None
+        except (safetensors.SafetensorError, KeyError, ValueError, TypeError, AttributeError, struct.error):
+            raise InputError(f"{path} is damaged, truncated or not a learned-comp checkpoint") from None
 
     def remove_checkpoint(self, path: PathLike) -> None:
         Path(path).unlink(missing_ok=True)

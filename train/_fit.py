@@ -5,6 +5,9 @@ import copy
 import logging
 import math
 import os
+import signal
+import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -14,17 +17,21 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
 from learned_comp._base._arrays import derive_seed
 from learned_comp._base._errors import Diverged, InputError
-from learned_comp._base._files import PathLike
-from learned_comp._base._output import claim, is_helper_process
+from learned_comp._base._files import PathLike, writing
+from learned_comp._base._output import Output, claim, is_helper_process
 from learned_comp._base._progress import stage
+from learned_comp._base._run_files import LAST
+from learned_comp._base._signals import STOPS, Terminated, is_stop_handler, is_stopping, stoppable
 from learned_comp._base._threads import one_thread
 from learned_comp._base._torch import torch_seed
 from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._codebook_file import folder_of
 from learned_comp.evaluation._scoring import with_separation
 from learned_comp.experiment._experiment import Experiment, alone
 from learned_comp.experiment._parts import Parts
@@ -34,6 +41,7 @@ from learned_comp.nn._mapper import Mapper
 from learned_comp.problem._link import Link
 from learned_comp.problem._task import Task, with_quantiser
 from learned_comp.train._checkpoint import RunCheckpoints, SafeCheckpoints
+from learned_comp.train._migration import check_unsealed
 from learned_comp.train._module import Autoencoder
 from learned_comp.train._recipe import PLAIN_STEPS, SETTLING
 from learned_comp.train._stored import read_checkpoint
@@ -61,6 +69,8 @@ def fit(
 ) -> Codebook:
     """Train an encoder and decoder, and return their codebook.
 
+    SIGINT ends it with `KeyboardInterrupt`, and SIGTERM with `SystemExit(143)`.
+
     Args:
         start: A codebook to start from.
         receiver_only: Keep `start`'s symbols, and learn only a decoder for them.
@@ -71,72 +81,82 @@ def fit(
         encoder, decoder, loss, optimizer, scheduler: Your own parts, as `Autoencoder` describes them. The modules are
             trained in place, and end in the state that the codebook has.
     """
-    if out is not None:
-        claim(Path(out), overwrite, resume)
-    elif resume:
+    if resume and out is None:
         raise InputError("resume needs the folder of the run, as out")
     parts = Parts(encoder, decoder, loss, optimizer, scheduler)
     experiment = Experiment(
         task, channel, link or Link(), train or Training(), trainer=trainer or {}, seed=seed, parts=parts
     )
-    return learn(experiment, None if out is None else Path(out), resume, start, receiver_only)
+    if out is None:
+        return learn(experiment, None, start, receiver_only)
+    try:
+        with claim(Path(out), overwrite, resume) as output:
+            return learn(experiment, output, start, receiver_only)
+    except STOPS as stop:
+        for note in getattr(stop, "__notes__", ()):
+            print(f"stopped; {note}, so the same call with resume=True goes on", file=sys.stderr)
+        raise
 
 
 def learn(
     experiment: Experiment,
-    out: Path | None = None,
-    resume: bool = False,
+    output: Output | None = None,
     start: Codebook | None = None,
     receiver_only: bool = False,
 ) -> Codebook:
     readings = experiment.task.readings
     if readings is None or not readings.learns:
-        return _train(experiment, out, resume, start, receiver_only)
+        return _train(experiment, output, start, receiver_only)
 
     def with_fixed(task: Task) -> Codebook:
-        return _train(replace(alone(experiment), task=task), None, False, None)
+        return _train(replace(alone(experiment), task=task), None, None)
 
     if receiver_only:
         kept = start.quantiser if start is not None and start.quantiser is not None else readings.quantiser
-        return _train(replace(experiment, task=with_quantiser(experiment.task, kept)), out, resume, start, True)
+        return _train(replace(experiment, task=with_quantiser(experiment.task, kept)), output, start, True)
     check_learnable(experiment)
-    lloyd_max = _train(
-        replace(experiment, task=with_quantiser(experiment.task, readings.quantiser)), out, resume, start
-    )
+    lloyd_max = _train(replace(experiment, task=with_quantiser(experiment.task, readings.quantiser)), output, start)
     if is_helper_process():
         return lloyd_max
     found = with_separation(learn_thresholds(experiment, lloyd_max, with_fixed), experiment.channel)
     found = replace(found, experiment=experiment.describe())
-    if out is not None:
-        found.save(out, overwrite=True)
+    if output is not None:
+        found.save(output.staged, overwrite=True)
     return found
 
 
 def _train(
-    experiment: Experiment, out: Path | None, resume: bool, start: Codebook | None, receiver_only: bool = False
+    experiment: Experiment, output: Output | None, start: Codebook | None, receiver_only: bool = False
 ) -> Codebook:
     with torch_seed(derive_seed(experiment.seed, "own parts")):
         own = experiment.parts.built().given()
-    settings = experiment.task, experiment.channel, experiment.link, experiment.train
+    out, train = None if output is None else output.progress, experiment.train
+    last = output.progress / LAST if output is not None and output.resumes else None
+    if last is not None and train.start is not None and folder_of(train.start) == last.parents[1].resolve():
+        train = replace(train, start=None)  # the run has put its own codebook in the place of its start
+    settings = experiment.task, experiment.channel, experiment.link, train
     module = Autoencoder(*settings, seed=experiment.seed, start=start, receiver_only=receiver_only, **own)
-    last = out / "checkpoints" / "last.ckpt" if out and resume else None
-    last = last if last is not None and last.exists() else None
     failure = None
     shown = experiment.trainer.get("enable_progress_bar") is None  # otherwise the user has chosen
     with _quiet(), one_thread(), stage("training", shown):
         trainer = _trainer(experiment.trainer, out)
         if last is not None:  # a mismatch is best found before any process is launched
-            module.load_state_dict(read_checkpoint(last)["state_dict"])
+            checkpoint = read_checkpoint(last)
+            module.load_state_dict(checkpoint["state_dict"])
+            check_unsealed(checkpoint, last.parents[1], experiment.task)
         try:
-            trainer.fit(module, ckpt_path=last)
+            with _true_stops(), writing(out / "logs") if out else contextlib.nullcontext():
+                trainer.fit(module, ckpt_path=last)
+                if trainer.received_sigterm:  # too late for Lightning to act on
+                    raise Terminated
         except Diverged as error:
             failure = error
         codebook = replace(with_separation(module.codebook(), experiment.channel), experiment=experiment.describe())
         with module.best_weights():
             best = copy.deepcopy(module.state_dict())
         module.load_state_dict(best)
-    if out is not None and trainer.is_global_zero:
-        codebook.save(out, overwrite=True)
+    if output is not None and trainer.is_global_zero:
+        codebook.save(output.staged, overwrite=True)
     if failure is not None:
         raise failure
     return codebook
@@ -165,7 +185,7 @@ def _trainer(given: dict[str, Any], out: Path | None) -> lightning.Trainer:
     try:
         options |= _instantiated(given)
         callbacks, plugins = (_listed(options.pop(key, None)) for key in ("callbacks", "plugins"))
-        callbacks.append(_Steps())
+        callbacks += [_Steps(), _Signals()]
         if out is not None and options["enable_checkpointing"]:
             callbacks.append(RunCheckpoints(out / "checkpoints"))
         return lightning.Trainer(callbacks=callbacks, plugins=[*plugins, SafeCheckpoints()], **options)
@@ -189,6 +209,36 @@ class _Steps(lightning.Callback):
 
     def on_exception(self, trainer: lightning.Trainer, module: Any, exception: BaseException) -> None:
         getattr(self, "open", contextlib.ExitStack()).close()
+
+
+class _Signals(lightning.Callback):
+    """Lightning puts a handler of its own before that of SIGTERM. It would wait for the other processes."""
+
+    def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        if is_stop_handler(self.handler) and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self.handler)
+
+    def on_exception(self, trainer: lightning.Trainer, module: Any, exception: BaseException) -> None:
+        launched = getattr(trainer.strategy.launcher, "procs", [])
+        while launched and is_stopping():  # Lightning kills this process if one that is still on its list fails
+            launched.pop().kill()
+
+
+@contextlib.contextmanager
+def _true_stops() -> Iterator[None]:
+    """Lightning exits with status 0 after SIGTERM, and with status 1 after an interrupt."""
+    try:
+        with stoppable():
+            yield
+    except SIGTERMException:
+        raise Terminated from None
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def _listed(value: Any) -> list[Any]:

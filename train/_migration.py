@@ -1,10 +1,21 @@
-"""Checkpoints of format version 1, in which the search's rounds were Lightning's first steps."""
+"""Older checkpoints. In format version 1 the search's rounds were Lightning's first steps."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+from lightning.fabric.utilities.apply_func import apply_to_collection
+
+from learned_comp._base._errors import InputError
+from learned_comp._base._run_files import BEST, LAST
+from learned_comp.codebook._codebook import Codebook
+from learned_comp.problem._task import Task
 from learned_comp.search._table_search import ROUNDS
 from learned_comp.train._data import EPOCH
+from learned_comp.train._stored import read_checkpoint
 
 _TABLE = "mapper.table."
 _RENAMED = {
@@ -49,6 +60,38 @@ def migrate_loops(checkpoint: dict[str, Any], trained: list[str], rate: Callable
         moments = {old[number]: value for number, value in optimizer["state"].items()}
         optimizer["state"] = {number: moments[name] for number, name in enumerate(trained) if name in moments}
         optimizer["param_groups"][0].update(params=list(range(len(trained))), lr=rate(done))
+
+
+def check_unsealed(checkpoint: dict[str, Any], folder: Path, task: Task) -> None:
+    """A checkpoint with no checksum and no fingerprints is held to the files that were written beside it."""
+    if "fingerprints" in checkpoint["state_dict"]["_extra_state"]:
+        return
+    twin = codebook = None
+    with suppress(InputError):
+        twin = read_checkpoint(folder / BEST)
+    with suppress(InputError):
+        codebook = Codebook.load(folder / "codebook.json")
+    if twin is not None:
+        (outline, tensors), (twin_outline, twin_tensors) = _shared_part(checkpoint), _shared_part(twin)
+        if outline == twin_outline and not all(map(_same_tensor, tensors, twin_tensors)):
+            raise InputError(f"{folder / LAST} or best.ckpt beside it is damaged: they differ in what both hold")
+    for before, now in zip(codebook.task.streams if codebook else (), task.streams, strict=False):
+        first, second = before.function.table, now.function.table
+        if first is None or second is None or (before.function.name, first.shape) != (now.function.name, second.shape):
+            continue
+        if not np.allclose(first, second, rtol=1e-9, atol=1e-12 * np.abs(first).max()):
+            raise InputError(f"{folder} holds another experiment: task.function has changed since it was made")
+
+
+def _shared_part(checkpoint: dict[str, Any]) -> tuple[Any, list[torch.Tensor]]:
+    """What last.ckpt and best.ckpt of one step have in common: its plain values, and its tensors."""
+    tensors: list[torch.Tensor] = []
+    shared = checkpoint["state_dict"]["_extra_state"], checkpoint.get("optimizer_states")
+    return apply_to_collection(shared, torch.Tensor, tensors.append), tensors
+
+
+def _same_tensor(first: torch.Tensor, second: torch.Tensor) -> bool:
+    return torch.equal(first.nan_to_num(), second.nan_to_num())
 
 
 def _name(old: str) -> str:

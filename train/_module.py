@@ -16,6 +16,7 @@ from learned_comp.channels._channel import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._user_tables import read_codebook
 from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._fingerprints import check_fingerprints, fingerprints_of
 from learned_comp.experiment._parts import PARTS, Parts
 from learned_comp.experiment._settings import Training
 from learned_comp.problem._link import Link
@@ -87,6 +88,7 @@ class Autoencoder(lightning.LightningModule):
         if receiver_only and start is None:
             raise InputError("receiver_only needs a codebook as start")
         self._identity = identity_of(experiment)
+        self._fingerprints = fingerprints_of(experiment, start, receiver_only)
         self.save_hyperparameters(self._identity)
         self._adopt(Run(experiment, start, receiver_only))
         self._validated_at: int | None = None
@@ -204,7 +206,7 @@ class Autoencoder(lightning.LightningModule):
         return self(indices[:, 0] if task.outputs == 1 else indices)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return self._run.state() | {"experiment": self._identity}
+        return self._run.state() | {"experiment": self._identity, "fingerprints": self._fingerprints}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self._run.restore(state)
@@ -216,6 +218,7 @@ class Autoencoder(lightning.LightningModule):
             state_dict = _migration.migrated_weights(state_dict, self.state_dict())
         if (state := state_dict.get("_extra_state")) is not None:
             check_same_run(state["experiment"], self._identity)
+            check_fingerprints(state.get("fingerprints", {}), self._fingerprints)
             self._design_for([stored_law(law) for law in state["laws"]])
         return super().load_state_dict(state_dict, strict, assign)
 

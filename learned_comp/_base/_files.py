@@ -1,8 +1,11 @@
 """Reading users' files within limits, and writing so that a kill or a full disk leaves earlier output whole."""
 
 import codecs
+import errno
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +13,7 @@ from learned_comp._base._errors import InputError
 
 PathLike = str | os.PathLike[str]
 MAX_FILE_BYTES = 256 * 2**20
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -75,6 +79,17 @@ def check_version(path: PathLike, document: dict[str, Any], newest: int) -> None
         raise InputError(f"{path} has format version {version}, but this release reads up to {newest}; upgrade it")
 
 
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """The system's error for a full disk names no file. Within this block it names `path`."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in NO_ROOM and error.filename is None:
+            error.filename = os.fspath(path)
+        raise
+
+
 def write_atomic(path: PathLike, content: str | bytes) -> Path:
     """Write beside `path`, flush to disk, then rename."""
     target = Path(path)
@@ -86,6 +101,8 @@ def write_atomic(path: PathLike, content: str | bytes) -> Path:
             file.flush()
             os.fsync(file.fileno())
         os.replace(scratch, target)
+    except OSError as error:  # the scratch file means nothing to the user
+        raise OSError(error.errno, error.strerror or str(error), str(target)) from None
     finally:
         scratch.unlink(missing_ok=True)
     return target

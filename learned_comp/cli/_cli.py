@@ -17,11 +17,15 @@ from jsonargparse import ArgumentParser
 
 from learned_comp._base._errors import Diverged, InputError, Notice, check_number, unknown
 from learned_comp._base._output import claim
+from learned_comp._base._run_files import LEARNED
+from learned_comp._base._signals import INTERRUPTED, STOPS, TERMINATED, Terminated, stoppable
 from learned_comp._base._workers import keep_freed_memory
 from learned_comp.cli import _commands
+from learned_comp.cli._encoding import any_encoding
 from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook._codebook_file import folder_of
 from learned_comp.experiment import _schema, _yaml
-from learned_comp.experiment._experiment import build, presets, read_keys
+from learned_comp.experiment._experiment import Experiment, build, codebook_files, presets, read_keys
 from learned_comp.export import FORMATS, export
 
 COMMANDS = {
@@ -69,24 +73,39 @@ class _Parser(ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 2 for bad input, 1 for a failed run, and 130 after an interrupt."""
+    """Run a command. The status is 2 for bad input, 1 for a failed run, 130 after SIGINT and 143 after SIGTERM."""
     if argv is None:  # the process is the command's own
         keep_freed_memory()
         gc.set_threshold(RARELY)
         atexit.register(gc.freeze)  # the last collection would take seconds, to free what the system frees anyway
     arguments = list(sys.argv[1:] if argv is None else argv)
+    with any_encoding():
+        return _status_of(arguments)
+
+
+def _status_of(arguments: list[str]) -> int:
     try:
-        with _plain_notices():
+        with stoppable(), _plain_notices():
             _run(arguments)
-    except KeyboardInterrupt:
-        print("interrupted; --resume goes on from the last checkpoint", file=sys.stderr)
-        return 130
+    except STOPS as stop:
+        word, status = ("terminated", TERMINATED) if isinstance(stop, Terminated) else ("interrupted", INTERRUPTED)
+        _commands.say(f"{word}; {_way_on(arguments, stop)}")
+        return status
     except (InputError, Diverged, OSError) as error:
         if os.environ.get("LEARNED_COMP_DEBUG"):
             raise
         print("error: " + " ".join(str(error).split()), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     return 0
+
+
+def _way_on(arguments: list[str], stop: BaseException) -> str:
+    """A run that leaves a checkpoint has noted that on `stop`."""
+    resumes = bool(arguments) and "--resume" in _FLAGS.get(arguments[0], {})
+    if notes := getattr(stop, "__notes__", None):
+        return f"{notes[-1]}, so {'the same command' if resumes else 'learned-comp train'} with --resume goes on"
+    reason = "there is no new checkpoint for --resume" if resumes else "this command has no --resume"
+    return f"{reason}, so run it again"
 
 
 @contextmanager
@@ -152,9 +171,10 @@ def _code(arguments: list[str]) -> None:
             raise InputError(f"--{name} takes {'one value or more' if not values else 'one value'}")
         for value in values:
             check_number(f"--{name}", value)
-    claim(Path(flags.out), flags.overwrite)
     settings = {name: tuple(values) if name in ("nodes", "snrs_db") else values[0] for name, values in given.items()}
-    _commands.code(settings, Path(flags.out))
+    with claim(Path(flags.out), flags.overwrite) as output:
+        summary = _commands.code(settings, output)
+    summary(Path(flags.out))
 
 
 def _parser(command: str, with_keys: bool) -> _Parser:
@@ -230,10 +250,18 @@ def _with_experiment(command: str, arguments: list[str]) -> None:
     experiment = build(keys)
     if flags.out is None:
         raise InputError("--out is required: the folder to write")
-    claim(Path(flags.out), flags.overwrite, flags.get("resume", False))
-    for note in experiment.task.readings.notes if experiment.task.readings else ():
-        _commands.say(note)
-    getattr(_commands, command)(experiment, Path(flags.out), flags)
+    folder, trains_in = Path(flags.out), LEARNED if command == "compare" else "."
+    with claim(folder, flags.overwrite, flags.get("resume", False), trains_in, _read_from(experiment, flags)) as output:
+        for note in experiment.task.readings.notes if experiment.task.readings else ():
+            _commands.say(note)
+        summary = getattr(_commands, command)(experiment, output, flags)
+    summary(folder)
+
+
+def _read_from(experiment: Experiment, flags: Any) -> list[Path]:
+    """The folders of the stored codebooks that the command reads."""
+    named = [flags.get("codebook"), experiment.train.start, *codebook_files(experiment)]
+    return [folder_of(name) for name in named if name]
 
 
 if __name__ == "__main__":

@@ -1,7 +1,12 @@
-"""What each command does once its experiment is checked. Heavy imports wait until then."""
+"""What each command does once its experiment is checked. Heavy imports wait until then.
+
+A command stages its files, and returns what prints its summary once they are in their folder.
+"""
 
 import sys
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from learned_comp._base._errors import InputError, check_choice
-from learned_comp._base._output import is_helper_process
+from learned_comp._base._output import Output, is_helper_process
 from learned_comp._base._progress import stage
 from learned_comp.baselines._methods import METHODS
 from learned_comp.codebook._codebook import Codebook
@@ -18,7 +23,9 @@ from learned_comp.codebook._user_tables import read_codebook
 from learned_comp.experiment import _yaml
 from learned_comp.experiment._experiment import Experiment, analytic_design
 from learned_comp.report import _tables
-from learned_comp.report._results import Comparison
+from learned_comp.report._results import Comparison, write_comparison
+
+Summary = Callable[[Path], None]
 
 
 def say(text: str) -> None:
@@ -35,9 +42,13 @@ def show_table(header: list[str], lines: list[list[str]]) -> None:
     Console(width=None if sys.stdout.isatty() else 160).print(table)
 
 
-def _finish(result: Comparison, out: Path) -> None:
+def _finish(result: Comparison, output: Output) -> Summary:
     with stage("writing the report"):
-        result.save(out, overwrite=True)
+        write_comparison(result, output.staged)
+    return partial(_summarise, result)
+
+
+def _summarise(result: Comparison, out: Path) -> None:
     show_table(*_tables.summary(result, full=False))
     print(_tables.caption(result), *(f"Skipped {line}" for line in _tables.reasons(result)), sep="\n")
     if leaked := _tables.leakage(result):
@@ -47,6 +58,8 @@ def _finish(result: Comparison, out: Path) -> None:
 
 
 def _describe(codebook: Codebook, out: Path) -> None:
+    if is_helper_process():
+        return
     info = codebook.info
     facts = [f"margin {'at most ' * info['sampled']}{_tables.number(info['margin'], '.4g')}"]
     facts += [f"SDP bound {info['bound']:.4g} for {info['bound_for']}"] if info.get("bound") else []
@@ -60,37 +73,33 @@ def _describe(codebook: Codebook, out: Path) -> None:
     print(f"Codebook: {out / 'codebook.json'}")
 
 
-def compare(experiment: Experiment, out: Path, flags: Any) -> None:
+def compare(experiment: Experiment, output: Output, flags: Any) -> Summary:
     from learned_comp.report._run import run_in
 
-    _finish(run_in(experiment, out, flags.resume, say), out)
+    return _finish(run_in(experiment, output, say), output)
 
 
-def train(experiment: Experiment, out: Path, flags: Any) -> None:
+def train(experiment: Experiment, output: Output, flags: Any) -> Summary:
     from learned_comp.train._fit import learn
 
-    codebook = learn(experiment, out, flags.resume)
-    if not is_helper_process():
-        _describe(codebook, out)
+    return partial(_describe, learn(experiment, output))
 
 
-def design(experiment: Experiment, out: Path, flags: Any) -> None:
+def design(experiment: Experiment, output: Output, flags: Any) -> Summary:
     method = flags.method.strip().lower()
     check_choice("method", method, ("learned", *METHODS))
     from learned_comp.evaluation._scoring import with_separation
 
     if method == "learned":
-        from learned_comp.train._fit import learn
-
-        return _describe(learn(experiment, out), out)
+        return train(experiment, output, flags)
     with stage(f"designing {method}"):
         codebook = with_separation(analytic_design(experiment, method), experiment.channel)
     codebook = replace(codebook, experiment=experiment.describe())
-    codebook.save(out, overwrite=True)
-    _describe(codebook, out)
+    codebook.save(output.staged, overwrite=True)
+    return partial(_describe, codebook)
 
 
-def evaluate(experiment: Experiment, out: Path, flags: Any) -> None:
+def evaluate(experiment: Experiment, output: Output, flags: Any) -> Summary:
     codebook = read_codebook(flags.codebook, experiment.task)
     from learned_comp.evaluation._evaluator import Entry
     from learned_comp.report._compare import fitted, fresh_name, score
@@ -103,34 +112,42 @@ def evaluate(experiment: Experiment, out: Path, flags: Any) -> None:
             f"warning: {flags.codebook} uses {codebook.used_power:.4g} times the "
             f"{codebook.power} power limit; --rescale would fit it"
         )
-    _finish(score(experiment, [Entry(fresh_name(codebook.method, []), codebook)], []), out)
+    return _finish(score(experiment, [Entry(fresh_name(codebook.method, []), codebook)], []), output)
 
 
-def sweep(experiment: Experiment, out: Path, flags: Any) -> None:
+def sweep(experiment: Experiment, output: Output, flags: Any) -> Summary:
     from learned_comp.report._sweep import sweep
 
     text = ",".join(flags.listed).strip()
     values = _yaml.parse(text if text.startswith("[") and len(flags.listed) == 1 else f"[{text}]", "--values")
     if not isinstance(values, list):
         raise InputError("--values must be a list, such as 4,8,16")
-    _finish(sweep(experiment, flags.key.strip().lower(), values, flags.redesign, say), out)
+    return _finish(sweep(experiment, flags.key.strip().lower(), values, flags.redesign, say), output)
 
 
-def federate(experiment: Experiment, out: Path, flags: Any) -> None:
+def federate(experiment: Experiment, output: Output, flags: Any) -> Summary:
     from learned_comp.federated._federate import federate
 
     result = federate(experiment, say)
-    result.save(out)
-    for table in result.tables():
-        show_table(*table)
-        print()
-    print(f"{result.finding}\nReport: {out / 'report.html'}")
+    result.save(output.staged)
+
+    def summary(out: Path) -> None:
+        for table in result.tables():
+            show_table(*table)
+            print()
+        print(f"{result.finding}\nReport: {out / 'report.html'}")
+
+    return summary
 
 
-def code(settings: dict[str, Any], out: Path) -> None:
+def code(settings: dict[str, Any], output: Output) -> Summary:
     from learned_comp.coding._study import Settings, Study
 
     study = Study(Settings(**settings))
-    study.save(out)
-    show_table(*study.summary())
-    print(f"Exact sums per channel use.\n\n{study.finding}\nReport: {out / 'report.html'}")
+    study.save(output.staged)
+
+    def summary(out: Path) -> None:
+        show_table(*study.summary())
+        print(f"Exact sums per channel use.\n\n{study.finding}\nReport: {out / 'report.html'}")
+
+    return summary

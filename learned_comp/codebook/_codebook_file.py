@@ -1,7 +1,6 @@
 """codebook.json and the safetensors file beside it. Reading one never unpickles and never imports user code."""
 
 import hashlib
-import re
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,14 @@ from learned_comp._base._arrays import Array, numbers
 from learned_comp._base._errors import InputError, brief, check_choice, check_number, unknown
 from learned_comp._base._files import PathLike, check_version, read_bytes, read_json, write_atomic, write_json
 from learned_comp._base._imports import library_versions
+from learned_comp._base._run_files import WEIGHTS, weights_of
 from learned_comp.channels._combining import FRONT_ENDS
 from learned_comp.channels.noise._law import Counting
 from learned_comp.codebook._contents import Contents, Design, Receiver
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._radio import Radio
+from learned_comp.codebook.edits._evidence import look_for_edits
+from learned_comp.codebook.edits._made_for import check_made_for, made_for
 from learned_comp.problem._builtins import BUILTINS
 from learned_comp.problem._functions import Function, from_table
 from learned_comp.problem._quantiser import Quantiser
@@ -24,7 +26,6 @@ from learned_comp.problem._task import Task
 
 FORMAT, VERSION = "learned-comp-codebook", 2
 DESIGNS = Path(__file__).parent / "designs"
-_WEIGHTS = re.compile(r"decoder-[0-9a-f]{12}\.safetensors")
 
 
 def describe_task(task: Task) -> dict[str, Any]:
@@ -74,11 +75,13 @@ def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
         digest = hashlib.sha256(data).hexdigest()
         document["arrays"] = {"file": f"decoder-{digest[:12]}.safetensors", "sha256": digest}
         write_atomic(folder / document["arrays"]["file"], data)
-    replaced = _weights_of(path)
+    if "decoder" in document:
+        document["made_for"] = made_for(document)
+    replaced = weights_of(path)
     write_json(
         path, document | {"info": codebook.info, "experiment": codebook.experiment, "versions": library_versions()}
     )
-    if replaced and not any(_weights_of(other) == replaced for other in folder.glob("*.json")):
+    if replaced and not any(weights_of(other) == replaced for other in folder.glob("*.json")):
         (folder / replaced).unlink(missing_ok=True)
     return path
 
@@ -96,7 +99,12 @@ def load(source: PathLike, kind: type[Design]) -> Design:
         raise InputError(f"{path} is not a codebook: its format is {brief(document.get('format'))}, not {FORMAT!r}")
     check_version(path, document, VERSION)
     try:
-        return _build(kind, document, _read_arrays(path, document.get("arrays")))
+        codebook = _build(kind, document, _read_arrays(path, document.get("arrays")))
+        if document.get("decoder") and "made_for" in document:
+            check_made_for(path, document)
+        elif document.get("decoder"):
+            look_for_edits(path, codebook)
+        return codebook
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except KeyError as error:
@@ -105,13 +113,10 @@ def load(source: PathLike, kind: type[Design]) -> Design:
         raise InputError(f"{path} is damaged: {error}") from None
 
 
-def _weights_of(path: Path) -> str | None:
-    """The weights file that a stored codebook names, if it names one."""
-    try:
-        name = read_json(path)["arrays"]["file"]
-        return name if _WEIGHTS.fullmatch(name) else None
-    except (InputError, KeyError, TypeError):
-        return None
+def folder_of(source: PathLike) -> Path:
+    """The folder that a codebook.json is in. Any other path is only resolved."""
+    path = Path(source).resolve()
+    return path.parent if path.name == "codebook.json" else path
 
 
 def _pairs(values: Array) -> list[Any]:
@@ -128,7 +133,7 @@ def _complex(document: dict[str, Any], key: str, rank: int) -> Array:
 def _read_arrays(path: Path, entry: dict[str, str] | None) -> dict[str, Array]:
     if entry is None:
         return {}
-    if not _WEIGHTS.fullmatch(entry["file"]):
+    if not WEIGHTS.fullmatch(entry["file"]):
         raise InputError(f"the weights must be a decoder-*.safetensors file beside it, got {brief(entry['file'])}")
     data = read_bytes(path.parent / entry["file"])
     if hashlib.sha256(data).hexdigest() != entry["sha256"]:

@@ -99,6 +99,12 @@ def methods_of(experiment: Experiment) -> tuple[str, ...]:
     return METHODS if chosen is None else tuple(dict.fromkeys(chosen))
 
 
+def codebook_files(experiment: Experiment) -> list[str]:
+    """The user's own codebooks that join the comparison."""
+    files = experiment.keys.get("codebooks") or []
+    return [str(file) for file in (files if isinstance(files, list) else [files])]
+
+
 def points_of(experiment: Experiment) -> list[float]:
     """The operating points of its curves."""
     law, points = experiment.channel.numerics, experiment.evaluation.points

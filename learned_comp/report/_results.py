@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import csv
 import io
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from learned_comp._base._errors import InputError
 from learned_comp._base._files import PathLike, check_version, csv_cell, read_json, write_atomic, write_json
 from learned_comp._base._imports import library_versions
 from learned_comp._base._output import claim
+from learned_comp._base._run_files import LEARNED
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.evaluation._finding import Row
 from learned_comp.evaluation._rows import Results, verdict
+from learned_comp.report._stored_results import check_results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,25 +44,10 @@ class Comparison(Results):
 
     def save(self, folder: PathLike, overwrite: bool = False) -> None:
         """Write results.json, results.csv, report.html, figures/ and METHOD/codebook.json."""
-        from learned_comp.report._report import write_report
-
         folder = Path(folder)
-        claim(folder, overwrite)
-        for name, codebook in self.codebooks.items():
-            codebook.save(folder / name, overwrite=True)
-        designs = {
-            name: {k: v for k, v in codebook.info.items() if k not in ("history", "least_error")}
-            for name, codebook in self.codebooks.items()
-        }
-        document = {"version": VERSION, "finding": self.finding, "experiment": self.experiment, "sweep": self.sweep}
-        document |= {"front": self.front} if self.front else {}
-        document |= {"notes": self.notes} if self.notes else {}
-        write_json(
-            folder / "results.json",
-            document | {"skipped": self.skipped, "rows": self.rows, "designs": designs, "versions": library_versions()},
-        )
-        write_atomic(folder / "results.csv", rows_as_csv(self.rows))
-        write_report(self, folder)
+        places = [folder, *(folder / name for name in (LEARNED, *self.codebooks))]
+        with claim(folder, overwrite, spared=[place for place in places if _is_compared(place, self)]) as output:
+            write_comparison(self, output.staged)
 
     @classmethod
     def load(cls, source: PathLike) -> Comparison:
@@ -69,12 +59,37 @@ class Comparison(Results):
             raise InputError(
                 f"{path} holds the results of {document['kind']}, not of a comparison; read it as plain JSON"
             )
-        if missing := [key for key in ("experiment", "rows", "skipped") if key not in document]:
-            raise InputError(f"{path} lacks the key {missing[0]!r}")
+        check_results(path, document)
         folders = {found.parent.name: found for found in path.parent.glob("*/codebook.json")}
         codebooks = {name: Codebook.load(folders[name]) for name in document.get("designs", {}) if name in folders}
         parts = document["experiment"], document["rows"], document["skipped"], codebooks, document.get("sweep")
         return cls(*parts, front=document.get("front", []), notes=document.get("notes", []))
+
+
+def write_comparison(result: Comparison, folder: Path) -> None:
+    from learned_comp.report._report import write_report
+
+    for name, codebook in result.codebooks.items():
+        codebook.save(folder / name, overwrite=True)
+    designs = {
+        name: {k: v for k, v in codebook.info.items() if k not in ("history", "least_error")}
+        for name, codebook in result.codebooks.items()
+    }
+    document = {"version": VERSION, "finding": result.finding, "experiment": result.experiment, "sweep": result.sweep}
+    document |= {"front": result.front} if result.front else {}
+    document |= {"notes": result.notes} if result.notes else {}
+    document |= {"skipped": result.skipped, "rows": result.rows, "designs": designs, "versions": library_versions()}
+    write_json(folder / "results.json", document)
+    write_atomic(folder / "results.csv", rows_as_csv(result.rows))
+    write_report(result, folder)
+
+
+def _is_compared(folder: Path, result: Comparison) -> bool:
+    """Whether the folder holds one of the result's designs, whose checkpoints then belong to this run too."""
+    with suppress(InputError):
+        stored = Codebook.load(folder / "codebook.json")
+        return any(np.array_equal(stored.tables, codebook.tables) for codebook in result.codebooks.values())
+    return False
 
 
 def rows_as_csv(rows: list[Row]) -> str:

@@ -4,12 +4,12 @@ import importlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from learned_comp._base._errors import NotApplicable
-from learned_comp._base._output import is_helper_process
+from learned_comp._base._output import Output, is_helper_process
 from learned_comp._base._progress import stage
+from learned_comp._base._run_files import LEARNED
 from learned_comp._base._workers import Workers
 from learned_comp.baselines._methods import check_distinct
 from learned_comp.channels._channel import is_ideal
@@ -18,7 +18,14 @@ from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._fitting import channel_for
 from learned_comp.codebook._user_tables import read_codebook
 from learned_comp.evaluation._evaluator import Entry
-from learned_comp.experiment._experiment import Experiment, alone, analytic_design, methods_of, points_of
+from learned_comp.experiment._experiment import (
+    Experiment,
+    alone,
+    analytic_design,
+    codebook_files,
+    methods_of,
+    points_of,
+)
 from learned_comp.experiment._parts import Parts
 from learned_comp.report._compare import fitted, fresh_name, score
 from learned_comp.report._front import front_of
@@ -34,11 +41,11 @@ UNTRAINED = {
 
 def run(experiment: Experiment) -> Comparison:
     """What `learned-comp compare` does, without writing anything: call `save` on the result."""
-    return run_in(experiment, None, False, lambda text: None)
+    return run_in(experiment, None, lambda text: None)
 
 
-def run_in(experiment: Experiment, out: Path | None, resume: bool, say: Progress) -> Comparison:
-    entries, skipped = designs(experiment, out, resume, say)
+def run_in(experiment: Experiment, output: Output | None, say: Progress) -> Comparison:
+    entries, skipped = designs(experiment, output, say)
     if experiment.evaluation.retrain and "learned" in methods_of(experiment):
         entries[1:1] = _retrained(experiment, entries[0].codebook, say)
     say("scoring")
@@ -47,22 +54,19 @@ def run_in(experiment: Experiment, out: Path | None, resume: bool, say: Progress
         return replace(result, front=front_of(experiment, result.codebooks))
 
 
-def designs(
-    experiment: Experiment, out: Path | None, resume: bool, say: Progress
-) -> tuple[list[Entry], list[dict[str, str]]]:
+def designs(experiment: Experiment, output: Output | None, say: Progress) -> tuple[list[Entry], list[dict[str, str]]]:
     """The learned design first, then the baselines and the user's own codebooks."""
-    files = experiment.keys.get("codebooks") or []
-    given = [
-        fitted(read_codebook(str(file), experiment.task), experiment)
-        for file in (files if isinstance(files, list) else [files])
-    ]
+    given = [fitted(read_codebook(file, experiment.task), experiment) for file in codebook_files(experiment)]
     entries, learns, task = [], "learned" in methods_of(experiment), experiment.task
 
     def learn() -> None:
         say("training the learned design")
-        entries.append(Entry("learned", fitted(_learn(experiment, out and out / "learned", resume), experiment)))
+        learned = _learn(experiment, output and output.inside(LEARNED))
+        entries.append(Entry("learned", fitted(learned, experiment)))
         if is_helper_process() and experiment.trainer:
             raise SystemExit(0)  # the rest is the first process's work
+        if output is not None and not (output.progress / "results.json").exists():
+            learned.save(output.progress / LEARNED, overwrite=True)  # to be used even if the scoring is cut short
 
     # A trainer that launches processes of its own must not wait for the baselines, or run beside their workers.
     if learns and experiment.trainer.keys() - alone(experiment).trainer.keys():

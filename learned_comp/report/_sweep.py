@@ -37,11 +37,11 @@ def sweep(experiment: Experiment, key: str, values: list[Any], redesign: bool, s
 
     same_kind = all(other.channel.intensity == experiment.channel.intensity for other in changed)
     carried = key.startswith("channel.") and key not in _STRUCTURAL and same_kind and not redesign
-    base = designs(alone(experiment), None, False, say) if carried else None
+    base = designs(alone(experiment), None, say) if carried else None
     result = Comparison(experiment.describe(), [], sweep=key)
     for value, other in zip(values, changed, strict=True):
         say(f"{key} = {value}")
-        entries, skipped = base or designs(alone(other), None, False, say)
+        entries, skipped = base or designs(alone(other), None, say)
         entries = [replace(entry, codebook=fitted(entry.codebook, other)) for entry in entries]
         part = score(other, entries, skipped)
         result.rows += [{"value": value, **row, "redesigned": not carried} for row in part.rows]

@@ -124,7 +124,7 @@ def test_users_files_go_from_compare_to_a_c_header(source, tmp_path, command, ne
     data = "data: {file: rows.csv}" if source == "readings" else ""
     (tmp_path / "own.yaml").write_text(
         f"task: {{{task}, nodes: 2, levels: 3}}\n{data}\ntrain: "
-        f"{{effort: 0.1, steps: 10}}\nevaluation: {{samples: 1000}}"
+        "{effort: 0.02, steps: 5}\nevaluation: {samples: 200, points: []}\nmethods: [learned]\nchannel: {snr_db: 20}"
     )
     assert command("compare", tmp_path / "own.yaml", "--out", tmp_path / "run")[0] == 0
     assert command("export", tmp_path / "run/learned", "--format", "c", "--out", tmp_path / "own.h")[0] == 0

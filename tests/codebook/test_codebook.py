@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from learned_comp import Autoencoder, Codebook, Comparison, Experiment, InputError, Task
+from learned_comp._base._errors import Notice
 from learned_comp.codebook._codebook_file import DESIGNS
 from learned_comp.codebook._decision_table import cell_centres
 from learned_comp.experiment import _schema
@@ -93,6 +95,59 @@ def test_truncated_files_are_refused(tmp_path, learned):
             Codebook.load(tmp_path)
 
 
+EDITS = {
+    "levels": lambda levels: [10 * level for level in levels],
+    "symbols": lambda symbols: [table[::-1] for table in symbols],
+    "nodes": lambda nodes: nodes + 1,
+    "function": lambda name: "min",
+}
+
+
+def edited(folder, key, edit):
+    document = json.loads((folder / "codebook.json").read_text())
+    return written(folder, document | {key: edit(document[key])})
+
+
+@pytest.mark.parametrize(("key", "edit"), [*EDITS.items(), ("receiver", lambda old: old | {"point": 0})])
+def test_a_decoder_that_no_longer_fits_is_refused(key, edit, tmp_path, learned):
+    learned.save(tmp_path)
+    with pytest.raises(InputError, match=f"codebook.json: the decoder no longer fits, as {key} changed"):
+        Codebook.load(edited(tmp_path, key, edit))
+    plain, inputs = Codebook.load(edited(tmp_path, "decoder", lambda _: None)), np.arange(5)[:, None]
+    inputs = inputs.repeat(plain.task.nodes, 1)
+    np.testing.assert_allclose(plain.decode(plain.encode(inputs).sum(1)), plain.task.evaluate(inputs))
+
+
+def test_harmless_edits_open(tmp_path, learned):
+    text = learned.save(tmp_path).read_text()
+    rewritten = json.loads(text, parse_float=lambda digits: float(f"{float(digits):.15g}")) | {"method": "mine"}
+    assert np.array_equal(Codebook.load(written(tmp_path, rewritten)).decode(NOISY), learned.decode(NOISY))
+    with pytest.warns(Notice, match="may no longer fit, as prior changed"):
+        Codebook.load(edited(tmp_path, "prior", lambda _: [5, 4, 3, 2, 1]))
+
+
+@pytest.mark.parametrize(
+    ("design", "key", "edit"),
+    [
+        *(("max-gaussian", key, edit) for key, edit in EDITS.items()),
+        ("max-mimo", "symbols", lambda symbols: (0.9 * np.array(symbols)).tolist()),
+        ("sum-gaussian", "symbols", lambda symbols: (-np.array(symbols)).tolist()),  # which keeps the margin
+    ],
+)
+def test_an_edited_file_of_a_release_gets_a_warning(design, key, edit, tmp_path):
+    shutil.copytree(DESIGNS / design, tmp_path, dirs_exist_ok=True)
+    document = json.loads((tmp_path / "codebook.json").read_text())
+    written(tmp_path, {name: value for name, value in document.items() if name != "made_for"})
+    with pytest.warns(Notice, match="the decoder no longer fits"):
+        Codebook.load(edited(tmp_path, key, edit))
+
+
+def test_untouched_files_of_releases_get_no_warning():
+    paths = [*VERSION_1.parent.glob("v*/**/codebook.json"), *DESIGNS.glob("*/codebook.json")]
+    with warnings.catch_warnings(action="error"):
+        assert len([Codebook.load(path) for path in paths]) > 15
+
+
 JUNK = st.recursive(
     st.none() | st.booleans() | st.integers(-2, 3) | st.floats() | st.text(max_size=3),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
@@ -122,7 +177,7 @@ def test_a_full_disk_leaves_the_earlier_codebook_whole(tmp_path, learned, monkey
             raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError):
+    with pytest.raises(OSError, match=r"No space left.*codebook\.json'$"):
         learned.save(tmp_path, overwrite=True)
     assert np.array_equal(Codebook.load(tmp_path).decode(NOISY), before) and not list(tmp_path.glob(".*"))
 

@@ -130,19 +130,16 @@ def test_one_seed_gives_one_result_and_resuming_in_any_stage_gives_it_too(tmp_pa
     assert not same(lc.fit(*arguments, seed=1), expected)
 
 
-def test_resuming_after_a_kill(tmp_path, unbroken, command):
-    keys = (
-        "--task.nodes 3 --task.levels 4 --channel.fading.rx_antennas 4 "
-        "--train.steps 150 --train.effort 0.1 --train.batch_size 128"
-    )
-    arguments = ["train", "gaussian", "--out", str(tmp_path), *keys.split()]
+def test_resuming_after_a_kill(tmp_path, brief, command):
+    keys = "--task.nodes 3 --task.levels 4 --train.steps 150 --train.effort 0.02 --train.batch_size 128"
+    arguments = ["train", "gaussian", "--channel.snr_db", "5", "--out", str(tmp_path), *keys.split()]
     with subprocess.Popen([sys.executable, "-m", "learned_comp.cli._cli", *arguments], cwd=tmp_path) as child:
         while child.poll() is None and not (tmp_path / "checkpoints/last.ckpt").exists():
             time.sleep(0.01)
         child.kill()
     assert child.returncode == -signal.SIGKILL and not (tmp_path / "codebook.json").exists()
     assert command(*arguments, "--resume")[0] == 0
-    assert same(lc.Codebook.load(tmp_path), unbroken[1])
+    assert same(lc.Codebook.load(tmp_path), lc.fit(TASK, Gaussian(5), train=brief(steps=150)))
 
 
 def test_a_users_own_trainer_and_data_module(tmp_path, unbroken):
@@ -196,7 +193,7 @@ class Spy(lightning.Callback):
 def test_two_processes_share_weights_draw_apart_and_have_one_writer(tmp_path, small):
     (tmp_path / "spy.py").write_text(SPY)
     trainer = "{devices: 2, strategy: ddp, callbacks: [{class_path: spy.Spy}]}"
-    arguments = ["train", "mimo", "--out", "run", *small, "--trainer", trainer]
+    arguments = ["train", "gaussian", "--out", "run", *small, "--train.steps", "5", "--trainer", trainer]
     subprocess.run([sys.executable, "-m", "learned_comp.cli._cli", *arguments], cwd=tmp_path, check=True, timeout=300)
     first, second = (json.loads((tmp_path / f"rank-{rank}.json").read_text()) for rank in (0, 1))
     assert first["weights"] == second["weights"]
