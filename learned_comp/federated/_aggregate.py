@@ -2,7 +2,8 @@
 
 import math
 import secrets
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,15 +12,18 @@ import torch
 from torch import Tensor
 
 from learned_comp._base._arrays import Array, derive_seed, generator, numbers, settle
-from learned_comp._base._errors import InputError, check_count, check_kind, check_number
+from learned_comp._base._errors import InputError, Notice, check_count, check_kind, check_number
 from learned_comp._base._threads import one_blas_thread
 from learned_comp.channels import Channel
 from learned_comp.channels._settings import pilot_share
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._fitting import channel_for, fitted_to
-from learned_comp.federated._privacy import epsilon_of
-from learned_comp.federated._updates import Entries, Path, entry_name, listed_updates, unpack_all
-from learned_comp.federated._uplink import CHUNK, Uplink, is_vote
+from learned_comp.federated._group import Group
+from learned_comp.federated._notices import notices
+from learned_comp.federated._privacy import epsilon_of, noise_seed
+from learned_comp.federated._ranges import length
+from learned_comp.federated._updates import Entries, Matched, entry_name, listed_updates, unpack_all
+from learned_comp.federated._uplink import Uplink, is_vote
 
 
 @dataclass(frozen=True)
@@ -60,14 +64,15 @@ def aggregate(
     Args:
         updates: One for each device, or None for one that dropped out: tensors or arrays, or lists or dicts of them.
         codebook: For `sum` or `mean`, or for `majority` of two levels. It needs a node for each device of a group.
-        clip: The range is at most this many times a device's root mean square. By default nothing is clipped.
+        clip: The range is at most this many times the root mean square of a device's values that are not zero. By
+            default nothing is clipped.
         scale: A fixed range from -scale to scale instead, which needs no exchange.
         seed: Of the rounding, the groups, the noise and the channel. Use another for each round; by default it is
-            random. Whoever knows it knows the noise.
+            random. With `noise` it must be secret.
         weights: One for each update, such as its number of examples.
         groups: Split the devices at random into so many groups on resources of their own, and take the median of
             the groups' means.
-        norm: Each device first clips its whole update to this L2 norm.
+        norm: Each device first clips its whole update to this L2 norm, and can widen the range only so far.
         noise: It then adds Gaussian noise of this deviation to every coordinate. See `Aggregated.epsilon`.
         paired: Send two coordinates in each use, as I and Q at half the power each. The symbols must be real.
 
@@ -110,6 +115,8 @@ class Aggregator:
         object.__setattr__(self, "codebook", fitted_to(self.codebook, self.channel))
         if self.paired and (self.codebook.intensity or self.codebook.tables.imag.any() or not self._reads_sums()):
             raise InputError("paired needs real symbols and a decoder of their sum, such as analog's, on I and Q")
+        for note in self._idle_settings():
+            warnings.warn(note, Notice, stacklevel=4)
 
     @torch.no_grad()
     def __call__(
@@ -118,33 +125,61 @@ class Aggregator:
         weights: Iterable[float] | None = None,
         seed: int | None = None,
         amplitudes: Mapping[int, float] | None = None,
+        secret: int | None = None,
     ) -> Aggregated:
-        """`amplitudes` has the factor on the symbols of each device that breaks the power limit."""
+        """One round.
+
+        Args:
+            amplitudes: The factor on the symbols of each device that breaks the power limit.
+            secret: Takes the place of `seed` for the privacy noise.
+        """
         seed, given = secrets.randbits(63) if seed is None else seed, listed_updates(updates)
         shares = self._shares(weights, len(given))
         present = {device: update for device, update in enumerate(given) if update is not None and shares[device]}
         if not present:
             raise InputError("there is no update to aggregate: every device is absent or has no weight")
-        entries, pack = unpack_all(present)
-        groups, first = self._grouped(list(present), seed), next(iter(entries.values()))
+        matched = unpack_all(present)
+        entries, members = matched.entries, self._grouped(list(present), seed)
+        first = next(iter(entries.values()))
         factors = {device: self._clipping(own, device) for device, own in entries.items()}
-        size, links = sum(tensor.numel() for tensor in first.values()), []
-        for number, group in enumerate(groups):
-            loudness = {node: (amplitudes or {}).get(device, 1.0) for node, device in group.items()}
+        size = sum(tensor.numel() for tensor in first.values() if tensor.is_floating_point())
+        groups = []
+        for number, nodes in enumerate(members):
+            loudness = {node: (amplitudes or {}).get(device, 1.0) for node, device in nodes.items()}
             own_seed = derive_seed(seed, "group", number) if number else seed
-            links.append(Uplink(self.codebook, self.channel, loudness, self.paired, size, own_seed))
-        result, side = {}, 0
+            link = Uplink(self.codebook, self.channel, loudness, self.paired, size, own_seed)
+            groups.append(Group(link, shares[list(nodes.values())], size, self.clip, self.scale, self.norm))
+        privacy = self._privacy(seed if secret is None else secret, entries, shares)
+        result = {}
         for path in first:
             means = []
-            for group, link in zip(groups, links, strict=True):
-                devices = list(group.values())
-                tensors = [self._released(entries[k][path], factors[k], seed, k, path) for k in devices]
+            for nodes, group in zip(members, groups, strict=True):
+                tensors = [self._released(entries[k][path], factors[k], privacy) for k in nodes.values()]
                 with one_blas_thread():
-                    mean, exchanged = self._mean(tensors, shares[devices] / shares[devices].mean(), link)
-                means.append(mean)
-                side += exchanged
-            result[path] = self._combined(means, first[path])
-        return self._totals(pack(result), side, links)
+                    means.append(group.mean(tensors))
+            result[path] = self._combined(means, [own[path] for own in entries.values()])
+        for note in (*notices(groups, self.noise), *self._beyond_norm(matched)):
+            warnings.warn(note, Notice, stacklevel=4)
+        return self._totals(matched.pack(result), groups)
+
+    def _idle_settings(self) -> Iterator[str]:
+        if is_vote(self.codebook):
+            idle = ("clip", "scale") if self.noise else ("clip", "scale", "norm")
+            yield from (f"{key} has no effect on a vote of signs" for key in idle if getattr(self, key) is not None)
+        elif self.clip is not None and self.scale is not None:
+            yield "clip has no effect, as scale fixes the range"
+
+    def _beyond_norm(self, matched: Matched) -> Iterator[str]:
+        """The ways in which an update's form gets round `norm`."""
+        if self.norm is None:
+            return
+        device, first = next(iter(matched.entries.items()))
+        for path in (path for path, tensor in first.items() if not tensor.is_floating_point()):
+            if not _agree([own[path] for own in matched.entries.values()]):
+                yield f"norm does not bound integers, and the devices differ in {entry_name(path, device)}"
+                break
+        for path in matched.half_tied[:1]:
+            yield f"{entry_name(path, device)} is tied to another entry on some devices only, so norm counts it twice"
 
     def _reads_sums(self) -> bool:
         layout = self.codebook.decoder.layout
@@ -182,51 +217,36 @@ class Aggregator:
             raise InputError(f"{entry_name(path, device)} holds integers, which noise does not cover; leave it out")
         if self.norm is None:
             return 1.0
-        length = math.hypot(*(_length(tensor) for tensor in entries.values() if tensor.is_floating_point()))
-        return self.norm / max(length, self.norm)
+        whole = math.hypot(*(length(tensor) for tensor in entries.values() if tensor.is_floating_point()))
+        return self.norm / max(whole, self.norm)
 
-    def _released(self, tensor: Tensor, factor: float, seed: int, device: int, path: Path) -> Tensor:
+    def _privacy(self, seed: int, entries: dict[int, Entries], shares: Array) -> np.random.Generator:
+        """One stream for the noise of a round, so that no two entries or devices can draw the same."""
+        tensors = (tensor for own in entries.values() for tensor in own.values()) if self.noise else ()
+        return generator(noise_seed(seed, (self.norm, self.noise, shares.tolist()), tensors))
+
+    def _released(self, tensor: Tensor, factor: float, privacy: np.random.Generator) -> Tensor:
         """All that the rest of the round sees of a device's entry."""
         if not tensor.is_floating_point() or (factor == 1 and not self.noise):
             return tensor
         clipped = tensor.cpu().double() * factor
         if not self.noise:
             return clipped
-        return clipped + self.noise * torch.as_tensor(
-            generator(seed, "privacy", device, path).normal(size=tensor.shape)
-        )
+        return clipped + self.noise * torch.as_tensor(privacy.normal(size=tensor.shape))
 
-    def _mean(self, tensors: list[Tensor], weights: Array, link: Uplink) -> tuple[Tensor, int]:
-        """A group's result for weights whose mean is 1, and the numbers that were exchanged beside the channel."""
-        exact = not (tensors[0].is_floating_point() and tensors[0].numel())  # such as a batch norm's counter
-        if exact or np.ptp(weights):
-            tensors = [tensor.cpu().double() * weight for tensor, weight in zip(tensors, weights.tolist(), strict=True)]
-        if exact:
-            return torch.stack(tensors).mean(0), len(tensors) * tensors[0].numel()
-        if is_vote(self.codebook):
-            return link.carry(tensors, -1.0, 1.0), 0
-        report = len(tensors) + 1  # a number from each device, and one back
-        lowest = min(float(tensor.min()) for tensor in tensors)
-        reach = self.scale or shared_scale(tensors, self.clip)
-        if lowest < 0 or not reach:
-            return link.carry(tensors, -reach, reach), report * (self.scale is None)
-        if self.scale is not None:
-            mean = link.carry(tensors, -reach, reach)
-            return mean.where(mean > 0, lowest), report
-        lowest = min(lowest, reach)
-        return link.carry(tensors, lowest, reach).clamp(lowest, reach), 2 * report
-
-    def _combined(self, means: list[Tensor], like: Tensor) -> Tensor:
+    def _combined(self, means: list[Tensor], given: list[Tensor]) -> Tensor:
+        """The result for an entry, from the groups' means of the devices' tensors."""
         if len(means) == 1:
             median = means[0]
         else:
             ordered = torch.stack(means).sort(0).values
-            median = (ordered[(len(means) - 1) // 2] + ordered[len(means) // 2]) / 2
-        if not like.is_floating_point():
-            return median.round()
+            median = ordered[(len(means) - 1) // 2] / 2 + ordered[len(means) // 2] / 2
+        if not given[0].is_floating_point():
+            return given[0].clone() if _agree(given) else median.round()  # a double holds only 53 of their bits
         return (median > 0) * 2.0 - 1 if is_vote(self.codebook) else median
 
-    def _totals(self, value: Any, side: int, links: list[Uplink]) -> Aggregated:
+    def _totals(self, value: Any, groups: list[Group]) -> Aggregated:
+        links, side = [group.link for group in groups], sum(group.side_information for group in groups)
         task, uses = self.codebook.task, [link.results * self.codebook.uses for link in links]
         elements = math.ceil(sum(uses) * (1 + pilot_share(self.channel.fading, task.nodes, task.outputs)))
         node_uses = sum(count * len(link.present) for count, link in zip(uses, links, strict=True))
@@ -235,21 +255,5 @@ class Aggregator:
         return Aggregated(value, elements, side, power, any(link.overloaded for link in links), mu)
 
 
-def shared_scale(tensors: Sequence[Tensor], clip: float | None) -> float:
-    """The largest that a device reports: its largest magnitude, or at most `clip` times its root mean square."""
-    reported = []
-    for tensor in tensors:
-        limit = math.inf if clip is None else clip * _length(tensor) / math.sqrt(tensor.numel())
-        reported.append(min(_largest(tensor), limit))
-    return max(reported)
-
-
-def _largest(tensor: Tensor) -> float:
-    return max(abs(float(end)) for end in tensor.aminmax()) if tensor.numel() else 0.0
-
-
-def _length(tensor: Tensor) -> float:
-    """The L2 norm, in pieces, and without overflow."""
-    largest = _largest(tensor)
-    pieces = tensor.reshape(-1).split(CHUNK) if largest else ()
-    return largest * math.sqrt(sum(float((piece.double() / largest).square().sum()) for piece in pieces))
+def _agree(tensors: list[Tensor]) -> bool:
+    return all(np.array_equal(tensor.cpu().numpy(), tensors[0].cpu().numpy()) for tensor in tensors[1:])

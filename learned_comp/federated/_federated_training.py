@@ -1,5 +1,6 @@
 """Federated averaging under one aggregation. Every method gets the same data, models, batches and channel seeds."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,12 +11,13 @@ from scipy.special import stdtrit
 from torch import Tensor, nn
 
 from learned_comp._base._arrays import Array, derive_seed, generator
-from learned_comp._base._errors import InputError
+from learned_comp._base._errors import InputError, Notice
 from learned_comp._base._imports import import_object
 from learned_comp._base._threads import one_thread
 from learned_comp.experiment._settings import Federation
 from learned_comp.federated import _federated_data
-from learned_comp.federated._aggregate import Aggregator, shared_scale
+from learned_comp.federated._aggregate import Aggregator
+from learned_comp.federated._ranges import shared_scale
 from learned_comp.federated._uplink import stochastic_levels
 
 MAX_ROWS = 2**16  # of levels, kept from the run that measures their law
@@ -56,7 +58,8 @@ class FederatedTraining:
 
     def row(self, aggregator: Aggregator | None, attack: Attack = NO_ATTACK) -> dict[str, Any]:
         """Accuracy over the seeds, with a 95% t interval for its mean. Without an aggregator the mean is exact."""
-        with torch.random.fork_rng(devices=[]), one_thread():
+        with torch.random.fork_rng(devices=[]), one_thread(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", Notice)  # the row itself shows the power, and what the errors cost
             runs = [self._run(aggregator, attack, repeat) for repeat in range(self.settings.seeds)]
         curves = np.array([curve for curve, _ in runs])
         final, costs = curves[:, -1], [cost for _, own in runs for cost in own]

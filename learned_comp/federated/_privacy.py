@@ -4,12 +4,28 @@ Replacing a device's update moves its clipped value by at most 2C. With noise of
 their μ². The release is then (ε, δ)-private for δ = Φ(μ/2 - ε/μ) - e^ε Φ(-μ/2 - ε/μ).
 """
 
+import hashlib
 import math
+from collections.abc import Iterable
 
+import torch
 from scipy.optimize import brentq
 from scipy.special import log_ndtr
+from torch import Tensor
 
+from learned_comp._base._arrays import derive_seed
 from learned_comp._base._errors import check_number
+from learned_comp.federated._ranges import pieces
+
+
+def noise_seed(seed: int, settings: object, tensors: Iterable[Tensor]) -> int:
+    """The seed of a round's noise. It depends on all that is released, as the same noise on two different releases
+    would cancel in their difference. So a seed that is used again repeats the whole round, or none of its noise."""
+    digest = hashlib.blake2b()
+    for tensor in tensors:
+        for piece in pieces(tensor):
+            digest.update(piece.to("cpu", torch.float64).numpy().tobytes())
+    return derive_seed(seed, settings, digest.hexdigest())
 
 
 def _delta(mu: float, epsilon: float) -> float:

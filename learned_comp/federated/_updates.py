@@ -1,7 +1,9 @@
 """Updates in the forms that training loops have, as named tensors; and a result in the form that came in."""
 
 import itertools
+import math
 import sys
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, ValuesView
 from numbers import Real
@@ -11,16 +13,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._errors import InputError, brief
+from learned_comp._base._errors import InputError, Notice, brief
+from learned_comp.federated._ties import ties_of
 
 Path = tuple[Any, ...]  # the keys and places that lead to an entry
 Entries = dict[Path, Tensor]
 MAX_DEPTH = 16
+COMPUTABLE = (torch.float16, torch.bfloat16, torch.float32, torch.float64)  # torch only stores and converts the others
 
 
 class Unpacked(NamedTuple):
     entries: Entries
     pack: Callable[[Entries], Any]  # gives other values of the entries this update's form
+
+
+class Matched(NamedTuple):
+    entries: dict[int, Entries]  # each device's, in one order and with a tied weight once
+    pack: Callable[[Entries], Any]  # gives other values of those the first update's form
+    half_tied: list[Path]  # entries that are tied to another on some devices only
 
 
 def entry_name(path: Path, device: int) -> str:
@@ -43,10 +53,29 @@ def listed_updates(updates: Any) -> list[Any]:
     return list(updates)
 
 
-def unpack_all(updates: dict[int, Any]) -> tuple[dict[int, Entries], Callable[[Entries], Any]]:
-    """Each device's entries, which are checked to match, and the form of the first."""
-    unpacked = {device: _unpack(update, (), device) for device, update in updates.items()}
+def unpack_all(updates: dict[int, Any]) -> Matched:
+    unpacked = {device: _Reader(device).unpack(update, ()) for device, update in updates.items()}
     first, (expected, pack) = next(iter(unpacked.items()))
+    _check_match(unpacked)
+    if not any(tensor.is_floating_point() for tensor in expected.values()) and not isinstance(updates[first], Mapping):
+        raise InputError(f"update {first} holds no real floating-point values")
+    own_ties = [ties_of(each.entries, list(expected)) for each in unpacked.values()]
+    listed = [set(own.items()) for own in own_ties]
+    ties = {path: tie for path, tie in own_ties[0].items() if all((path, tie) in own for own in listed)}
+    entries = {
+        device: {path: _computable(each.entries[path]) for path in expected if path not in ties}
+        for device, each in unpacked.items()
+    }
+
+    def pack_all(found: Entries) -> Any:
+        stored = {path: _stored(tensor, expected[path], entry_name(path, first)) for path, tensor in found.items()}
+        return pack(stored | {path: tie.view(stored[tie.source]) for path, tie in ties.items()})
+
+    return Matched(entries, pack_all, [path for own in own_ties for path in own if path not in ties])
+
+
+def _check_match(unpacked: dict[int, Unpacked]) -> None:
+    first, (expected, _) = next(iter(unpacked.items()))
     for device, (entries, _) in unpacked.items():
         for path in (path for path in itertools.chain(expected, entries) if (path in entries) != (path in expected)):
             owner, other = (device, first) if path in entries else (first, device)
@@ -59,60 +88,112 @@ def unpack_all(updates: dict[int, Any]) -> tuple[dict[int, Entries], Callable[[E
             if tensor.is_floating_point() != expected[path].is_floating_point():
                 kinds = f"is {tensor.dtype}, but {expected[path].dtype} in update {first}"
                 raise InputError(f"{entry_name(path, device)} {kinds}")
-    if not any(tensor.is_floating_point() for tensor in expected.values()) and not isinstance(updates[first], Mapping):
-        raise InputError(f"update {first} holds no real floating-point values")
-    return {device: each.entries for device, each in unpacked.items()}, pack
 
 
-def _unpack(value: Any, path: Path, device: int) -> Unpacked:
-    if len(path) > MAX_DEPTH:
-        raise InputError(f"{entry_name(path[:3], device)} is nested more than {MAX_DEPTH} deep")
-    if value is None:  # such as a frozen weight's gradient, which must then be None on every device
-        return Unpacked({}, lambda found: None)
-    if isinstance(value, Mapping):
-        kind = OrderedDict if isinstance(value, OrderedDict) else dict
-        return _nested(dict(value), path, device, lambda items: kind(zip(value, items, strict=True)))
-    if isinstance(value, list | tuple | ValuesView | Iterator):
-        items, rebuild = list(value), getattr(value, "_make", tuple) if isinstance(value, tuple) else list
-        if items and all(type(item) in (int, float) for item in items):
-            return _leaf(torch.tensor(items, dtype=torch.float64), path, device, lambda found: rebuild(found.tolist()))
-        return _nested(dict(enumerate(items)), path, device, rebuild)
-    if isinstance(value, Tensor):
-        dense = value.detach() if value.layout == torch.strided else value.detach().to_dense()
-        return _leaf(dense, path, device, lambda found: _like_tensor(found, value))
-    sparse = sys.modules.get("scipy.sparse")
-    if sparse is not None and sparse.issparse(value):
-        entries, pack = _unpack(value.toarray(), path, device)
-        return Unpacked(entries, lambda found: type(value)(pack(found)))
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "fiub" and not np.ma.is_masked(value):
-        native = value.dtype.newbyteorder("=") if value.dtype.itemsize <= 8 else np.dtype(np.float64)
-        plain = np.require(np.asarray(value, native), requirements=("C", "W"))  # as torch can read it
-        restore = (lambda array: array) if isinstance(value, np.ndarray) else (lambda array: array[()])
-        return _leaf(torch.from_numpy(plain), path, device, lambda found: restore(found.numpy().astype(value.dtype)))
-    if isinstance(value, Real) and not isinstance(value, bool):
-        return _leaf(torch.tensor(float(value), dtype=torch.float64), path, device, float)
-    found = f"an array of {value.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
-    raise InputError(
-        f"{entry_name(path, device)} is {found}; expected real tensors or arrays, or lists or dicts of them"
-    )
+class _Reader:
+    """Of one device's update."""
+
+    def __init__(self, device: int) -> None:
+        self.device = device
+        self.dense: dict[
+            int, tuple[Any, Tensor]
+        ] = {}  # by an object's id, with the object so that the id stays its own
+
+    def unpack(self, value: Any, path: Path) -> Unpacked:
+        if len(path) > MAX_DEPTH:
+            raise InputError(f"{entry_name(path[:3], self.device)} is nested more than {MAX_DEPTH} deep")
+        if value is None:  # such as a frozen weight's gradient, which must then be None on every device
+            return Unpacked({}, lambda found: None)
+        if isinstance(value, Mapping):
+            kind = OrderedDict if isinstance(value, OrderedDict) else dict
+            return self._nested(dict(value), path, lambda items: kind(zip(value, items, strict=True)))
+        if isinstance(value, list | tuple | ValuesView | Iterator):
+            items, rebuild = list(value), getattr(value, "_make", tuple) if isinstance(value, tuple) else list
+            if items and all(type(item) in (int, float) for item in items):
+                return self._leaf(torch.tensor(items, dtype=torch.float64), path, lambda found: rebuild(found.tolist()))
+            return self._nested(dict(enumerate(items)), path, rebuild)
+        if isinstance(value, Tensor):
+            _check_real(value, entry_name(path, self.device))
+            return self._leaf(self._once(value, _dense), path, lambda found: _like_tensor(found, value))
+        sparse = sys.modules.get("scipy.sparse")
+        if sparse is not None and sparse.issparse(value) and value.dtype.kind in "fiub":
+            dense = self._once(value, lambda matrix: _from_numpy(matrix.toarray()))
+            return self._leaf(dense, path, lambda found: type(value)(found.numpy().astype(value.dtype)))
+        if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and not np.ma.is_masked(value):
+            dense = self._once(value, _from_numpy)
+            return self._leaf(dense, path, lambda found: found.numpy().astype(value.dtype, copy=False))
+        if isinstance(value, np.generic) and value.dtype.kind in "fiub":
+            return self._leaf(_from_numpy(value), path, lambda found: found.numpy().astype(value.dtype)[()])
+        if isinstance(value, Real) and not isinstance(value, bool):
+            return self._leaf(torch.tensor(float(value), dtype=torch.float64), path, float)
+        found = f"an array of {value.dtype}" if hasattr(value, "dtype") else type(value).__name__
+        raise InputError(
+            f"{entry_name(path, self.device)} is {found}; expected real tensors or arrays, or lists or dicts of them"
+        )
+
+    def _once(self, value: Any, convert: Callable[[Any], Tensor]) -> Tensor:
+        """One object gives one tensor, so that a tie outlives a copy."""
+        if id(value) not in self.dense:
+            self.dense[id(value)] = value, convert(value)
+        return self.dense[id(value)][1]
+
+    def _nested(self, items: dict[Any, Any], path: Path, rebuild: Callable[[list[Any]], Any]) -> Unpacked:
+        parts = [self.unpack(item, (*path, key)) for key, item in items.items()]
+        entries = {place: tensor for part in parts for place, tensor in part.entries.items()}
+        return Unpacked(entries, lambda found: rebuild([part.pack(found) for part in parts]))
+
+    def _leaf(self, tensor: Tensor, path: Path, restore: Callable[[Tensor], Any]) -> Unpacked:
+        ends = _computable(tensor).aminmax() if tensor.is_floating_point() and tensor.numel() else ()
+        if not all(end.isfinite() for end in ends):
+            raise InputError(f"{entry_name(path, self.device)} holds NaN or infinity")
+        return Unpacked({path: tensor}, lambda found: restore(found[path]))
 
 
-def _nested(items: dict[Any, Any], path: Path, device: int, rebuild: Callable[[list[Any]], Any]) -> Unpacked:
-    parts = [_unpack(item, (*path, key), device) for key, item in items.items()]
-    entries = {place: tensor for part in parts for place, tensor in part.entries.items()}
-    return Unpacked(entries, lambda found: rebuild([part.pack(found) for part in parts]))
+def _check_real(tensor: Tensor, name: str) -> None:
+    if tensor.is_complex() or tensor.is_quantized or tensor.is_meta or tensor.is_nested:
+        raise InputError(f"{name} is not a real tensor")
+    try:
+        torch.empty(1, dtype=tensor.dtype).double()
+    except RuntimeError:
+        raise InputError(f"{name} is {tensor.dtype}, which torch cannot convert to numbers") from None
 
 
-def _leaf(tensor: Tensor, path: Path, device: int, restore: Callable[[Tensor], Any]) -> Unpacked:
-    if tensor.is_complex() or tensor.is_quantized or tensor.is_meta:
-        raise InputError(f"{entry_name(path, device)} is not a real tensor")
-    if tensor.is_floating_point() and tensor.numel() and not all(end.isfinite() for end in tensor.aminmax()):
-        raise InputError(f"{entry_name(path, device)} holds NaN or infinity")
-    return Unpacked({path: tensor}, lambda found: restore(found[path].to(tensor)))
+def _computable(tensor: Tensor) -> Tensor:
+    return tensor.float() if tensor.is_floating_point() and tensor.dtype not in COMPUTABLE else tensor
+
+
+def _dense(tensor: Tensor) -> Tensor:
+    plain = tensor.detach()
+    return plain if plain.layout == torch.strided else _computable(plain).to_dense().to(plain.dtype)
+
+
+def _from_numpy(value: Any) -> Tensor:
+    """In the same memory, where torch can read that."""
+    native = value.dtype.newbyteorder("=") if value.dtype.itemsize <= 8 else np.dtype(np.float64)
+    array = np.asarray(value, native)
+    readable = array.flags.writeable and array.flags.forc and min(array.strides, default=0) >= 0
+    return torch.from_numpy(array if readable else array.copy())
+
+
+def _stored(result: Tensor, like: Tensor, name: str) -> Tensor:
+    """A result in an entry's dtype. Beyond its ends, a conversion would give infinity or NaN."""
+    if not (like.is_floating_point() and like.numel()):
+        return result.to(like)
+    low, high = map(float, result.aminmax())
+    if math.isnan(low):
+        raise InputError(f"the mean of {name} overflows; scale the updates down")
+    ends = torch.finfo(like.dtype)
+    if low < ends.min or high > ends.max:
+        warnings.warn(f"the result for {name} is cut to the range of {like.dtype}", Notice, stacklevel=2)
+        result = result.double().clamp(ends.min, ends.max)
+    return result.to(like)
 
 
 def _like_tensor(dense: Tensor, given: Tensor) -> Tensor:
     if given.layout == torch.strided:
         return dense
+    if given.is_mkldnn:
+        return dense.to_mkldnn()
     blocks = given.values().shape[1:3] if given.layout in (torch.sparse_bsr, torch.sparse_bsc) else None
-    return dense.to_sparse(layout=given.layout, blocksize=blocks, dense_dim=given.dense_dim())
+    sparse = _computable(dense).to_sparse(layout=given.layout, blocksize=blocks, dense_dim=given.dense_dim())
+    return sparse.to(given.dtype)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from learned_comp._base._arrays import Array, derive_seed, to_axes
+from learned_comp._base._errors import InputError
 from learned_comp.channels import Channel
 from learned_comp.channels._alphabet import pick_symbols
 from learned_comp.channels._channel import is_ideal, layout_of
@@ -77,6 +78,7 @@ class Uplink:
         sent = radiated(codebook, channel).tables
         self.energies = (sent.real if channel.intensity else np.abs(sent) ** 2).sum(3).mean(0) / (1 + paired)  # [T, q]
         self.limits = _overload.energy_limits(self.simulator, codebook, tuple(self.filled.items()))
+        self.planned_energy = 0.0  # had the levels followed the design's prior
         self.results, self.energy, self.above = 0, 0.0, np.zeros(len(self.limits))
 
     @property
@@ -110,12 +112,15 @@ class Uplink:
                 continue
             unit = ((given[node].cpu().double().numpy() - centre) / (reach or 1.0)).clip(-1, 1).astype(np.float32)
             indices = stochastic_levels(np.sign(unit) if is_vote(self.codebook) else unit, task.levels, self.rounding)
-            spent = np.bincount(indices, minlength=len(task.levels)) @ self.energies[node % len(self.energies)]
+            energies = self.energies[node % len(self.energies)]
+            spent = np.bincount(indices, minlength=len(task.levels)) @ energies
+            self.planned_energy += len(indices) * float(task.prior[node % len(task.prior)] @ energies)
             self.energy += float(spent) * self.amplitudes[node] ** (1 if self.channel.intensity else 2)
             yield indices
 
     def _unit(self, decided: Array) -> Array:
         """Decisions as the present nodes' mean from -1 to 1, or as their vote."""
+        self._check_finite(decided)
         task, levels = self.codebook.task, self.codebook.task.levels
         middle = (levels.min() + levels.max()) / 2
         if is_vote(self.codebook):
@@ -161,6 +166,12 @@ class Uplink:
         apart[:, 0, 0::2], apart[:, 1, 0::2] = heard[:, 0::2], heard[:, 1::2]
         return codebook.decoder(apart.reshape(-1, heard.shape[1]) * math.sqrt(2)).ravel()[: len(indices)]
 
+    def _check_finite(self, received: Array) -> None:
+        """A vote, a clamp or a table would turn NaN into a plausible value."""
+        if not np.isfinite(received).all():
+            raise InputError(f"the receiver of {self.codebook.method} gives NaN or infinity on this channel")
+
     def _count(self, features: Array) -> None:
+        self._check_finite(features)
         self.results += len(features)
         self.above += (_overload.energies(features, self.simulator, self.codebook)[:, None] > self.limits).sum(0)

@@ -9,6 +9,7 @@ from learned_comp import Gaussian, Task, aggregate
 from learned_comp.experiment._settings import Federation
 from learned_comp.federated import _federated_data
 
+pytestmark = pytest.mark.filterwarnings("ignore:the updates (leave|take)", "ignore:clip cuts")
 CLEAN = Gaussian(70)
 UPDATES = torch.randn(3, 40, 5, generator=torch.Generator().manual_seed(0))
 

@@ -16,6 +16,7 @@ from learned_comp import Gaussian, InputError, Task, aggregate
 from learned_comp.federated._aggregate import Aggregator
 from learned_comp.federated._privacy import epsilon_of, mu_of
 
+pytestmark = pytest.mark.filterwarnings("ignore::learned_comp._base._errors.Notice")  # tested in test_promises.py
 CLEAN = Gaussian(100)
 FINE = lc.analog(Task("mean", 3, 1024), CLEAN)
 ROWS = np.random.default_rng(0).normal(size=(3, 4, 6))

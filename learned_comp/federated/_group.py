@@ -1,0 +1,113 @@
+"""The mean of one group of devices, entry by entry: the range is agreed on, and the uplink carries the values."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learned_comp._base._arrays import Array, generator
+from learned_comp._base._errors import InputError
+from learned_comp.federated._ranges import granted, joint_length, length, pieces, reported_scale, with_negative_part
+from learned_comp.federated._uplink import Uplink, is_vote
+
+TRIALS = 1024  # coordinates on which a link's error is measured
+ALLOWANCE = 0.5  # of norm · share: the error that a device may add to the result by widening the range
+
+
+class Group:
+    """It keeps running totals of what it exchanged and lost.
+
+    Args:
+        weights: Of its devices, in any unit.
+        size: The coordinates of a whole update.
+        clip, scale, norm: As for `aggregate`.
+    """
+
+    def __init__(
+        self, link: Uplink, weights: Array, size: int, clip: float | None, scale: float | None, norm: float | None
+    ) -> None:
+        self.link, self.size = link, size
+        self.clip, self.scale, self.norm = clip, scale, norm
+        relative = weights / weights.max()  # their sum might overflow
+        self.weights = relative / relative.mean()
+        self.side_information = 0
+        self.error = 0.0  # under `norm`: the L2 distance of the results from the exact means
+        self.kept = 1.0  # under `clip`: the least share of an entry's length that lay within its range
+
+    def mean(self, tensors: list[Tensor]) -> Tensor:
+        """The weighted mean of one entry as it is received, or the vote."""
+        if not (tensors[0].is_floating_point() and tensors[0].numel()):  # such as a batch norm's counter
+            self.side_information += len(tensors) * tensors[0].numel()
+            return torch.stack(self._weighted(tensors)).mean(0)
+        if is_vote(self.link.codebook):
+            return self.link.carry(tensors, -1.0, 1.0)
+        sent = self._weighted(tensors) if np.ptp(self.weights) else tensors
+        reach = self.scale or self._agreed([reported_scale(tensor, self.clip) for tensor in tensors])
+        if not math.isfinite(reach):
+            raise InputError("the updates overflow once they are weighted; scale them down, or set norm")
+        lows = [float(tensor.min()) for tensor in tensors]
+        if reach and self._keeps_sign(lows):
+            mean = self._without_sign(sent, lows, reach)
+        else:
+            mean = self.link.carry(sent, -reach, reach)
+        self._measure(sent, mean, reach)
+        return mean
+
+    def _weighted(self, tensors: list[Tensor]) -> list[Tensor]:
+        return [tensor.cpu().double() * weight for tensor, weight in zip(tensors, self.weights.tolist(), strict=True)]
+
+    def _agreed(self, reports: list[float]) -> float:
+        """The widest of the devices' reports once they are weighted. Each sends a number, and one comes back."""
+        self.side_information += len(reports) + 1
+        asked = np.array(reports) if self.norm is None else granted(np.array(reports), self._step)
+        with np.errstate(over="ignore"):
+            return float((asked * self.weights).max())
+
+    @cached_property
+    def _step(self) -> float:
+        """By how much one device may widen a range under `norm`.
+
+        Rounding and the channel put an error in proportion to the range on every coordinate. So a single large value,
+        though within the norm, would move the result by an amount that grows with the root of the update's size.
+        """
+        assert self.norm is not None
+        link, count = self.link, len(self.weights)
+        trial = Uplink(link.codebook, link.channel, dict.fromkeys(link.present, 1.0), link.paired, TRIALS, seed=0)
+        values = torch.tensor(generator("link error").uniform(-1, 1, (count, TRIALS)))
+        error = length(trial.carry(list(values), -1.0, 1.0) - values.mean(0)) * math.sqrt(self.size / TRIALS)
+        return ALLOWANCE * self.norm / count / error
+
+    def _keeps_sign(self, lows: list[float]) -> bool:
+        """Whether the entry is one like a variance. Under `norm`, no single device may decide that for the others."""
+        negative = sum(low < 0 for low in lows)
+        return negative == 0 if self.norm is None else negative <= len(lows) / 2
+
+    def _without_sign(self, sent: list[Tensor], lows: list[float], reach: float) -> Tensor:
+        """A mean that is no more negative than the devices' values can make it."""
+        lowest = -self._agreed([-low for low in lows])
+        if self.scale is None:
+            lowest = min(max(lowest, -reach), reach)
+            mean = self.link.carry(sent, lowest, reach).clamp(lowest, reach)
+        else:
+            mean = self.link.carry(sent, -reach, reach)
+        if min(lows) >= 0:
+            return mean.where(mean > 0, lowest)
+        self.side_information += len(sent)
+        return with_negative_part(mean, sum(length(tensor.clamp(max=0)) for tensor in sent) / len(sent))
+
+    def _measure(self, sent: list[Tensor], mean: Tensor, reach: float) -> None:
+        """What only a simulation can know. It serves the warnings, and never the result."""
+        if self.norm is not None:
+            self.error = math.hypot(self.error, joint_length(_deviations(mean, sent)))
+        if self.clip is not None and self.scale is None and reach:
+            parts = [piece for tensor in sent for piece in pieces(tensor)]
+            within = joint_length(part.double().clamp(-reach, reach) for part in parts)
+            self.kept = min(self.kept, within / joint_length(parts))
+
+
+def _deviations(mean: Tensor, tensors: list[Tensor]) -> Iterator[Tensor]:
+    for received, *parts in zip(pieces(mean), *map(pieces, tensors), strict=True):
+        yield received - sum(part.cpu().double() / len(parts) for part in parts)
