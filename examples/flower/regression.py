@@ -14,7 +14,7 @@ server = ServerApp()
 def train(message: Message, context: Context) -> Message:
     (weights,) = message.content["arrays"].to_numpy_ndarrays()
     x = np.random.default_rng(context.node_id).normal(size=(200, len(TRUTH)))
-    for _ in range(3):
+    for _ in range(10):
         weights = weights - 0.5 * x.T @ (x @ weights - x @ TRUTH) / len(x)
     content = {"arrays": ArrayRecord([weights]), "metrics": MetricRecord({"num-examples": len(x)})}
     return Message(RecordDict(content), reply_to=message)

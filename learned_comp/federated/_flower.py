@@ -1,17 +1,19 @@
 """A Flower strategy whose averaging goes over the air. It needs the extra `flower`."""
 
+import secrets
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from learned_comp._base._arrays import Array as NDArray
-from learned_comp._base._arrays import derive_seed
-from learned_comp._base._errors import InputError
+from learned_comp._base._arrays import derive_seed, generator
 from learned_comp._base._imports import require
 from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
+from learned_comp.federated import _replies
 from learned_comp.federated._aggregate import Aggregator
+from learned_comp.federated._replies import LOG, Client, Model
 
 require("flower", "flwr")
 
@@ -19,16 +21,20 @@ from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord  # 
 from flwr.serverapp import Grid  # noqa: E402
 from flwr.serverapp.strategy import FedAvg  # noqa: E402
 
+GLANCE = 16  # values by which arrays are sorted before they are compared in full
+
 
 class OverTheAirFedAvg(FedAvg):
     """Flower's `FedAvg`, with each client's change to the model sent through `aggregate`.
 
-    The channel is simulated at the server, which sees every reply. A client that fails counts as dropped out. Each
-    round's training metrics gain `resource-elements`, `side-information`, `power` and `overloaded`.
+    The channel is simulated at the server, which sees every reply. A client that fails, sends what cannot be used or
+    finds no node in the design is dropped and logged, and a round with too few clients is skipped. Each round's
+    training metrics gain `resource-elements`, `side-information`, `power` and `overloaded`.
 
     Args:
         clip, scale, groups, norm, noise: As for `aggregate`.
-        seed: Each round derives its own from this. By default they are random.
+        seed: Each round derives its own from this. By default they are random. The privacy noise always is, so that a
+            restart cannot repeat it.
         options: The arguments of `FedAvg`.
     """
 
@@ -47,53 +53,89 @@ class OverTheAirFedAvg(FedAvg):
     ) -> None:
         super().__init__(**options)
         self._aggregator, self._seed = Aggregator(codebook, channel, clip, scale, groups, norm, noise), seed
-        self._sent: dict[str, NDArray] = {}
+        self._sent: Model = {}
+        self._settled = False  # whether a round has shown which arrays the clients answer with
         self.resource_elements = 0  # of all rounds so far
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        self._sent = _as_numpy(arrays)
+        self._sent = _replies.as_numpy(arrays)
         return super().configure_train(server_round, arrays, config, grid)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        valid, _ = self._check_and_log_replies(list(replies), is_train=True)
-        if len(valid) < self._aggregator.groups:
+        seed = secrets.randbits(63) if self._seed is None else derive_seed(self._seed, "round", server_round)
+        answered, _ = self._check_and_log_replies(list(replies), is_train=True, validate=False)
+        clients = _replies.with_one_model(_replies.sound(answered, self._trained), self._sent, self._settled)
+        clients, needed = self._seated(clients, seed), self._aggregator.groups
+        if len(clients) < needed:
+            LOG.warning("Skipped round %s: %s usable replies, but it needs %s", server_round, len(clients), needed)
             return None, None
-        contents = [reply.content for reply in sorted(valid, key=lambda reply: reply.metadata.src_node_id)]
-        models = [_as_numpy(next(iter(content.array_records.values()))) for content in contents]
-        weights = [next(iter(content.metric_records.values()))[self.weighted_by_key] for content in contents]
-        seed = None if self._seed is None else derive_seed(self._seed, "round", server_round)
-        received = self._aggregator([self._change(model, k) for k, model in enumerate(models)], weights, seed)
+        models, weights = [client.model for client in clients], [client.weight for client in clients]
+        received = self._aggregator(map(self._change, models), weights, seed, secret=secrets.randbits(63))
         arrays = {name: Array(self._applied(name, change, models)) for name, change in received.value.items()}
+        self._settled = True
         self.resource_elements += received.resource_elements
-        metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
-        metrics["resource-elements"], metrics["side-information"] = (
-            received.resource_elements,
-            received.side_information,
-        )
-        metrics["power"], metrics["overloaded"] = float(received.power), int(received.overloaded)
+        metrics = self.train_metrics_aggr_fn(_replies.with_usual_metrics(clients), self.weighted_by_key)
+        metrics["resource-elements"] = received.resource_elements
+        metrics["side-information"] = received.side_information
+        metrics["power"] = float(received.power)
+        metrics["overloaded"] = int(received.overloaded)
         return ArrayRecord(arrays), metrics
 
-    def _change(self, model: dict[str, NDArray], device: int) -> dict[str, NDArray]:
+    def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> MetricRecord | None:
+        answered, _ = self._check_and_log_replies(list(replies), is_train=False, validate=False)
+        contents = _replies.with_usual_metrics(_replies.sound(answered, self._evaluated))
+        return self.evaluate_metrics_aggr_fn(contents, self.weighted_by_key) if contents else None
+
+    def _trained(self, reply: Message) -> Client:
+        return Client(reply, _replies.weight_of(reply, self.weighted_by_key), _replies.model_of(reply, self._sent))
+
+    def _evaluated(self, reply: Message) -> Client:
+        return Client(reply, _replies.weight_of(reply, self.weighted_by_key))
+
+    def _seated(self, clients: list[Client], seed: int) -> list[Client]:
+        """As many as the design holds. They are drawn anew in each round, so that none is always left out."""
+        seats = self._aggregator.codebook.task.nodes * self._aggregator.groups
+        drawn = generator(seed, "seats").permutation(len(clients))
+        for place in drawn[seats:]:
+            _replies.drop(clients[place].reply, f"the design and its groups hold only {seats} clients")
+        return [clients[place] for place in sorted(drawn[:seats])]
+
+    def _change(self, model: Model) -> Model:
         """Integers are no weights, and go as they are."""
         change = dict(model)
-        for name in (name for name, array in model.items() if name in self._sent and array.dtype.kind == "f"):
-            if model[name].shape != self._sent[name].shape:
-                raise InputError(f"{name!r} of update {device} has another shape than the model that was sent")
-            change[name] = np.asarray(model[name] - self._sent[name])
+        alike: dict[bytes, list[str]] = {}  # names by the first bytes of what was sent
+        for name in (name for name in self._sent if name in model and model[name].dtype.kind == "f"):
+            earlier = alike.setdefault(self._sent[name].flat[:GLANCE].tobytes(), [])
+            twin = next((other for other in earlier if self._tied(name, other, model)), None)
+            precision = np.result_type(model[name], self._sent[name], np.float32)  # halves would overflow
+            change[name] = change[twin] if twin else _within(model[name].astype(float) - self._sent[name], precision)
+            earlier.append(name)
         return change
 
-    def _applied(self, name: str, change: NDArray, models: list[dict[str, NDArray]]) -> NDArray:
+    def _tied(self, name: str, other: str, model: Model) -> bool:
+        """Messages hold copies, so a tie shows only in equal values. Constants, such as fresh biases, are no sign."""
+        sent = self._sent[name]
+        varies = sent.size > 1 and sent.min() < sent.max()
+        return bool(varies and np.array_equal(sent, self._sent[other]) and np.array_equal(model[name], model[other]))
+
+    def _applied(self, name: str, change: NDArray, models: list[Model]) -> NDArray:
         if name not in self._sent or change.dtype.kind != "f" or not change.size:
             return change
-        value, lowest = self._sent[name] + change, min(model[name].min() for model in models)
+        sent = self._sent[name]
+        value, lowest = sent + change.astype(float), min(model[name].min() for model in models)
+        if self._aggregator.norm is not None:  # a clipped change ends between the model sent and the client's
+            lowest = min(lowest, sent.min())
         if lowest >= 0 and not self._aggregator.noise:  # such as a variance; with noise that fact would leak
             value = np.maximum(value, lowest)
-        return np.asarray(value, models[0][name].dtype)
+        dtypes = {model[name].dtype for model in models}
+        return _within(value, sent.dtype if sent.dtype in dtypes else np.result_type(*dtypes))
 
 
-def _as_numpy(record: ArrayRecord) -> dict[str, NDArray]:
-    return {name: array.numpy() for name, array in record.items()}
+def _within(values: NDArray, dtype: np.dtype[Any]) -> NDArray:
+    """In that dtype, without overflow."""
+    ends = np.finfo(dtype)
+    return np.asarray(np.clip(values, ends.min, ends.max), dtype)

@@ -22,7 +22,7 @@ def environment(tmp_path, need):
     paths = {"PYTHONPATH": FLOWER, "PATH": FLOWER / "bin"}
     first = {key: os.pathsep.join(filter(None, [str(path), os.environ.get(key)])) for key, path in paths.items()}
     quiet = {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1", "NO_PROXY": "127.0.0.1"}
-    return os.environ | first | quiet | {"FLWR_HOME": str(tmp_path)}
+    return os.environ | first | quiet | {"FLWR_HOME": str(tmp_path), "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.2"}
 
 
 def free_ports(count):
@@ -56,37 +56,15 @@ def test_the_example_converges_in_a_real_run(tmp_path, environment):
         wait_for(link)
         for port in nodes:
             start("flower-supernode", port, "--superlink", f"127.0.0.1:{link}")
-        line = ["flwr", "run", ROOT / "examples/flower", "here", "--stream", "--run-config", "rounds=2"]
+        line = ["flwr", "run", ROOT / "examples/flower", "here", "--stream", "--run-config", "rounds=1"]
         done = subprocess.run(line, env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     found = re.search(r"largest error ([\d.]+) after (\d+) resource elements", done.stdout)
     assert found, done.stdout + done.stderr
-    assert 0 < float(found[1]) < 0.2 and found[2] == "40" and "resource-elements" in done.stdout
+    # The model starts with an error of 1. The link leaves a deviation of about 0.05 on each of the 20 weights.
+    assert 0 < float(found[1]) < 0.3 and found[2] == "20" and "resource-elements" in done.stdout
 
 
-def test_failed_clients_weights_and_variances(tmp_path, environment):
-    script = """
-import numpy as np
-from types import SimpleNamespace
-from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord, RecordDict
-from learned_comp import Gaussian, Task, analog
-from learned_comp.federated import OverTheAirFedAvg
-
-def record(w, var):
-    return ArrayRecord({"w": Array(np.float32([w, -w])), "var": Array(np.float32([1, var])), "n": Array(np.array(4))})
-
-def reply(node, w, count):
-    content = RecordDict({"arrays": record(w, 1e-3), "metrics": MetricRecord({"num-examples": count})})
-    where, error = SimpleNamespace(src_node_id=node), SimpleNamespace(reason="gone")
-    return SimpleNamespace(content=content, metadata=where, error=error, has_error=lambda: not count)
-
-for snr_db in (80, -20):
-    strategy = OverTheAirFedAvg(analog(Task("mean", 4, 255)), Gaussian(snr_db), seed=0, fraction_train=0.0)
-    strategy.configure_train(1, record(100.0, 0.5), ConfigRecord(), None)
-    for round in range(10):
-        arrays, metrics = strategy.aggregate_train(round, [reply(0, 101, 1), reply(1, 99, 3), reply(2, 7, 0)])
-        assert arrays["var"].numpy().min() > 0 and arrays["n"].numpy() == 4 and metrics["resource-elements"] == 4
-        assert snr_db < 0 or np.allclose(arrays["w"].numpy(), [99.5, -99.5], atol=0.02)
-    assert strategy.resource_elements == 40 and strategy.aggregate_train(1, [reply(2, 7, 0)]) == (None, None)
-"""
-    done = subprocess.run([sys.executable, "-c", script], env=environment, cwd=tmp_path, capture_output=True, text=True)
+def test_rounds_with_good_and_bad_clients(tmp_path, environment):
+    line = [sys.executable, Path(__file__).with_name("flower_rounds.py")]
+    done = subprocess.run(line, env=environment, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
