@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base._arrays import Array
+from learned_comp._base.checks._kinds import checked
 from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
@@ -17,6 +18,7 @@ from learned_comp.search._starts import main_effects
 Compander = tuple[str, Array, Callable[[Traced], Traced]]  # name, φ [T, q], ψ
 
 
+@checked
 def analog(task: Task, channel: Channel | None = None, link: Link | None = None, *, seed: int = 0) -> Codebook:
     """The identity for sums, a logarithm for products, an exponential for max and min, each tuned to the channel.
 

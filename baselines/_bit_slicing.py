@@ -8,6 +8,7 @@ import numpy as np
 
 from learned_comp._base._arrays import from_axes, to_axes
 from learned_comp._base._errors import NotApplicable
+from learned_comp._base.checks._kinds import checked
 from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.baselines.parts import _labels, _lattice
 from learned_comp.baselines.parts._labels import Labels
@@ -18,6 +19,7 @@ from learned_comp.problem._link import Link, at_full_power
 from learned_comp.problem._task import Task
 
 
+@checked
 def bit_slicing(task: Task, channel: Channel | None = None, link: Link | None = None, *, seed: int = 0) -> Codebook:
     """Each slice is summed on its own square grid and detected by MAP. The cut and the power split are tuned.
 

@@ -81,7 +81,7 @@ class Problem:
     def error(self, design: Design, y: Array | None = None) -> float:
         y = self.receive(design.symbols) if y is None else y
         decided = trace(lambda x, point: design.decode(x), y.shape[1])(y)[:, 0]
-        return float(self.task.cost(self.values, decided).mean())
+        return float(self.task.cost(self.values, self.task.scored(self.values, decided)).mean())
 
     def average(self, y: Traced, uses: int) -> Traced:
         """The mean over repeated uses, in the symbols' units."""

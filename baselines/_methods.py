@@ -1,12 +1,14 @@
 """The analytic methods by name. A new one is one file and one line in `METHODS`."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from learned_comp import baselines
 from learned_comp._base._errors import NotApplicable
+from learned_comp._base.checks._idle import derived
 from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
 from learned_comp.channels import Channel, Gaussian
 from learned_comp.codebook._codebook import Codebook
@@ -68,7 +70,8 @@ def design(
         method = METHODS[name]
         sections = {"channelcomp": asdict(channelcomp), "sumcomp": asdict(sumcomp), None: {}}
         arguments = sections[method.options] | (method.fixed or {})
-        made = made or getattr(baselines, method.function)(task, channel, link, seed=seed, **arguments)
+        with derived() if method.fixed else nullcontext():  # a variant's arguments are not the user's
+            made = made or getattr(baselines, method.function)(task, channel, link, seed=seed, **arguments)
         kept.append(replace(made, method=name))
     return kept[0]
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from learned_comp._base._arrays import Array, generator
 from learned_comp._base._errors import NotApplicable
 from learned_comp._base._threads import one_thread
+from learned_comp._base.checks._kinds import checked
 from learned_comp.baselines._design import Problem, check_uses
 from learned_comp.baselines.parts._groups import groupings
 from learned_comp.baselines.parts._tuning import Tuner
@@ -31,6 +32,7 @@ MAX_USES = 16  # that it takes of its own accord
 TUNING_STATES, DECODER_STATES, DRAWS = 1024, 4096, 2048
 
 
+@checked
 def noncoherent(task: Task, channel: Channel, link: Link | None = None, *, seed: int = 0) -> Codebook:
     """The receiver compares the uses' energies. The groups and each level's amplitude are tuned.
 

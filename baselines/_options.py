@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from learned_comp._base._arrays import settle
 from learned_comp._base._errors import InputError, check_choice, check_count
+from learned_comp._base.checks._idle import warn_idle
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class ChannelCompOptions:
     def __post_init__(self) -> None:
         settle(self)
         check_count("channelcomp.order", self.order, 1, 10_000)
+        if self.order == 1:
+            warn_idle("channelcomp", self, {"add_back": "with channelcomp.order: 1, which leaves no pair out"})
 
 
 @dataclass(frozen=True)
@@ -50,3 +53,5 @@ class SumCompOptions:
             check_count("sumcomp.coefficients", number, 1, 4096)
         if self.coefficients is not None and (len(self.coefficients) != 2 or math.gcd(*self.coefficients) != 1):
             raise InputError(f"sumcomp.coefficients must be two coprime numbers, got {list(self.coefficients)}")
+        if self.grid == "pam":
+            warn_idle("sumcomp", self, {"coefficients": "on grid: pam, which has one axis"})

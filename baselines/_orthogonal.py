@@ -11,6 +11,7 @@ import numpy as np
 
 from learned_comp._base._arrays import Array, from_axes
 from learned_comp._base._errors import NotApplicable
+from learned_comp._base.checks._kinds import checked
 from learned_comp.baselines._design import Design, Problem, assemble, check_uses
 from learned_comp.baselines.parts import _lattice
 from learned_comp.channels._channel import Channel, for_separating
@@ -29,6 +30,7 @@ _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
 }  # fmt: skip
 
 
+@checked
 def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = None, *, seed: int = 0) -> Codebook:
     """Each node has its own uses: K times as many in all, at the same energy per node. The better of QAM and PAM."""
     uses = task.nodes * (link or Link()).uses
@@ -47,6 +49,7 @@ def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = N
     return assemble("orthogonal", build, task, channel, link, seed, apart=True)
 
 
+@checked
 def separate(task: Task, channel: Channel, link: Link | None = None, *, seed: int = 0) -> Codebook:
     """All nodes send QAM, PAM or a hexagonal packing at once, and Sionna's LMMSE equaliser pulls them apart.
 

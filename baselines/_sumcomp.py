@@ -11,6 +11,8 @@ import torch
 
 from learned_comp._base._arrays import Array, from_axes, to_axes
 from learned_comp._base._errors import InputError, NotApplicable
+from learned_comp._base.checks._idle import warn_idle
+from learned_comp._base.checks._kinds import checked
 from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.baselines._options import SumCompOptions
 from learned_comp.baselines.parts import _labels, _lattice
@@ -35,6 +37,7 @@ class Arrangement:
     basis: Array  # [2, 2]
 
 
+@checked
 def sumcomp(
     task: Task,
     channel: Channel | None = None,
@@ -59,6 +62,8 @@ def sumcomp(
         points: Your own (a, b) for each level. A labelling that makes sums ambiguous, such as Gray's, is refused.
     """
     options = SumCompOptions(grid, None if coefficients is None else tuple(coefficients), decoder, tune, preprocess)
+    if channel is not None and channel.intensity and grid != "pam":
+        warn_idle("sumcomp", options, dict.fromkeys(("grid", "coefficients"), "on intensities, which have one axis"))
 
     def build(problem: Problem) -> Design:
         found = _labels.candidates(problem.task, problem.tables, preprocess)
@@ -71,6 +76,7 @@ def sumcomp(
     return assemble("sumcomp", build, task, channel, link, seed)
 
 
+@checked
 def sumcomp_tuned(task: Task, channel: Channel | None = None, link: Link | None = None, *, seed: int = 0) -> Codebook:
     """The best of many labellings, grids and (q1, q2), with tuned spacings and the MAP decoder."""
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from learned_comp._base._arrays import Array, from_axes, to_axes
 from learned_comp._base._errors import NotApplicable
+from learned_comp._base.checks._kinds import checked
 from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.baselines.parts._groups import groupings
 from learned_comp.baselines.parts._optimal import bayes_design
@@ -22,6 +23,7 @@ from learned_comp.problem._task import Task
 FINALISTS = 2
 
 
+@checked
 def tbma(task: Task, channel: Channel | None = None, link: Link | None = None, *, seed: int = 0) -> Codebook:
     """The groups and each one's amplitude are tuned, and the table is centred. The counts add up to K, so where axes
     are too few, one group goes without. The decoder is the Bayes rule, or for many nodes reads the counts."""

@@ -57,24 +57,36 @@ class Watched(NamedTuple):
     peak_gb: float
     stopped: bool
     output: str
+    refused: bool  # it ended with the status for bad input
+    spoke_at: list[float]  # the seconds at which it wrote to standard error
 
 
-def watched(line: list[str], folder: Path, environment: dict[str, str] | None = None, limit: float = 3600) -> Watched:
+def watched(
+    line: list[str],
+    folder: Path,
+    environment: dict[str, str] | None = None,
+    limit: float = 3600,
+    may_refuse: bool = False,
+) -> Watched:
     """Run a command for at most `limit` seconds. Its memory, with its workers', is read from Linux twice a second."""
-    start, peak = time.perf_counter(), 0.0
+    start, peak, written, spoke_at = time.perf_counter(), 0.0, 0, []
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         process = subprocess.Popen(line, cwd=folder, env=environment, stdout=output, stderr=errors)
         while process.poll() is None and time.perf_counter() - start < limit:
             peak = max(peak, _gigabytes(process.pid))
+            if (size := os.fstat(errors.fileno()).st_size) > written:
+                written = size
+                spoke_at.append(time.perf_counter() - start)
             with contextlib.suppress(subprocess.TimeoutExpired):
                 process.wait(0.5)
         seconds, stopped = time.perf_counter() - start, process.poll() is None
         process.kill()
         output.seek(0)
         errors.seek(0)
-        if process.wait() and not stopped:
+        refused = process.wait() == 2 and may_refuse
+        if process.returncode and not (stopped or refused):
             raise RuntimeError(f"{line[3:]} failed:\n{errors.read()[-2000:]}")
-        return Watched(seconds, peak, stopped, output.read())
+        return Watched(seconds, peak, stopped, output.read(), refused, spoke_at)
 
 
 def _gigabytes(pid: int) -> float:

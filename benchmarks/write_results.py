@@ -16,6 +16,7 @@ ORDER = (
     "designs",
     "pyramid",
     "scale",
+    "limits",
     "radio",
     "federated",
     "throughput",

@@ -9,10 +9,19 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 from learned_comp._base._arrays import settle
-from learned_comp._base._errors import InputError, brief
+from learned_comp._base._errors import InputError, brief, check_kind
 from learned_comp._base._imports import describe_object
+from learned_comp._base.checks._idle import derived
 from learned_comp.channels._combining import Layout, front_end_of
-from learned_comp.channels._settings import Fading, Impairments, check_sizes, describe_fading, is_perfect
+from learned_comp.channels._settings import (
+    Fading,
+    Impairments,
+    check_sizes,
+    describe_fading,
+    is_perfect,
+    warn_of_idle_antennas,
+    warn_of_idle_frame,
+)
 from learned_comp.channels.noise._law import Law
 
 if TYPE_CHECKING:
@@ -53,6 +62,10 @@ class Channel(ABC):
     def __post_init__(self) -> None:
         settle(self)
         errors = self.impairments
+        check_kind("channel.impairments", errors, Impairments)
+        if self.fading is not None:
+            check_kind("channel.fading", self.fading, Fading)
+            warn_of_idle_frame(self.fading, errors)
         if (errors.timing or errors.frequency) and not (self.fading and self.fading.kind == "ofdm"):
             raise InputError("timing and frequency offsets act on an OFDM waveform; set channel.fading.kind: ofdm")
         if self.medium is not None and not callable(self.medium):
@@ -94,7 +107,8 @@ def has_outliers(channel: Channel) -> bool:
 def with_csi(channel: Channel, csi: str) -> Channel:
     """For a method whose nodes know no link."""
     assert channel.fading is not None
-    return replace(channel, fading=replace(channel.fading, csi=csi, csi_error=0.0))
+    with derived():
+        return replace(channel, fading=replace(channel.fading, csi=csi, csi_error=0.0))
 
 
 def for_separating(channel: Channel) -> Channel:
@@ -123,6 +137,7 @@ def layout_of(channel: Channel, task: Senders, uses: int) -> Layout:
 def check_fits(channel: Channel, task: Senders, uses: int) -> None:
     if channel.fading is not None:
         check_sizes(channel.fading, task.nodes, task.outputs, uses)
+        warn_of_idle_antennas(channel.fading, task.outputs)
     elif task.outputs > 1:
         raise InputError(
             f"task.outputs asks for {task.outputs} spatial streams, but the channel has one antenna; "

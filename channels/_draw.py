@@ -20,6 +20,7 @@ class Draw:
     seed: int
     device: torch.device
     links: dict[str, Tensor] = field(default_factory=dict)  # what the propagation drew
+    places: Tensor | None = None  # of the results among all that the frames carry; by default the first ones
     _made: dict[Any, Tensor] = field(default_factory=dict)
 
     def standard(self, purpose: str, shape: tuple[int, ...], law: Law | None = None) -> Tensor:

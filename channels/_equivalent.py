@@ -9,7 +9,7 @@ import numpy as np
 
 from learned_comp._base._arrays import Array
 from learned_comp.channels._channel import Channel, is_ideal
-from learned_comp.channels._settings import Fading, has_pilots, pilot_repeats, precodes, separates
+from learned_comp.channels._settings import Fading, has_pilots, pilot_boost, pilot_repeats, precodes, separates
 from learned_comp.channels.noise._additive import SNR_LIMITS, Additive
 from learned_comp.channels.noise._gaussian import Gaussian
 from learned_comp.channels.noise._law import Law
@@ -45,19 +45,18 @@ def distortion(channel: Channel) -> float:
     return min(own + errors.dropout + (errors.timing**2 + errors.frequency**2) * math.pi**2 / 9, 1.0)
 
 
-def estimation_loss(fading: Fading, nodes: int) -> float:
+def estimation_loss(fading: Fading, nodes: int, power: str) -> float:
     """The factor by which errors in the links' estimates raise the noise after separating the nodes."""
     if fading.csi != "node_pilots":
         return 1.0
-    boost = nodes if fading.kind == "ofdm" else 1  # there a node puts a symbol's energy on its share of the subcarriers
-    return 1 + nodes / (boost * pilot_repeats(fading, nodes))
+    return 1 + nodes / (pilot_boost(fading, nodes, power) * pilot_repeats(fading, nodes))
 
 
-def separating_noise(channel: Additive, nodes: int) -> float:
+def separating_noise(channel: Additive, nodes: int, power: str) -> float:
     """The N0 that the equaliser is told, relative to the nodes' mean large-scale gain."""
     assert channel.fading is not None
     law, gain = channel.numerics, float(np.mean(path_amplitudes(channel.fading, nodes) ** 2))
-    return law.n0 * law.variate.power * estimation_loss(channel.fading, nodes) / gain
+    return law.n0 * law.variate.power * estimation_loss(channel.fading, nodes, power) / gain
 
 
 def receiver_noise(channel: Additive, nodes: int) -> float:
@@ -80,7 +79,7 @@ def equivalent(channel: Channel, task: Task, power: str = "average") -> Law:
         factor, misaligned = _precoded_noise(channel, task, power)
         noise = n0 * factor + nodes * misaligned
     elif separates(fading) and fading.rx_antennas >= nodes * streams:
-        noise = nodes * n0 * estimation_loss(fading, nodes) / (fading.rx_antennas - nodes * streams + 1)
+        noise = nodes * n0 * estimation_loss(fading, nodes, power) / (fading.rx_antennas - nodes * streams + 1)
     else:
         noise = nodes * (nodes * streams + n0) / fading.rx_antennas
     law = (channel if fading is None or precodes(fading) else Gaussian()).numerics

@@ -6,12 +6,17 @@ from typing import Any
 
 from learned_comp._base._arrays import settle
 from learned_comp._base._errors import InputError, brief, check_choice, check_count, check_number
+from learned_comp._base.checks._idle import warn_idle
+from learned_comp._base.checks._kinds import check_fields
 from learned_comp.channels.fading._link_file import AXES, LinkFile, read_links
 
 CSI_MODES = ("aggregate", "pilots", "node_pilots", "receiver", "transmitter", "full", "phase")
 PROFILES = (*(f"{family}-{letter}" for family in ("tdl", "cdl") for letter in "abcde"), "umi")
 MAX_ANTENNAS, MAX_SUBCARRIERS, MAX_SYMBOLS = 1024, 4096, 140
 LIGHT_SPEED = 299_792_458.0
+# A profile's longest delay over its delay spread, from Sionna's tables of TR 38.901. CDL's are no longer than TDL's.
+LONGEST_DELAYS = {"a": 9.6586, "b": 4.7834, "c": 8.6523, "d": 12.525, "e": 20.6519}
+UMI_LONGEST_DELAY = 5e-6  # seconds; UMi draws its delays, and few links have a longer one
 GRID_KEYS = (
     "delay_spread", "carrier_frequency", "subcarrier_spacing", "subcarriers", "guards", "cyclic_prefix", "symbols",
     "pilot_symbols",
@@ -49,7 +54,7 @@ class Fading:
         subcarrier_spacing: In Hz.
         subcarriers: The FFT size.
         guards: Unused subcarriers at the lower and the upper edge.
-        cyclic_prefix: In samples.
+        cyclic_prefix: In samples. One shorter than the longest delay is simulated in the time domain.
         symbols: OFDM symbols in a frame.
         pilot_symbols: OFDM with pilots: which symbols of a frame carry them.
         time_domain: Simulate samples even where no impairment needs it.
@@ -85,6 +90,7 @@ class Fading:
     file: str | None = None
 
     def __post_init__(self) -> None:
+        check_fields(self, "path_loss_db", "guards", "pilot_symbols", section="channel.fading.")
         settle(self)
         for name, known in (("kind", ("mimo", "ofdm", "file")), ("csi", CSI_MODES), ("model", PROFILES)):
             check_choice(f"channel.fading.{name}", getattr(self, name), known)
@@ -117,6 +123,7 @@ class Fading:
             raise InputError(
                 "channel.fading.csi_error is for nodes that know their links: csi: transmitter, full, phase"
             )
+        warn_idle("channel.fading", self, self._idle_keys())
 
     @property
     def links(self) -> LinkFile | None:
@@ -129,6 +136,30 @@ class Fading:
 
     def __hash__(self) -> int:
         return hash(frozenset(vars(self).items()))
+
+    def _idle_keys(self) -> dict[str, str]:
+        """Those that the other keys leave without effect, with the reason."""
+        idle: dict[str, str] = {}
+        if self.kind != "ofdm":
+            idle |= dict.fromkeys(GRID_KEYS, f"under kind: {self.kind}; that is for kind: ofdm")
+        else:
+            idle |= dict.fromkeys(("pilots", "coherence"), "under kind: ofdm, whose pilots are pilot_symbols")
+            if self.model == "umi":
+                idle["delay_spread"] = "on umi, which draws its own"
+            elif not self.speed:
+                idle["carrier_frequency"] = f"on {self.model} without channel.fading.speed"
+        if not has_pilots(self):
+            keys = ("pilot_symbols",) if self.kind == "ofdm" else ("pilots", "coherence")
+            idle |= dict.fromkeys(keys, f"under csi: {self.csi}, which has no pilots")
+        if self.csi not in ("transmitter", "full"):
+            idle["threshold"] = f"under csi: {self.csi}, in which no node inverts its link"
+        if len(set(self.path_loss_db or ())) < 2:
+            idle["power_control"] = "unless channel.fading.path_loss_db has unequal losses"
+        if self.tx_antennas == 1:
+            idle["tx_correlation"] = "with one antenna at a node"
+        if self.rx_antennas == 1:
+            idle |= dict.fromkeys(("rx_correlation", "sector_deg"), "with one receive antenna")
+        return idle
 
     def _read_file(self) -> None:
         if self.kind != "file" or not isinstance(self.file, str | os.PathLike):
@@ -155,7 +186,8 @@ class Fading:
         if self.cyclic_prefix > self.subcarriers:
             raise InputError(f"channel.fading.cyclic_prefix must be at most the {self.subcarriers} subcarriers")
         if not self.model.startswith("tdl") and (self.rx_correlation or self.tx_correlation):
-            raise InputError(f"{self.model} takes its correlation from the array; use a tdl profile or set it to 0")
+            key = "rx_correlation" if self.rx_correlation else "tx_correlation"
+            raise InputError(f"{self.model} takes its correlation from the array; use a tdl profile or set {key} to 0")
         places = set(self.pilot_symbols)
         fits = places and places < set(range(self.symbols)) and len(places) == len(self.pilot_symbols)
         if has_pilots(self) and not fits:
@@ -208,6 +240,9 @@ class Impairments:
             check_count("channel.impairments.adc_bits", self.adc_bits, 1, 24)
             if self.adc_range is None:
                 raise InputError("channel.impairments.adc_bits needs channel.impairments.adc_range")
+        idle = {} if self.burst_probability else {"burst_db": "without channel.impairments.burst_probability"}
+        idle |= {} if self.dropout else {"dropout_known": "without channel.impairments.dropout"}
+        warn_idle("channel.impairments", self, idle)
 
 
 def describe_fading(fading: Fading) -> dict[str, Any]:
@@ -267,10 +302,16 @@ def pilot_share(fading: Fading | None, nodes: int, streams: int) -> float:
     return slots / (fading.coherence - slots)
 
 
-def pilot_energy(fading: Fading | None, nodes: int, streams: int) -> float:
-    """What a node spends on pilots for each use that carries data. In OFDM it fills every pilot symbol."""
-    turns = pilot_senders(fading, nodes) if fading is not None and fading.kind != "ofdm" else 1
-    return pilot_share(fading, nodes, streams) / turns
+def pilot_boost(fading: Fading, nodes: int, power: str) -> int:
+    """A pilot's power. In OFDM a node puts a symbol's energy on its share of the subcarriers, if the limit allows."""
+    return pilot_senders(fading, nodes) if fading.kind == "ofdm" and power == "average" else 1
+
+
+def pilot_energy(fading: Fading | None, nodes: int, streams: int, power: str) -> float:
+    """What a node spends on pilots for each use that carries data."""
+    if fading is None:
+        return 0.0
+    return pilot_share(fading, nodes, streams) * pilot_boost(fading, nodes, power) / pilot_senders(fading, nodes)
 
 
 def check_sizes(fading: Fading, nodes: int, streams: int, uses: int) -> None:
@@ -311,10 +352,41 @@ def check_sizes(fading: Fading, nodes: int, streams: int, uses: int) -> None:
 
 
 def needs_samples(errors: Impairments) -> bool:
-    """Whether OFDM must be simulated sample by sample."""
+    """Whether an impairment acts on the samples of a waveform."""
     return bool(
         errors.timing or errors.frequency or errors.burst_probability or errors.adc_range or errors.clip_db is not None
     )
+
+
+def shortest_prefix(fading: Fading) -> int:
+    """The cyclic prefix that covers the profile's longest delay, to the nearest sample."""
+    delay = UMI_LONGEST_DELAY if fading.model == "umi" else LONGEST_DELAYS[fading.model[-1]] * fading.delay_spread
+    return round(delay * fading.subcarriers * fading.subcarrier_spacing)
+
+
+def is_sampled(fading: Fading, errors: Impairments) -> bool:
+    """Whether the subcarriers of an OFDM channel disturb each other, so that it is simulated sample by sample."""
+    if fading.kind != "ofdm":
+        return False
+    return fading.time_domain or needs_samples(errors) or fading.cyclic_prefix < shortest_prefix(fading)
+
+
+def warn_of_idle_frame(fading: Fading, errors: Impairments) -> None:
+    """Subcarrier by subcarrier and without motion, time plays no part."""
+    if fading.kind != "ofdm" or fading.speed or is_sampled(fading, errors):
+        return
+    idle = {} if has_pilots(fading) else {"symbols": "without pilots, motion or the time domain"}
+    if shortest_prefix(fading) <= Fading.cyclic_prefix:
+        idle["cyclic_prefix"] = f"here: any prefix of {shortest_prefix(fading)} or more covers the longest delay"
+    warn_idle("channel.fading", fading, idle)
+
+
+def warn_of_idle_antennas(fading: Fading, streams: int) -> None:
+    """A receiver that knows no link reads one antenna for each stream."""
+    if fading.csi in ("transmitter", "phase") and fading.rx_antennas > streams:
+        reason = f"under csi: {fading.csi}, where the receiver reads only its first {streams}; csi: full uses all"
+        keys = ["rx_antennas"] * (fading.kind != "file") + ["rx_correlation", "sector_deg"] * (streams == 1)
+        warn_idle("channel.fading", fading, dict.fromkeys(keys, reason))
 
 
 def is_perfect(errors: Impairments) -> bool:

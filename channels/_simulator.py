@@ -13,13 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, derive_seed
+from learned_comp._base._arrays import Array, derive_seed, generator
 from learned_comp.channels import _combining, _hardware
 from learned_comp.channels._alphabet import Alphabet, unknown_alphabet
 from learned_comp.channels._channel import Channel, Senders, check_fits, layout_of, medium_of
 from learned_comp.channels._draw import Draw
 from learned_comp.channels._equivalent import path_amplitudes, separating_noise
-from learned_comp.channels._settings import needs_samples, precodes, separates
+from learned_comp.channels._settings import is_sampled, precodes, separates
 from learned_comp.channels.fading._precoding import by_turns
 from learned_comp.channels.noise._additive import Additive, AdditiveLaw
 from learned_comp.channels.noise._poisson import Poisson
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from learned_comp.channels.fading._ofdm import Ofdm
 
 KEPT_BYTES = 2**28  # of links
+SPREAD_FRAMES = 64  # the most over which a batch is spread beyond those that it needs, as each is simulated whole
+SPREAD_LINKS = 2**23  # and the most link coefficients in them
 SHOT_FLOOR = 0.25  # keeps the slope of a count finite in the dark
 
 
@@ -83,7 +85,7 @@ class Simulator:
         from learned_comp.channels.fading._ofdm import Ofdm
 
         if fading.kind == "ofdm":
-            self.propagation = Ofdm(fading, channel.impairments, *sizes, self.device, precision)
+            self.propagation = Ofdm(fading, channel.impairments, *sizes, power, self.device, precision)
         else:
             self.propagation = Mimo(fading, self.nodes, self.device, precision, self.held_back)
 
@@ -97,13 +99,25 @@ class Simulator:
         """Results to simulate at once within a modest memory."""
         fading, size = self.channel.fading, self.nodes * self.layout.uses * self.streams
         if fading is not None:
-            sampled = fading.kind == "ofdm" and (fading.time_domain or needs_samples(self.channel.impairments))
+            sampled = is_sampled(fading, self.channel.impairments)
             size *= fading.rx_antennas * fading.tx_antennas * (16 if sampled else 4 if fading.kind == "ofdm" else 1)
         return max(1, min(2**14, 2**22 // size) // self.group) * self.group
 
-    def draw(self, count: int, seed: int, links: int | None = None) -> Draw:
-        """Enough realisations for `count` results. With `links`, the fading has that seed and is kept for reuse."""
+    @property
+    def _frames_at_once(self) -> int:
+        assert self.channel.fading is not None
+        links = self.nodes * self.channel.fading.rx_antennas * self.channel.fading.tx_antennas
+        return SPREAD_LINKS // (links * self.group * self.layout.uses)
+
+    def draw(self, count: int, seed: int, links: int | None = None, spread: bool = False) -> Draw:
+        """Enough realisations for `count` results. With `links`, the fading has that seed and is kept for reuse.
+
+        Results fill one OFDM frame after another. With `spread`, they take random places in more frames.
+        """
         draw = Draw(-(-count // self.group), seed, self.device)
+        if spread and self.group > 1:
+            draw.frames = max(draw.frames, min(count, SPREAD_FRAMES, self._frames_at_once))
+            draw.places = _spread(count, draw.frames, self.group, generator(seed, "places")).to(self.device)
         if self.propagation is None:
             return draw
         key = draw.frames, links
@@ -131,8 +145,9 @@ class Simulator:
         """
         channel = self.channel if point is None else self.channel.at(point)
         count, errors = len(symbols), channel.impairments
-        if (carried := draw.frames * self.group) != count:  # fill the last frame
-            symbols = torch.cat([symbols] * -(-carried // count))[:carried]
+        if (carried := draw.frames * self.group) != count or draw.places is not None:  # copies fill the frames
+            filled = torch.cat([symbols] * -(-carried // count))[:carried]
+            symbols = filled if draw.places is None else filled.detach().index_copy(0, draw.places, symbols)
         x = symbols.permute(0, 3, 2, 1)  # [N, U, K, L]
         gains = _hardware.node_gains(errors, draw, self.nodes)
         if isinstance(channel, Poisson):
@@ -149,7 +164,7 @@ class Simulator:
         if self.layout.counted:
             share = _hardware.active_nodes(errors, draw, self.nodes).to(features).mean(1, keepdim=True)
             features = _combining.with_count(torch, features, self.layout, share.repeat_interleave(self.group, 0))
-        return features[:count]
+        return features[:count] if draw.places is None else features[draw.places]
 
     def beams(self, beams: Tensor | None) -> Tensor:
         """The given beamformers, or a stream on each of the first antennas."""
@@ -223,7 +238,7 @@ class Simulator:
         y, beams = y / level, beams * (paths / level)[:, None, None]
         if separates(fading):
             links = torch.einsum("nurka,kal->nurkl", response, beams) if estimate is None else estimate / level
-            return self._separate(y, links, alphabet, separating_noise(channel, self.nodes), rounds)
+            return self._separate(y, links, alphabet, separating_noise(channel, self.nodes, self.power), rounds)
         if estimate is None:
             summed = torch.einsum("nurka,ukal->nurl", response, alphabet.scheduled[:, :, None, None] * beams)
         else:
@@ -250,14 +265,24 @@ class Simulator:
         """Sionna's LMMSE equaliser on links [N, U, R, K, L], for symbols of the alphabet's mean and variance."""
         from learned_comp.channels._sionna import phy
 
-        noise = max(n0, _combining.LEAST_N0) * torch.eye(y.shape[-1]).to(y)
+        n0 = max(n0, _combining.LEAST_N0)
+        noise = n0 * torch.eye(y.shape[-1]).to(y)
 
         def equalise(centred: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
             centred, g = _combining.reweighted(torch, centred, g, rounds)
+            # Sionna would divide by zero for a node with no path. Nothing is learned of it, so its mean stands.
+            unheard = g.detach().abs().square().sum(-2) < _combining.TINY * n0
+            g = g.masked_fill(unheard[..., None, :], (_combining.TINY * n0) ** 0.5)
             estimates, variances = phy.mimo.lmmse_equalizer(centred, g, noise, precision=self.precision)
-            return estimates, variances.expand_as(estimates)
+            return estimates.masked_fill(unheard, 0), variances.expand_as(estimates)
 
         return _combining.separate(torch, y, links, alphabet.mean.to(y), alphabet.spread.to(y.real), equalise)
+
+
+def _spread(count: int, frames: int, group: int, rng: np.random.Generator) -> Tensor:
+    """Distinct places among frames x group. Result i is in frame i mod `frames`."""
+    within = rng.permuted(np.tile(np.arange(group), (frames, 1)), axis=1)
+    return torch.tensor((within + group * np.arange(frames)[:, None]).T.ravel()[:count])
 
 
 def _counts(rate: Tensor, draw: Draw) -> Tensor:

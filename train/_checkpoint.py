@@ -15,6 +15,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from learned_comp._base._errors import InputError
 from learned_comp._base._files import PathLike, check_version, read_bytes, write_atomic
+from learned_comp._base.checks._kinds import checked
 
 FORMAT, VERSION = "learned-comp-checkpoint", 2
 _BLANK = "0" * 64  # stands where the file's SHA-256 will, while that is computed
@@ -23,6 +24,7 @@ _BLANK = "0" * 64  # stands where the file's SHA-256 will, while that is compute
 class SafeCheckpoints(CheckpointIO):
     """A Trainer plugin: checkpoints are written atomically with a checksum, and reading one runs no code."""
 
+    @checked
     def save_checkpoint(self, checkpoint: dict[str, Any], path: PathLike, storage_options: Any = None) -> None:
         tensors: dict[str, torch.Tensor] = {}
 
@@ -47,6 +49,7 @@ class SafeCheckpoints(CheckpointIO):
         data = safetensors.torch.save(tensors, {"learned-comp": header})
         write_atomic(path, data.replace(_BLANK.encode(), hashlib.sha256(data).hexdigest().encode(), 1))
 
+    @checked
     def load_checkpoint(
         self, path: PathLike, map_location: Any = None, weights_only: bool | None = None
     ) -> dict[str, Any]:
@@ -75,6 +78,7 @@ class SafeCheckpoints(CheckpointIO):
         except (safetensors.SafetensorError, KeyError, ValueError, TypeError, AttributeError, struct.error):
             raise InputError(f"{path} is damaged, truncated or not a learned-comp checkpoint") from None
 
+    @checked
     def remove_checkpoint(self, path: PathLike) -> None:
         Path(path).unlink(missing_ok=True)
 

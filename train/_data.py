@@ -11,6 +11,7 @@ from torch import Tensor
 
 from learned_comp._base._arrays import generator
 from learned_comp._base._errors import check_count
+from learned_comp._base.checks._kinds import checked
 from learned_comp.experiment._settings import Training
 from learned_comp.nn._mapper import checked_indices
 from learned_comp.problem._task import Task, draw_inputs
@@ -70,6 +71,7 @@ class InputData(lightning.LightningDataModule):
         batch_size: If you leave it out, that of the `Autoencoder`'s `Training`.
     """
 
+    @checked
     def __init__(self, task: Task, batch_size: int = _USUAL, seed: int = 0) -> None:
         super().__init__()
         check_count("batch_size", batch_size, 1, 2**24)

@@ -29,6 +29,7 @@ from learned_comp._base._run_files import LAST
 from learned_comp._base._signals import STOPS, Terminated, is_stop_handler, is_stopping, stoppable
 from learned_comp._base._threads import one_thread
 from learned_comp._base._torch import torch_seed
+from learned_comp._base.checks._kinds import checked
 from learned_comp.channels import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._codebook_file import folder_of
@@ -48,6 +49,7 @@ from learned_comp.train._stored import read_checkpoint
 from learned_comp.train._thresholds import check_learnable, learn_thresholds
 
 
+@checked
 def fit(
     task: Task,
     channel: Channel,

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from learned_comp._base._errors import InputError
 from learned_comp._base._files import PathLike
 from learned_comp._base._torch import first_tensor
+from learned_comp._base.checks._kinds import checked
 from learned_comp.channels._channel import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._user_tables import read_codebook
@@ -61,6 +62,7 @@ class Autoencoder(lightning.LightningModule):
         scheduler: A callable from the optimizer to a scheduler, which advances at every step.
     """
 
+    @checked
     def __init__(
         self,
         task: Task,
@@ -230,6 +232,7 @@ class Autoencoder(lightning.LightningModule):
             )
 
     @classmethod
+    @checked
     def load_from_checkpoint(  # type: ignore[override]
         cls,
         checkpoint_path: PathLike,

@@ -12,10 +12,11 @@ from torch import Tensor, nn
 
 from learned_comp._base._arrays import Array, derive_seed, from_axes, generator
 from learned_comp._base._errors import Diverged, InputError
-from learned_comp._base._torch import first_tensor, torch_seed
+from learned_comp._base._torch import first_tensor, in_pieces, torch_seed
 from learned_comp.channels._settings import precodes
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.experiment._experiment import Experiment
+from learned_comp.experiment._sizes import check_batch, row_width
 from learned_comp.nn._air import Air
 from learned_comp.nn._decoder import StructuredDecoder
 from learned_comp.nn._demapper import Demapper
@@ -46,6 +47,7 @@ class Run:
         receiver_only: bool,
         laws: Sequence[InputLaw | None] = (None, None),
     ) -> None:
+        check_batch(declared)
         self.declared, self.start, self.laws = declared, start, tuple(laws)
         self.fixed = start if receiver_only else None
         task = declared.task if laws[0] is None else with_law(declared.task, *laws[0])
@@ -101,15 +103,20 @@ class Run:
         # so it cannot learn a set of links; beamformers could.
         fading, combiner = self.experiment.channel.fading, self.demapper.combiner
         beamforms = self.mapper.beams is not None and not (fading and precodes(fading))
-        links = None if beamforms else derive_seed(seed, "links", derive_seed(*purpose) % LINK_SETS)
         trains_through = self.moves or combiner.change is not None
         if span is not None:
             (low, high), share = span, generator(seed, "point", *purpose).random()
             point = low * (high / low) ** share if self.air.channel.intensity else low + (high - low) * share
-        with torch_seed(derive_seed(seed, "channel", *purpose), indices.device):
-            with torch.set_grad_enabled(trains_through and torch.is_grad_enabled()), self.air.with_links(links):
-                features = self.mapper.send(indices, self.air, point, combiner=combiner).reshape(len(indices), -1)
-            return self.loss(self.demapper, features, indices, point)
+
+        def summed(piece: Tensor, number: int) -> Tensor:
+            own = (*purpose, number) if number else purpose
+            links = None if beamforms else derive_seed(seed, "links", derive_seed(*own) % LINK_SETS)
+            with torch_seed(derive_seed(seed, "channel", *own), piece.device):
+                with torch.set_grad_enabled(trains_through and torch.is_grad_enabled()), self.air.with_links(links):
+                    features = self.mapper.send(piece, self.air, point, combiner=combiner).reshape(len(piece), -1)
+                return self.loss(self.demapper, features, piece, point) * (len(piece) / len(indices))
+
+        return torch.stack(in_pieces(summed, indices, row_width(self.experiment, self.mapper.uses))).sum()
 
     def objective(self, risk: Tensor) -> Tensor:
         """What a step descends. For the product's optimizer it is scaled to about 1."""

@@ -66,4 +66,5 @@ class Validation:
 def relative_loss(task: Task, true: Array, decided: Array) -> float:
     """The mean task loss of decisions [N, L], over that of the best constant guess."""
     streams = zip(task.streams, true.T, decided.T, strict=True)
-    return float(np.mean([stream.cost(values, made).mean() / stream.constant_loss for stream, values, made in streams]))
+    losses = [each.cost(f, each.scored(f, made)).mean() / each.constant_loss for each, f, made in streams]
+    return float(np.mean(losses))

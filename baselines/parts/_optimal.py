@@ -23,10 +23,14 @@ from learned_comp.problem._stream import Stream, some_states
 from learned_comp.risk import _transforms
 
 SAMPLED = 2048  # inputs that stand for all, in a decoder that may be short of the best
+MOST_DOUBT = 1e-3  # in the NMSE of a grid's decoder that is still called optimal
 
 
-def optimal_decoder(task: Stream, symbols: Array, law: Law) -> Program | None:
-    """For symbols [T, q, uses]. None where the inputs are out of reach."""
+def optimal_decoder(task: Stream, symbols: Array, law: Law, roughly: bool = False) -> Program | None:
+    """For symbols [T, q, uses]. None where the inputs are out of reach.
+
+    With `roughly`, a grid serves even if it does not resolve the inputs that make f's variance.
+    """
     table, shared = to_axes(symbols, law.intensity), len(symbols) == 1
     apart = len(table) == task.nodes > 1 and table.any(1).sum(0).max() <= 1  # no two nodes share an axis
     if apart and task.squared and task.rows is None and task.function.reduction:
@@ -36,6 +40,8 @@ def optimal_decoder(task: Stream, symbols: Array, law: Law) -> Program | None:
     spread, layout = task.statistics, Layout("direct", 1, task.nodes, symbols.shape[-1], law.intensity)
     if not (task.squared and layout.axes <= 2 and _transforms.applies(task, shared)):
         return None
+    if not roughly and _transforms.doubt(task) > MOST_DOUBT:
+        return None
     head, tables = GridHead(task, layout, law), torch.tensor(table)[None]
     return trace(lambda x, _: head(x, None, tables)[0] * math.sqrt(spread.variance) + spread.mean, layout.axes)
 
@@ -43,7 +49,7 @@ def optimal_decoder(task: Stream, symbols: Array, law: Law) -> Program | None:
 def bayes_design(problem: Problem, symbols: Array, info: dict[str, Any]) -> Design:
     """Symbols with the optimal decoder of the design point; or, out of its reach, with that of sampled inputs."""
     task, law = problem.task, problem.law
-    program = optimal_decoder(task, symbols, law)
+    program = optimal_decoder(task, symbols, law, roughly=True)
     if program is None:
         states = some_states(task, len(symbols) == 1, SAMPLED, generator(problem.seed, "decoder"))
         program = _over_states(task, states, to_axes(symbols, law.intensity), law)

@@ -9,7 +9,7 @@ from torch import Tensor
 from learned_comp.channels._channel import Channel
 from learned_comp.channels._combining import Layout
 from learned_comp.channels._equivalent import distortion, receiver_noise
-from learned_comp.channels._settings import is_perfect, is_scattered
+from learned_comp.channels._settings import is_perfect, is_sampled, is_scattered
 from learned_comp.channels.noise._additive import Additive
 
 
@@ -33,7 +33,7 @@ def is_rayleigh(channel: Channel, layout: Layout) -> bool:
     fading = channel.fading
     if fading is None or not (channel.numerics.gaussian and is_perfect(channel.impairments)):
         return False
-    scattered = is_scattered(fading) and not fading.time_domain
+    scattered = is_scattered(fading) and not is_sampled(fading, channel.impairments)
     alike = not (fading.rx_correlation or fading.tx_correlation) and (fading.power_control or not fading.path_loss_db)
     return scattered and alike and fading.csi == "aggregate" and layout.uses == layout.streams == 1 < fading.rx_antennas
 

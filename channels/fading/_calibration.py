@@ -13,6 +13,7 @@ from torch import Tensor
 
 from learned_comp._base._arrays import Array, derive_seed, generator
 from learned_comp._base._threads import one_thread
+from learned_comp._base.checks._idle import derived
 from learned_comp.channels._settings import Fading, is_scattered
 from learned_comp.channels.fading._mimo import FlatLinks
 from learned_comp.channels.fading._precoding import Precoding
@@ -114,7 +115,8 @@ def _sample(turn: Turn, seed: int) -> Tensor:
     if fading.links is not None:
         chosen = replace(fading.links, h=fading.links.h[:, list(turn.nodes), :antennas])
         return torch.tensor(chosen.sample(count, seed, turn.held_back))[:, None]
-    fading = replace(fading, rx_antennas=antennas)
+    with derived():
+        fading = replace(fading, rx_antennas=antennas)
     if is_scattered(fading):
         return FlatLinks(fading, nodes, "cpu")(count, seed)[:, None]
     readings = FREQUENCIES // 16 if turn.steered else FREQUENCIES

@@ -16,7 +16,8 @@ from learned_comp.channels._settings import (
     Impairments,
     doppler_hz,
     has_pilots,
-    needs_samples,
+    is_sampled,
+    pilot_boost,
     pilot_senders,
     used_subcarriers,
 )
@@ -36,13 +37,14 @@ class Ofdm:
         nodes: int,
         streams: int,
         uses: int,
+        power: str,
         device: torch.device,
         precision: str,
     ) -> None:
         self.fading, self.nodes, self.streams, self.uses = fading, nodes, streams, uses
         name, piloted = device_name(device), has_pilots(fading)
         senders = pilot_senders(fading, nodes)
-        sampled = fading.time_domain or needs_samples(errors)
+        sampled = is_sampled(fading, errors)
         # Without pilots, motion or a waveform every symbol of a frame is alike, and one gives more independent links.
         alike = not (piloted or sampled or fading.speed)
         symbols = -(-uses // used_subcarriers(fading)) if alike else fading.symbols
@@ -72,8 +74,9 @@ class Ofdm:
         self._pilots = None
         if piloted:
             silence = torch.zeros(1, senders, streams, len(data), dtype=torch.complex64, device=name)
-            # Sionna gives each stream unit mean power; together they must stay within the node's limit.
-            self._pilots = phy.ofdm.ResourceGridMapper(self.grid, "single", name)(silence)[0] / math.sqrt(streams)
+            # Sionna gives each sequence unit mean power over the symbol, of which it fills only its share.
+            self._pilot_scale = math.sqrt(pilot_boost(fading, nodes, power) / (senders * streams))
+            self._pilots = phy.ofdm.ResourceGridMapper(self.grid, "single", name)(silence)[0] * self._pilot_scale
             self._estimators = {
                 kind: phy.ofdm.LSChannelEstimator(self.grid, kind, None, precision, name)
                 for kind in ("lin", "lin_time_avg", "nn")
@@ -124,7 +127,7 @@ class Ofdm:
         if y.requires_grad:  # Sionna's linear interpolator can give NaN gradients, so borrow its neighbour's
             rough = nearest(y, n0)[0]
             estimate = estimate + (rough - rough.detach())
-        return self._results(y[:, 0]), self._results(pad(estimate[:, 0], self.fading.guards) * math.sqrt(self.streams))
+        return self._results(y[:, 0]), self._results(pad(estimate[:, 0], self.fading.guards) / self._pilot_scale)
 
     def papr_db(self, signal: Tensor, beams: Tensor) -> float:
         """The 99th percentile over OFDM symbols of peak power over the antenna's mean power, oversampled four times."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from learned_comp._base._arrays import Array
 from learned_comp._base._errors import check_number
+from learned_comp._base.checks._idle import derived
 from learned_comp.channels._channel import Channel
 from learned_comp.channels.noise._law import Counting, Law, fft_size
 
@@ -69,7 +70,8 @@ class Additive(Channel):
         check_number("channel.snr_db", self.snr_db, *SNR_LIMITS)
 
     def at(self, point: float) -> Self:
-        return replace(self, snr_db=point)
+        with derived():
+            return replace(self, snr_db=point)
 
     @property
     def numerics(self) -> AdditiveLaw:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from learned_comp._base._arrays import Array, settle
-from learned_comp._base._errors import InputError, check_number
+from learned_comp._base._errors import InputError, check_kind, check_number
 from learned_comp.channels._channel import Channel
 from learned_comp.channels._settings import Impairments
 from learned_comp.channels.noise._law import Counting, Law, fft_size
@@ -39,8 +39,8 @@ class Poisson(Channel):
             raise InputError("a Poisson channel counts photons and has no fading; remove channel.fading")
         if self.medium is not None:
             raise InputError("channel.medium goes with additive noise, not with photon counts")
-        optical = {key: getattr(self.impairments, key) for key in ("gain_db", "dropout", "dropout_known")}
-        if self.impairments != Impairments(**optical):
+        check_kind("channel.impairments", self.impairments, Impairments)
+        if replace(self.impairments, gain_db=0.0, dropout=0.0, dropout_known=False) != Impairments():
             raise InputError("of channel.impairments, a Poisson channel takes only gain_db, dropout and dropout_known")
         check_number("channel.photons", self.photons, *PHOTON_LIMITS)
         check_number("channel.background", self.background, 0, 1e9)

@@ -26,6 +26,14 @@ def numbers(key: str, value: Any) -> Array:
     return array.astype(np.float64)
 
 
+def array_of(key: str, value: Any, dtype: type) -> Array:
+    """A user's value as an array of that kind, or an error that names `key`."""
+    try:
+        return np.asarray(value, dtype=dtype)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} must be an array of numbers, got {brief(value)}") from None
+
+
 def plain(value: Any) -> Any:
     """A NumPy or torch value, or a range, as Python's own numbers and lists. Anything else is left as it is.
 

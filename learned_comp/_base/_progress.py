@@ -1,4 +1,4 @@
-"""Long work shows its stage and the time left: on one line in a terminal, and elsewhere as a line every 15 seconds."""
+"""Long work shows its stage and the time left: on one line in a terminal, and elsewhere as a line every 10 seconds."""
 
 import math
 import multiprocessing
@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 
 from learned_comp._base._output import is_helper_process
 
-LINE_EVERY, REDRAW_EVERY = 15.0, 0.5  # seconds
+LINE_EVERY = 10.0  # seconds
+REDRAW_EVERY = 0.5
 
 
 @dataclass(eq=False)

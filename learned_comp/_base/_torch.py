@@ -2,11 +2,15 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch.utils.checkpoint import checkpoint
+
+WHOLE = 2**26  # numbers that a batch may take at once
+PIECE = 2**23  # and that a piece of a larger one takes
 
 
 @contextmanager
@@ -45,6 +49,19 @@ def as_complex(axes: torch.Tensor, intensity: bool) -> torch.Tensor:
     if intensity:
         return torch.complex(axes, torch.zeros_like(axes))
     return torch.complex(axes[..., 0::2], axes[..., 1::2])
+
+
+def in_pieces(function: Callable[[torch.Tensor, int], Any], rows: torch.Tensor, width: int) -> list[Any]:
+    """`function` of (rows, the piece's number), where each row takes `width` numbers on its way.
+
+    A large batch is cut into pieces. The backward pass works each out again, so that only one is ever held.
+    """
+    if len(rows) * width <= WHOLE:
+        return [function(rows, 0)]
+    pieces = enumerate(rows.split(max(1, PIECE // width)))
+    if not torch.is_grad_enabled():
+        return [function(piece, number) for number, piece in pieces]
+    return [checkpoint(function, piece, number, use_reentrant=False) for number, piece in pieces]
 
 
 def describe_tensor(value: Any) -> str:

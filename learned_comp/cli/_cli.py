@@ -110,15 +110,16 @@ def _way_on(arguments: list[str], stop: BaseException) -> str:
 
 @contextmanager
 def _plain_notices() -> Iterator[None]:
-    """The product's own warnings as one line each, without a place in the source."""
+    """The product's own warnings once each, as one line without a place in the source."""
     with warnings.catch_warnings():
-        usual = warnings.showwarning
+        usual, said = warnings.showwarning, set()
 
         def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-            if category is Notice:
-                _commands.say(f"warning: {message}")
-            else:
+            if category is not Notice:
                 usual(message, category, *place, **more)
+            elif str(message) not in said:
+                said.add(str(message))
+                _commands.say(f"warning: {message}")
 
         warnings.showwarning = show
         yield

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, to_axes
+from learned_comp._base._arrays import Array, array_of, to_axes
 from learned_comp._base._errors import InputError
 from learned_comp._base._files import PathLike
+from learned_comp._base.checks._kinds import checked
 from learned_comp.channels import _combining
 from learned_comp.codebook import _codebook_file
 from learned_comp.codebook._contents import Contents, Receiver
 from learned_comp.codebook._decision_table import DecisionTable, tabulate
 from learned_comp.codebook._decoder import Decoder
-from learned_comp.codebook._front_end import FrontEnd, front_end_for
+from learned_comp.codebook._front_end import FrontEnd, active_counts, front_end_for
 from learned_comp.problem._link import node_power
 from learned_comp.problem._quantiser import cells_of
 
@@ -53,7 +54,7 @@ class Codebook(Contents):
 
     def quantise(self, readings: Any) -> Array:
         """Level indices of real values: by the stored quantiser, else the nearest level."""
-        readings = np.asarray(readings, dtype=np.float64)
+        readings = array_of("readings", readings, np.float64)
         if np.isnan(readings).any():
             raise InputError("the readings hold NaN")
         quantiser, order = cells_of(self.task.levels, self.quantiser)
@@ -80,7 +81,7 @@ class Codebook(Contents):
             channel: The summed channel Σ_k H_k V_k or its estimate, complex [N, uses, R, L].
             active: How many nodes sent, [N], for a design that knows it. All of them if absent.
         """
-        y, g = np.asarray(received, dtype=np.complex128), np.asarray(channel, dtype=np.complex128)
+        y, g = array_of("received", received, np.complex128), array_of("channel", channel, np.complex128)
         if self.receiver.front_end in ("separate", "medium") or self.intensity:
             raise InputError(
                 "combine() needs the summed channel, but this design is for each node's link (see receive), a medium "
@@ -90,7 +91,7 @@ class Codebook(Contents):
             wanted = f"[N, {self.uses}, R] and [N, {self.uses}, R, {self.task.outputs}]"
             raise InputError(f"expected {wanted}, got {list(y.shape)} and {list(g.shape)}")
         full = replace(self.decoder.layout, front_end="aggregate", counted=True)
-        share = np.broadcast_to(1.0 if active is None else np.asarray(active) / self.task.nodes, len(y))[:, None]
+        share = active_counts(active, len(y), self.task.nodes) / self.task.nodes
         y, g = _combining.reweighted(np, y, g, self.receiver.reweighting)
         features = _combining.with_count(np, _combining.aggregate(np, y, g, self.task.nodes), full, share)
         return self.decoder.adapt(features, full)
@@ -100,6 +101,7 @@ class Codebook(Contents):
         symbols, and the receive beamformer [N, uses, R, L], for complex links [N, 1 or uses, R, K, A]."""
         return self._faded().precode(links)
 
+    @checked
     def receive(self, antennas: Any, channel: Any = None, active: Any = None, point: float | None = None) -> Array:
         """Decisions [N], or [N, L], from antenna samples, by the whole receiver that a design for fading was made with.
 
@@ -107,12 +109,13 @@ class Codebook(Contents):
             antennas: Complex [N, uses, R], scaled so that a link has unit mean power.
             channel: What the receiver knows, scaled alike. For `csi: aggregate` or `pilots`, Σ_k H_k V_k as
                 [N, uses, R, L]. For `receiver` or `node_pilots`, each H_k V_k as [N, uses, R, K, L]. For `full`, the
-                beamformer from `precode`. Otherwise nothing.
+                beamformer from `precode`. Otherwise nothing, and nothing for `noncoherent`.
             active: How many nodes sent, [N], for a design that knows it. All of them if absent.
             point: The SNR in dB, for an equaliser or a decoder trained over a range. The design point if absent.
         """
         return self.decode(self._faded()(antennas, channel, active, point), point)
 
+    @checked
     def decode(self, received: Any, point: float | None = None) -> Array:
         """Decisions [...], or [..., L] with several outputs.
 
@@ -149,11 +152,13 @@ class Codebook(Contents):
         receiver = Receiver(point=self.receiver.point, counting=self.receiver.counting, radio=self.receiver.radio)
         return replace(self, tables=self.tables / factor, receiver=receiver)
 
+    @checked
     def save(self, folder: PathLike, overwrite: bool = False) -> Path:
         """Write `folder`/codebook.json, and the decoder's weights beside it. Returns the JSON file's path."""
         return _codebook_file.save(self, Path(folder), overwrite)
 
     @classmethod
+    @checked
     def load(cls, source: PathLike) -> Codebook:
         """Read a codebook.json, the folder that holds one, or a packaged design by name."""
         return _codebook_file.load(source, cls)

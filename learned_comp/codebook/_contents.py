@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
+from learned_comp._base._arrays import Array, array_of
 from learned_comp._base._errors import InputError
+from learned_comp._base.checks._kinds import check_fields
 from learned_comp.channels._channel import Channel
 from learned_comp.channels._combining import Layout
 from learned_comp.channels.noise._law import Counting
@@ -48,7 +49,8 @@ class Contents:
     receiver: Receiver = field(default_factory=Receiver, kw_only=True)  # internal
 
     def __post_init__(self) -> None:
-        task, tables = self.task, np.asarray(self.tables, dtype=np.complex128)
+        check_fields(self, "task", "method", "power", "quantiser", "info", "experiment")
+        task, tables = self.task, array_of("symbols", self.tables, np.complex128)
         tables = tables[None] if tables.ndim == 3 else tables
         object.__setattr__(self, "tables", tables)
         if self.quantiser is None and task.readings is not None:
@@ -65,7 +67,7 @@ class Contents:
             raise InputError("the symbols hold NaN, infinity or a number past 1e100")
         if self.intensity and (tables.imag.any() or tables.real.min() < 0):
             raise InputError("a Poisson channel needs real symbols of at least 0")
-        beams = self.beamformers
+        beams = None if self.beamformers is None else array_of("beamformers", self.beamformers, np.complex128)
         if beams is not None and (beams.ndim != 3 or beams.shape[::2] != (task.nodes, task.outputs)):
             raise InputError(f"beamformers must be [{task.nodes}, antennas, {task.outputs}], got {list(beams.shape)}")
         if beams is not None and not np.allclose(beams.conj().swapaxes(1, 2) @ beams, np.eye(task.outputs), atol=1e-5):

@@ -22,6 +22,8 @@ class DecisionTable:
     def decode(self, received: Any) -> Array:
         """Decisions [...] for complex sums [...], or for counts [...] or [..., 2]."""
         y = np.asarray(received)
+        if y.dtype.kind not in "iufc" or np.isnan(y).any():
+            raise InputError("the received values must be numbers, and none may be NaN")
         if y.dtype.kind == "c" or self.values.ndim == 1:
             y = y[..., 0] if y.ndim > 1 and y.shape[-1] == 1 else y
             axes = [y.real, y.imag][: self.values.ndim]

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
+from learned_comp._base._arrays import Array, array_of
 from learned_comp._base._errors import InputError
+from learned_comp._base.checks._idle import derived
 from learned_comp.channels import _combining
 from learned_comp.channels._combining import Layout, front_end_of
 from learned_comp.channels._settings import Fading
@@ -58,12 +59,14 @@ class FrontEnd:
     def __call__(self, antennas: Any, channel: Any, active: Any, point: float | None) -> Array:
         """The features [N, width], from a user's arrays."""
         y = _complex("antennas", antennas, self.antennas_shape)
+        if channel is None and self.contents.info.get("csi") == "none":  # it reads energies, which any channel gives
+            channel = np.ones((*y.shape, self.layout.streams))
         if (channel is None) != (self.channel_shape is None):
             raise InputError(f"under csi: {self.radio.csi}, the channel is {self.channel_meaning}")
         known = None if self.channel_shape is None else _complex("channel", channel, self.channel_shape)
         if known is not None and len(known) != len(y):
             raise InputError(f"there are {len(y)} results in antennas, but {len(known)} in channel")
-        count = np.broadcast_to(self.layout.nodes if active is None else active, len(y))[:, None]
+        count = active_counts(active, len(y), self.layout.nodes)
         return self._features(np, y, known, count, np.full((1, 1), self.radio.snr_db if point is None else point))
 
     @cached_property
@@ -142,10 +145,19 @@ def _described(contents: Contents) -> Radio | None:
             fading = fading | {"csi": "node_pilots"}
         if fading["kind"] == "file":  # loading opens no file that a codebook names
             return None
-        channel = Gaussian(keys["snr_db"], fading=Fading(**fading))
+        with derived():
+            channel = Gaussian(keys["snr_db"], fading=Fading(**fading))
     except (KeyError, TypeError, InputError):
         return None
     return radio_for(channel, contents.tables, contents.task.nodes, contents.power, None)
+
+
+def active_counts(active: Any, results: int, nodes: int) -> Array:
+    """How many nodes sent, as a column. All of them for None."""
+    counts = array_of("active", nodes if active is None else active, np.float64)
+    if counts.shape not in ((), (1,), (results,)) or not np.isfinite(counts).all():
+        raise InputError(f"active must be one finite count, or one for each of {results} results")
+    return np.broadcast_to(counts, results)[:, None]
 
 
 def _complex(name: str, values: Any, shape: tuple[int, ...]) -> Array:

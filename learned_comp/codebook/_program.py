@@ -151,10 +151,12 @@ def _run(step: Step, inputs: list[Array], rows: int) -> Array:
         return x @ data
     if op == "columns":
         return x[:, data]
+    # A hard decision must not turn NaN into a value, which might pass for right.
     if op == "take":
-        return data[x.clip(0, len(data) - 1).astype(np.intp)].astype(np.float64)
+        return np.where(np.isnan(x), np.nan, data[np.fmax(x, 0).clip(max=len(data) - 1).astype(np.intp)].astype(float))
     if op == "argmax":
-        return x.argmax(1)[:, None].astype(np.float64)
+        places = x.argmax(1)[:, None]
+        return np.where(np.isnan(np.take_along_axis(x, places, 1)), np.nan, places)
     if op == "affine":
         return np.concatenate([x, np.ones((len(x), 1))], 1) @ data
     if op == "average":

@@ -71,5 +71,5 @@ def radio_for(channel: Channel, tables: Array, nodes: int, power: str, reweighti
         for senders, uses in turns_of(scheduled_in(tables, nodes)):
             found[uses] = Turn(fading, senders, len(tables), power).gain or 0.0
         gains = tuple(found.tolist()) if found.all() else None
-    noise = separating_noise(channel, nodes)
+    noise = separating_noise(channel, nodes, power)
     return Radio(fading.csi, fading.rx_antennas, channel.point, noise, float(fading.threshold), gains, reweighting)

@@ -9,6 +9,7 @@ import numpy as np
 from learned_comp._base._arrays import Array
 from learned_comp._base._errors import InputError, Notice, brief
 from learned_comp._base._files import PathLike
+from learned_comp._base.checks._kinds import checked
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._symbol_columns import (
     LABEL,
@@ -31,6 +32,7 @@ _INDEX = re.compile(r"#|n|k|m|no\.?|nr|num(ber)?|idx|id|row|point|unnamed: 0|(sy
 _SYMBOL = re.compile(r"(symbol|use|x|z|c|point|constellation|amplitude)s?")
 
 
+@checked
 def read_codebook(source: PathLike, task: Task) -> Codebook:
     """A codebook file or packaged design, or a bare table of symbols for `task` in a CSV, NPZ, NPY or MAT file.
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import derive_seed, generator
+from learned_comp._base._arrays import Array, derive_seed, generator
 from learned_comp._base._progress import stage
 from learned_comp._base._workers import cores, in_parallel
 from learned_comp.baselines.parts._optimal import optimal_decoder
 from learned_comp.channels._alphabet import pick_symbols
-from learned_comp.channels._channel import is_ideal, layout_of
+from learned_comp.channels._channel import Channel, is_ideal, layout_of
 from learned_comp.channels._settings import precodes
 from learned_comp.channels._simulator import Simulator
 from learned_comp.codebook._codebook import Codebook
@@ -27,6 +27,7 @@ from learned_comp.problem._task import draw_inputs
 ROW_WORK = 1e9  # operations; a very wide decoder gets fewer samples, and says so
 OFF_DESIGN = 0.15  # the share of that for the other points of a curve
 SHARES = 8  # of the rows, for each core
+TOLERATED = 0.02  # of an exact NMSE, as its grid's doubt: under 0.1 dB
 
 
 @dataclass
@@ -144,13 +145,20 @@ class Evaluator:
                 value = float(found.nmse())
             elif found is not None:
                 value = exact_own(codebook, task, found, channel, 8 * work)
-            if value is not None:
+            if found is not None and value is not None and found.doubt <= TOLERATED * max(value, RESOLVED):
                 bound, level = value <= RESOLVED, decibels(max(value, RESOLVED))
                 row |= {"nmse_db": level, "interval_db": [None if bound else level, level], "samples": None}
                 yield row | {"bound": bound, "stop": "exact"}, None
             elif decoder != "optimal":
-                yield row, Job(row, *sending, receiver.decoder.program, partial(decide, receiver, channel), work)
+                yield (
+                    row,
+                    Job(row, *sending, receiver.decoder.program, partial(_own_decisions, receiver, channel), work),
+                )
             elif (program := optimal_decoder(task, codebook.symbols, law)) is not None:
                 yield row, Job(row, *sending, program, program, work)
             else:
-                skipped.append(skipping | {"reason": "the inputs are too many to list, and no transform applies"})
+                skipped.append(skipping | {"reason": "the inputs are too many to list, and no transform resolves them"})
+
+
+def _own_decisions(codebook: Codebook, channel: Channel, features: Array, point: float) -> Array:
+    return decide(codebook, channel.at(point), features)

@@ -5,6 +5,7 @@ from typing import Any
 
 Row = dict[str, Any]
 ABOUT_THE_SAME = 1.5  # in channel uses, as a few more pilots take
+TIE_DB = 0.01  # between exact errors
 _FOOTINGS = (  # the learned design's decoder, the baselines', and the words for it
     ("optimal", "optimal", "under the optimal decoder"),
     ("own", "trained", "with receivers trained alike"),
@@ -34,22 +35,57 @@ def _value(row: Row) -> str:
     return "at most " + text if row["bound"] else text
 
 
-def _overlap(first: Row, second: Row) -> bool:
-    key = "interval_db" if first.get("loss") is None else "loss_interval"
-    lows = [-math.inf if row[key][0] is None else row[key][0] for row in (first, second)]
-    return max(lows) <= min(first[key][1], second[key][1]) + (0.01 if key == "interval_db" else 0)
+def _ends(row: Row) -> tuple[float, float]:
+    """Of the interval of what ranks the row, in dB. A bound has no lower end."""
+    if row.get("loss") is None:
+        low, high = row["interval_db"]
+    else:
+        low, high = (10 * math.log10(end) if end else None for end in row["loss_interval"])
+    return -math.inf if row["bound"] or low is None else low, -math.inf if high is None else high
 
 
-def _costlier(rows: list[Row], learned: Row, equal_level: float) -> str:
-    """Names the best of the methods that win at about the same cost, and any that does better still at a higher one."""
-    text, to_beat = "", min(level(learned), equal_level)
+def _verdict(learned: Row, rival: Row) -> str:
+    """A bound is no error: the true one may be any amount lower."""
+    (own_low, own_high), (low, high) = _ends(learned), _ends(rival)
+    bounded = learned["bound"] or rival["bound"]
+    if max(own_low, low) <= min(own_high, high) + TIE_DB:
+        return "cannot be told from" if bounded else "is level with"
+    gain = level(rival) - level(learned)
+    size = f"{'at least ' * bounded}{abs(gain):.2f} dB"
+    return f"gains {size} over" if gain > 0 else f"loses {size} to"
+
+
+def _costlier(rows: list[Row], learned: Row, equal_level: float) -> list[Row]:
+    """The best of the methods that win at about the same cost, and any that does better still at a higher one."""
+    found, to_beat = [], min(level(learned), equal_level)
     for most in ABOUT_THE_SAME, math.inf:
         within = [row for row in rows if row["channel_uses"] <= most * learned["channel_uses"]]
-        if within and level(best := min(within, key=level)) < to_beat:
-            ratio, to_beat = best["channel_uses"] / learned["channel_uses"], level(best)
-            cost = f"only {100 * (ratio - 1):.2g}% more" if ratio <= ABOUT_THE_SAME else f"{ratio:.3g} times the"
-            text += f" With {cost} channel uses, {best['method']} does better ({_value(best)})."
-    return text
+        if within and level(best := min(within, key=level)) < to_beat and not learned["bound"]:
+            found.append(best)
+            to_beat = level(best)
+    return found
+
+
+def _does_better(row: Row, learned: Row) -> str:
+    ratio = row["channel_uses"] / learned["channel_uses"]
+    cost = f"only {100 * (ratio - 1):.2g}% more" if ratio <= ABOUT_THE_SAME else f"{ratio:.3g} times the"
+    return f" With {cost} channel uses, {row['method']} does better ({_value(row)})."
+
+
+def _undecided(rows: list[Row], named: list[Row]) -> list[Row]:
+    """The methods that have only a bound, and so may be better than those that are `named`. One that is named with a
+    bound of its own speaks for all that cost as much."""
+    found: list[Row] = []
+    for row in sorted(rows, key=lambda row: (row["channel_uses"], level(row))):
+        covered = any(other["bound"] and other["channel_uses"] <= row["channel_uses"] for other in named + found)
+        if row["bound"] and not covered:
+            found.append(row)
+    return found
+
+
+def _may_do_better(row: Row) -> str:
+    uses = f"{row['channel_uses']:.3g} channel use{'s' * (row['channel_uses'] != 1)}"
+    return f" In {uses}, {row['method']} made too few errors to measure ({_value(row)}), so it may do better."
 
 
 def finding(rows: list[Row], key: str, point: float) -> str:
@@ -59,31 +95,29 @@ def finding(rows: list[Row], key: str, point: float) -> str:
     footings = [("own", "optimal", "against the baselines' optimal decoders")] * any("ranked_by" in row for row in rows)
     for own, theirs, footing in (*footings, *_FOOTINGS):
         learned = next((row for row in rows if row["method"] == "learned" and row["decoder"] == own), None)
-        if learned is None:
-            continue
         others = [row for row in rows if not row["method"].startswith("learned")]
+        if learned is None or not any(row["decoder"] == theirs for row in others):
+            continue
         # A baseline keeps its own decoder where that does better than the one it was given.
-        others = (
-            [row for row in others if row["decoder"] in (theirs, "own")]
-            if any(r["decoder"] == theirs for r in others)
-            else []
-        )
+        others = [row for row in others if row["decoder"] in (theirs, "own")]
         equal = [row for row in others if row["channel_uses"] <= learned["channel_uses"] + 1e-9]
         if not equal:
             continue
         best = min([row for row in equal if row["decoder"] == theirs or theirs == "trained"] or equal, key=level)
-        gain = level(best) - level(learned)
-        verdict = (
-            "is level with"
-            if _overlap(learned, best)
-            else f"{'gains' if gain > 0 else 'loses'} {abs(gain):.2f} dB {'over' if gain > 0 else 'to'}"
-        )
+        better = _costlier([row for row in others if row not in equal], learned, level(best))
+        undecided = _undecided(others, [best, *better])
+        baseline = "the best measured baseline" if any(row in equal for row in undecided) else "the best baseline"
         text = (
-            f"{where}, {footing}, the learned design ({_value(learned)}) {verdict} "
-            f"the best baseline, {best['method']} ({_value(best)})."
+            f"{where}, {footing}, the learned design ({_value(learned)}) {_verdict(learned, best)} "
+            f"{baseline}, {best['method']} ({_value(best)})."
         )
-        return text + _costlier([row for row in others if row not in equal], learned, level(best))
+        return text + "".join([*(_does_better(row, learned) for row in better), *map(_may_do_better, undecided)])
     if not rows:
         return "No method applies to this experiment."
     best = min(rows, key=level)
-    return f"{where}, the lowest error is that of {best['method']} with the {best['decoder']} decoder ({_value(best)})."
+    undecided = _undecided(rows, [best])
+    lowest = (
+        "the lowest error" if not undecided else "the lowest bound" if best["bound"] else "the lowest measured error"
+    )
+    text = f"{where}, {lowest} is that of {best['method']} with the {best['decoder']} decoder ({_value(best)})."
+    return text + "".join(map(_may_do_better, undecided))

@@ -20,7 +20,8 @@ from learned_comp.channels.noise._law import Law
 from learned_comp.channels.noise._poisson import PoissonLaw
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.evaluation._scoring import transmit
-from learned_comp.evaluation._tilted_inputs import PLAIN, Listed, Tilted, Unlisted
+from learned_comp.evaluation._tilted_inputs import Listed, Tilted, Unlisted
+from learned_comp.problem._rare_inputs import PLAIN
 from learned_comp.problem._states import from_inputs
 from learned_comp.problem._task import Task
 from learned_comp.risk._criterion import ALL_PAIRS
@@ -62,14 +63,14 @@ class ImportanceSampler:
         simulator: Simulator,
         codebook: Codebook,
         point: float,
-        decide: Callable[[Array], Array],
+        decide: Callable[[Array, float], Array],
     ) -> None:
         self.simulator, self.codebook, self.point = simulator, codebook, point
         self.law = law = simulator.channel.at(point).numerics
 
         def noiseless(points: Array) -> Array:
             heard = points * law.counting.gain + law.counting.dark
-            return decide(np.pad(heard, ((0, 0), (0, simulator.layout.counted)), constant_values=1))[:, 0]
+            return decide(np.pad(heard, ((0, 0), (0, simulator.layout.counted)), constant_values=1), point)[:, 0]
 
         self._inputs = source.sampler(law, noiseless)
 

@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base._arrays import Array, derive_seed, generator
+from learned_comp.channels._draw import Draw
 from learned_comp.channels._simulator import Simulator
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._program import Program
+from learned_comp.evaluation._batches import Batch, Batches
 from learned_comp.evaluation._importance import LARGEST_WEIGHT, ImportanceSampler, confusions
 from learned_comp.evaluation._intervals import Tally
 from learned_comp.evaluation._scoring import transmit
 from learned_comp.evaluation._tilted_inputs import Listed, Unlisted
 from learned_comp.experiment._experiment import Experiment
-from learned_comp.problem._task import draw_inputs
+from learned_comp.problem._rare_inputs import PLAIN
 from learned_comp.risk._quadrature import FLOOR
 
 CHUNK = 8192
@@ -26,6 +28,9 @@ LEAST_SAMPLES, LEAST_UNITS = 16_000, 40  # before a narrow interval is believed
 RARE = 0.01  # a share of draws with errors below which they are sampled by importance
 RESOLVED = 10 * FLOOR  # the lowest NMSE that a row states; under it, it is a bound
 MIXTURE_WORK = 2000  # operations for each axis of a draw by importance
+WEAK_BOUND = 1e-3  # an NMSE above which a bound is sought on a noisier channel too
+LADDER_DB = range(60, -121, -4)  # from the design point: those channels, which all points of a curve share
+SOME_EVENTS = 5  # equal errors that its estimate must be worth
 
 
 @dataclass(eq=False)
@@ -37,12 +42,13 @@ class Job:
     simulator: Simulator
     point: float
     program: Program
-    decide: Callable[[Array], Array]
+    decide: Callable[[Array, float], Array]  # of the features and the operating point
     work: float
     tallies: dict[str, Tally] = field(default_factory=lambda: defaultdict(Tally))
     sampler: ImportanceSampler | None = None
     errors: int = 0  # met by the sampler, whatever their weights
     wrong: bool = False  # whether any result lay nearer to another value of f
+    failed: int = 0  # results that were not finite
 
 
 def decibels(value: float) -> float:
@@ -55,47 +61,79 @@ def _least_gap(values: Array | None) -> float:
 
 class MonteCarlo:
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.task = experiment, experiment.task
-        self._confusions: dict[Codebook, Listed | Unlisted | None] = {}
-        self.variance = np.array([stream.statistics.variance for stream in self.task.streams])
+        self.experiment = experiment
+        self.task = experiment.task
+        self.batches = Batches(self.task)
+        self.variance = self.batches.variance
         self.gaps = np.array([_least_gap(stream.values) for stream in self.task.streams])
-        self.quantisation: float | None = None
-        readings = self.task.readings
-        if readings is not None:
-            rows = np.repeat(readings.held_back[:, None], self.task.outputs, 1)
-            real, rounded = (
-                self._unquantised(rows),
-                self.task.evaluate(readings.quantiser.indices(rows)).reshape(len(rows), -1),
-            )
-            spread = (rounded if real is None else real).var(0)
-            self.variance = np.where(spread > 0, spread, self.variance)
-            self.quantisation = None if real is None else float((np.square(real - rounded) / self.variance).mean())
+        self._confusions: dict[Codebook, Listed | Unlisted | None] = {}
+        self._first_chunks: dict[Simulator, tuple[Batch, Draw]] = {}  # every noisier point is tried on them
+        self._noisier: dict[tuple[Codebook, Program, float], dict[str, Any] | None] = {}
 
     def simulate(self, jobs: list[Job]) -> None:
-        """Chunk i of every row has the same inputs, links and noise, as far as its channel uses allow."""
-        seed, chunk, rare = self.experiment.seed, 0, []
+        """Fill in the jobs' rows."""
+        for job in self._on_shared_draws(jobs):
+            self._by_importance(job)
+        for job in jobs:
+            if job.row["bound"] and job.sampler is None and job.row["nmse_db"] > decibels(WEAK_BOUND):
+                self._bound_by_more_noise(job)
+
+    def _on_shared_draws(self, jobs: list[Job]) -> list[Job]:
+        """Chunk i of every row has the same inputs, links and noise, as far as its channel uses allow.
+
+        Returns the jobs whose errors are so rare that they are left to a sampler.
+        """
+        chunk, rare = 0, []
         while jobs:
-            batches, sent = {}, None
-            for job in jobs:
-                simulator = job.simulator
-                if simulator not in batches:
-                    size = self._size(simulator)
-                    draw = simulator.draw(size, derive_seed(seed, "evaluation channel", chunk))
-                    batches[simulator] = (*self._inputs(size, generator(seed, "evaluation inputs", chunk)), draw)
-                inputs, true, real, draw = batches[simulator]
-                if sent is None or sent[0] is not job.sender or sent[1] != job.point:
-                    sent = job.sender, job.point, transmit(simulator, job.sender, inputs, draw, job.point)
-                decided = job.decide(sent[2])
-                self._add(job, true, decided)
-                if real is not None:
-                    job.tallies["total"].add((np.square(decided - real) / self.variance).mean(1), simulator.group)
+            self._add_chunk(jobs, chunk)
             # Against unquantised readings errors are never rare, so those rows first run to their end.
             ended = [job for job in jobs if self._finish(job)]
             judged = [job for job in jobs if job.tallies["nmse"].units >= CHUNK / 4 and not self.task.readings]
             rare += [job for job in dict.fromkeys(ended + judged) if self._start_sampler(job)]
             jobs, chunk = [job for job in jobs if "stop" not in job.row and job.sampler is None], chunk + 1
-        for job in rare:
-            self._by_importance(job)
+        return rare
+
+    def _add_chunk(self, jobs: list[Job], chunk: int) -> None:
+        seed, sent = self.experiment.seed, None
+        drawn = self._first_chunks if chunk == 0 else {}
+        for job in jobs:
+            simulator = job.simulator
+            if simulator not in drawn:
+                size = self._size(simulator)
+                draw = simulator.draw(size, derive_seed(seed, "evaluation channel", chunk))
+                drawn[simulator] = self.batches.draw(size, generator(seed, "evaluation inputs", chunk)), draw
+            batch, draw = drawn[simulator]
+            if sent is None or sent[0] is not job.sender or sent[1] != job.point:
+                sent = job.sender, job.point, transmit(simulator, job.sender, batch.inputs, draw, job.point)
+            decided = self._add(job, batch.true, job.decide(sent[2], job.point), batch.weights)
+            if batch.real is not None:
+                job.tallies["total"].add((np.square(decided - batch.real) / self.variance).mean(1), simulator.group)
+
+    def _bound_by_more_noise(self, job: Job) -> None:
+        """Without errors, few independent draws bound next to nothing. But noise does not help a design, so its error
+        at the first noisier point that shows enough of them is a bound too."""
+        law = self.experiment.channel.numerics
+        ladder = dict.fromkeys(law.shifted(db).point for db in LADDER_DB)
+        for point in (point for point in ladder if point < job.point):
+            if (noisier := self._at(job, point)) is None:
+                continue
+            if (high := noisier["interval_db"][1]) < job.row["nmse_db"]:
+                job.row |= {"nmse_db": high, "interval_db": [None, high], "bound_from": round(point, 6)}
+            if "loss" in job.row and (loss := noisier["loss_interval"][1]) < job.row["loss"]:
+                job.row |= {"loss": loss, "loss_interval": [0.0, loss], "bound_from": round(point, 6)}
+            return
+
+    def _at(self, job: Job, point: float) -> dict[str, Any] | None:
+        """The job's row at another point, on the fewest draws that are believed. None if it has too few errors."""
+        key = job.sender, job.program, point
+        if key not in self._noisier:
+            other = Job({}, job.sender, job.simulator, point, job.program, job.decide, work=0.0)
+            for chunk in itertools.count():
+                self._add_chunk([other], chunk)
+                if not other.wrong or self._finish(other):
+                    break
+            self._noisier[key] = other.row if other.wrong and other.tallies["nmse"].events >= SOME_EVENTS else None
+        return self._noisier[key]
 
     def _start_sampler(self, job: Job) -> bool:
         """Whether the row's errors are rare, and can be sampled by importance."""
@@ -116,8 +154,7 @@ class MonteCarlo:
         for chunk in itertools.count():
             seed = derive_seed(self.experiment.seed, "importance", chunk)
             true, features, weights = job.sampler.draw(self._size(job.simulator), seed)
-            decided = job.decide(features)
-            self._add(job, true, decided, weights)
+            decided = self._add(job, true, job.decide(features, job.point), weights[:, None])
             job.errors += int((np.square(decided - true) > FLOOR * self.variance).sum())
             if self._finish(job):
                 return
@@ -126,35 +163,26 @@ class MonteCarlo:
         wanted = min(CHUNK, self.experiment.evaluation.samples)
         return min(simulator.chunk, -(-wanted // simulator.group) * simulator.group)
 
-    def _add(self, job: Job, true: Array, decided: Array, weights: Array | float = 1.0) -> None:
-        errors, group = np.square(decided - true) / self.variance, job.simulator.group
-        job.wrong |= bool((np.abs(decided - true) > self.gaps / 2).any())
-        job.tallies["nmse"].add(np.where(errors > FLOOR, errors, 0).mean(1) * weights, group)
-        if not self.task.streams[0].squared:
-            costs = [s.cost(t, d) for s, t, d in zip(self.task.streams, true.T, decided.T, strict=True)]
-            job.tallies["loss"].add(np.where(errors > FLOOR, np.stack(costs, 1), 0).mean(1) * weights, group)
-
-    def _inputs(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array | None]:
-        """Level indices [N, L, K], f of them [N, L], and f of the unquantised readings where there are any."""
-        readings, real = self.task.readings, None
-        if readings is None:
-            inputs = draw_inputs(self.task, count, rng)
-        else:
-            rows = readings.held_back[rng.integers(len(readings.held_back), size=(count, self.task.outputs))]
-            inputs, real = readings.quantiser.indices(rows), self._unquantised(rows)
-        return inputs, self.task.evaluate(inputs).reshape(count, -1), real
-
-    def _unquantised(self, rows: Array) -> Array | None:
-        calls = [call for stream in self.task.streams if (call := stream.function.on_values)]
-        return (
-            np.stack([call(rows[:, i]) for i, call in enumerate(calls)], 1) if len(calls) == self.task.outputs else None
-        )
+    def _add(self, job: Job, true: Array, decided: Array, weights: Array | None) -> Array:
+        """Tally decisions [N, L], and return them as they were scored."""
+        streams, group = self.task.streams, job.simulator.group
+        job.failed += int((~np.isfinite(decided)).any(1).sum())
+        decided = np.stack([s.scored(t, d) for s, t, d in zip(streams, true.T, decided.T, strict=True)], 1)
+        errors = np.square(decided - true) / self.variance
+        weights = np.ones((len(true), 1)) if weights is None else weights
+        counts = errors * (1.0 if job.sampler else weights) > FLOOR  # rounding is no error
+        job.wrong |= bool((counts & (np.abs(decided - true) > self.gaps / 2)).any())
+        job.tallies["nmse"].add((counts * errors * weights).mean(1), group)
+        if not streams[0].squared:
+            costs = np.stack([s.cost(t, d) for s, t, d in zip(streams, true.T, decided.T, strict=True)], 1)
+            job.tallies["loss"].add(((errors > FLOOR) * costs * weights).mean(1), group)
+        return decided
 
     def _finish(self, job: Job) -> bool:
         """Fill in the row if its simulation may stop, with the reason."""
         settings, tally, sampled = self.experiment.evaluation, job.tallies["nmse"], job.sampler is not None
         spans = np.array([stream.statistics.high - stream.statistics.low for stream in self.task.streams])
-        heaviest = LARGEST_WEIGHT if sampled else 1.0
+        heaviest = LARGEST_WEIGHT if sampled else 1 / PLAIN if self.batches.tilted else 1.0
         worst_error = heaviest * float((spans**2 / self.variance).mean())
         low, high = tally.interval(worst_error)
         # A soft decoder that was never wrong has only hesitated a few times. One real error would outweigh that.
@@ -179,17 +207,21 @@ class MonteCarlo:
             "interval_db": [None if bound else decibels(low), decibels(high)],
         }
         job.row |= {"samples": tally.samples, "bound": bound, "stop": stop}
+        if self.batches.tilted:
+            job.row["sampling"] = "importance"
+        if job.failed:
+            job.row["not_finite"] = job.failed
         if not self.task.streams[0].squared:
             loss, kind = job.tallies["loss"], self.task.loss
             worst = {"absolute": spans.max(), "zero_one": 1.0}[kind] if isinstance(kind, str) else kind.max()
             ends = loss.interval(heaviest * float(worst))
             ends = (0.0, max(RESOLVED, ends[1] * bool(loss.events))) if unresolved else ends
             job.row |= {"loss": ends[1] if bound else loss.mean or ends[1], "loss_interval": list(ends)}
-        if self.quantisation is not None:
+        if self.batches.quantisation is not None:
             ends = job.tallies["total"].interval(worst_error)
             job.row |= {
                 "total_interval_db": [decibels(max(end, FLOOR)) for end in ends],
-                "quantisation_db": decibels(max(self.quantisation, FLOOR)),
+                "quantisation_db": decibels(max(self.batches.quantisation, FLOOR)),
                 "total_db": decibels(max(job.tallies["total"].mean, FLOOR)),
             }
         return True

@@ -60,7 +60,8 @@ def finest_moments(task: Stream, codebook: Codebook, law: Law) -> Moments | None
 
 
 def exact_own(codebook: Codebook, task: Stream, found: Moments, channel: Channel, work: float) -> float | None:
-    """The own decoder's NMSE by quadrature; None if its jumps fall between the nodes, or past `work` operations."""
+    """The own decoder's NMSE by quadrature; None if its jumps fall between the nodes, if it fails on some of them,
+    or past `work` operations."""
     program = codebook.decoder.program
     counts = codebook.intensity and all(np.ptp(np.diff(axis)) == 0 for axis in found.axes)
     if not (program.smooth or counts) or not codebook.decoder.plain:
@@ -75,7 +76,7 @@ def exact_own(codebook: Codebook, task: Stream, found: Moments, channel: Channel
     decided[reached] = (decide(codebook, channel, found.received()[reached])[:, 0] - spread.mean) / math.sqrt(
         spread.variance
     )
-    return float(found.nmse(torch.tensor(decided).reshape(found.mass.shape)))
+    return float(found.nmse(torch.tensor(decided).reshape(found.mass.shape))) if np.isfinite(decided).all() else None
 
 
 def radiated(codebook: Codebook, channel: Channel, highest: bool = False) -> Codebook:

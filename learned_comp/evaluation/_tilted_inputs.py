@@ -10,6 +10,7 @@ from scipy.special import logsumexp, softmax
 from learned_comp._base._arrays import Array
 from learned_comp.channels.noise._law import Law
 from learned_comp.codebook._table_decoder import same_point
+from learned_comp.problem._rare_inputs import PLAIN
 from learned_comp.problem._states import States
 from learned_comp.problem._stream import Stream
 from learned_comp.risk._criterion import distance, hard_states
@@ -17,8 +18,6 @@ from learned_comp.risk._criterion import distance, hard_states
 NEIGHBOURS = 128  # of a listed input
 RIVALS, MOST_RIVALS = 6, 40  # of those, for each axis and in all: the ones that cost most
 STEPS = 24  # between the points of inputs that are not listed
-PLAIN = 0.3  # the share of draws that follow the inputs' own law
-TRUNCATIONS = 16  # the most priors cut off at each end
 
 Points = Callable[[Array], Array]  # level indices [N, K] to noiseless points [N, axes]
 
@@ -37,7 +36,7 @@ class Listed:
     bound, or to its error without noise, or evenly, or by its own probability."""
 
     def __init__(self, task: Stream, states: States, points_of: Points, intensity: bool) -> None:
-        self.states, q = states, len(task.levels)
+        self.task, self.states, q = task, states, len(task.levels)
         columns = np.tile(np.arange(states.counts.shape[1]) % q, len(states))
         self.inputs = np.repeat(columns, states.counts.ravel().astype(int)).reshape(len(states), -1)
         self.points = points_of(self.inputs)
@@ -63,7 +62,8 @@ class Listed:
         kept = np.argsort(-terms, 1, kind="stable")[:, : min(RIVALS * self.points.shape[1], MOST_RIVALS)]
         terms, rivals = np.take_along_axis(terms, kept, 1), np.take_along_axis(self.neighbours, kept, 1)
         bound = softmax(logsumexp(terms, 1) + np.log(states.weights))
-        stuck = states.weights * np.square(noiseless(self.points) - states.values) + 1e-24 * states.weights
+        decided = self.task.scored(states.values, noiseless(self.points))
+        stuck = states.weights * np.square(decided - states.values) + 1e-24 * states.weights
         drawn = PLAIN * states.weights + (1 - PLAIN) * (0.7 * bound + 0.15 * stuck / stuck.sum() + 0.15 / len(states))
         chances = 0.8 * softmax(terms, 1) + 0.2 / terms.shape[1]
 
@@ -78,16 +78,11 @@ class Listed:
 
 
 class Unlisted:
-    """Inputs from the prior, and from priors that stop at some level, where a maximum or minimum errs. Every input
-    has the same rivals: the shortest steps that changing a node or two can make."""
+    """Inputs from the task's tilted priors. Every input has the same rivals: the shortest steps that changing a node
+    or two can make."""
 
     def __init__(self, task: Stream, table: Array, points_of: Points) -> None:
-        self.task, self.points_of, q = task, points_of, len(task.levels)
-        ranks = np.argsort(np.argsort(task.levels))
-        cuts = np.unique(np.linspace(0, q - 2, TRUNCATIONS).round())[:, None]
-        masks = np.concatenate([np.ones((1, q), bool), ranks <= cuts, ranks > cuts])
-        self.masks = masks[(masks @ task.prior.T > 0).all(1)]
-        self.shares = np.r_[len(self.masks), np.ones(len(self.masks) - 1)] / (2 * len(self.masks) - 1)
+        self.task, self.points_of = task, points_of
         # Clusters of sixteen inputs that differ in a node or two hold the short steps.
         points = torch.tensor(hard_states(task, len(table) == 1, 1024)[0].points(table))
         gaps = torch.cdist(points, points)
@@ -99,21 +94,9 @@ class Unlisted:
 
     def sampler(self, law: Law, noiseless: Callable[[Array], Array]) -> Callable[[int, np.random.Generator], Tilted]:
         task = self.task
-        priors = np.broadcast_to(task.prior, (task.nodes, len(task.levels)))
-        kept = np.log(self.masks @ priors.T).sum(1)  # the chance that every node's level is in the mask
 
         def draw(count: int, rng: np.random.Generator) -> Tilted:
-            inputs = np.empty((count, task.nodes), np.int64)
-            chosen = rng.choice(len(self.masks), count, p=self.shares)
-            for number, mask in enumerate(self.masks):
-                edges = np.cumsum(task.prior * mask, 1) / (task.prior @ mask)[:, None]
-                uniform = rng.random((np.count_nonzero(chosen == number), task.nodes))
-                columns = zip(edges, np.array_split(uniform, len(edges), 1), strict=True)
-                inputs[chosen == number] = np.hstack([np.searchsorted(own[:-1], u, "right") for own, u in columns])
-            present = np.zeros((count, len(task.levels)))
-            present[np.arange(count)[:, None], inputs] = 1
-            inside = present @ ~self.masks.T == 0
-            weights = np.exp(-logsumexp(np.where(inside, np.log(self.shares) - kept, -np.inf), 1))
+            inputs, weights = task.tilt.draw(count, rng)
             points = self.points_of(inputs)
             rivals = (points[:, None] + self.steps).clip(0 if law.intensity else -np.inf)
             gaps = distance(torch.tensor(points[:, None]), torch.tensor(rivals), law).numpy()

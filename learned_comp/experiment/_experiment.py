@@ -11,6 +11,8 @@ import numpy as np
 from learned_comp._base._arrays import derive_seed, plain, settle
 from learned_comp._base._errors import InputError, check_choice, check_count, unknown
 from learned_comp._base._files import PathLike, read_text
+from learned_comp._base.checks._idle import warn_idle
+from learned_comp._base.checks._kinds import check_fields, checked
 from learned_comp.baselines import _methods
 from learned_comp.channels import Channel
 from learned_comp.channels._channel import check_fits, describe_channel
@@ -44,6 +46,7 @@ class Experiment:
     keys: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)  # internal: as read, dotted
 
     def __post_init__(self) -> None:
+        check_fields(self, "task", "channel", "link", "train", "evaluation", "trainer")
         settle(self)
         object.__setattr__(self, "trainer", {key: plain(value) for key, value in self.trainer.items()})
         check_count("seed", self.seed, 0, 2**63)
@@ -59,8 +62,10 @@ class Experiment:
             check_choice("method", name, METHODS)
         if not methods_of(self) and not self.keys.get("codebooks"):
             raise InputError("methods is empty, so there is nothing to compare")
+        self._warn_of_idle_sections()
 
     @classmethod
+    @checked
     def load(cls, source: PathLike, overrides: dict[str, Any] | None = None) -> "Experiment":
         """A YAML or JSON file or a preset's name, with overrides such as {"task.nodes": 8}.
 
@@ -68,6 +73,18 @@ class Experiment:
         Task('max', nodes=3, levels=8)
         """
         return build(_schema.overlay(read_keys(source), _schema.flatten(overrides or {})))
+
+    def _warn_of_idle_sections(self) -> None:
+        """The analytic designs also start the search of a learned one, with their settings."""
+        if "learned" in (methods := methods_of(self)):
+            return
+        reason = "without learned among the methods"
+        warn_idle("evaluation", self.evaluation, {"retrain": reason})
+        warn_idle("train", self.train, dict.fromkeys(("objective", "criterion_weight", "start", "slack_db"), reason))
+        for name in ("channelcomp", "sumcomp"):
+            if not any(_methods.METHODS[method].options == name for method in methods):
+                options = section(self.keys, name)
+                warn_idle(name, options, dict.fromkeys(dataclasses.asdict(options), "on any of the methods"))
 
     def describe(self) -> dict[str, Any]:
         """Every key as plain values, as results and codebooks record it."""

@@ -1,10 +1,12 @@
 """The sections of an experiment that the model and the channels do not define. Checked here, without torch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from learned_comp._base._arrays import settle
 from learned_comp._base._errors import InputError, check_choice, check_count, check_number
+from learned_comp._base.checks._idle import warn_idle
+from learned_comp._base.checks._kinds import check_fields
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +44,7 @@ class Training:
     unbiased: bool = False
 
     def __post_init__(self) -> None:
+        check_fields(self, "range", section="train.")
         settle(self)
         check_choice("train.objective", self.objective, ("combined", "margin", "risk"))
         check_number("train.slack_db", self.slack_db, 0, 100)
@@ -61,6 +64,12 @@ class Training:
             raise InputError(f"train.range must be [lowest, highest], got {list(self.range)}")
         if self.unbiased and self.range is not None:
             raise InputError("train.unbiased holds at one operating point; leave out train.range")
+        idle = {} if self.objective == "combined" else {"criterion_weight": f"under objective: {self.objective}"}
+        if self.objective == "risk":
+            idle["distance"] = "on a design of objective: risk, which has no criterion"
+        if self.steps == 0:
+            idle |= dict.fromkeys(("batch_size", "learning_rate"), "with train.steps: 0")
+        warn_idle("train", self, idle)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +92,7 @@ class Evaluation:
     leakage: bool = False
 
     def __post_init__(self) -> None:
+        check_fields(self, "points", section="evaluation.")
         settle(self)
         check_count("evaluation.samples", self.samples, 100, 10**10)
         check_number("evaluation.precision_db", self.precision_db, 0, 10)
@@ -113,6 +123,10 @@ class Data:
     missing: tuple[Any, ...] | None = None
     header: int | None = None
     sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.file is None:
+            warn_idle("data", self, {entry.name: "without data.file" for entry in fields(self)})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -188,3 +202,9 @@ class Federation:
         for key in ("channels", "snrs_db", "antennas", "attacks"):
             if not getattr(self, key):
                 raise InputError(f"federate.{key} is empty")
+        idle = {} if self.split == "dirichlet" else {"concentration": "without federate.split: dirichlet"}
+        if "ofdm" not in self.channels:
+            idle["antennas"] = "without ofdm among federate.channels"
+        if not {"gaussian", "cauchy"} & set(self.channels):
+            idle["snrs_db"] = "without gaussian or cauchy among federate.channels"
+        warn_idle("federate", self, idle)

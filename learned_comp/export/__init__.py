@@ -7,6 +7,7 @@ from pathlib import Path
 
 from learned_comp._base._errors import InputError, check_choice
 from learned_comp._base._files import PathLike, write_atomic
+from learned_comp._base.checks._kinds import checked
 from learned_comp.codebook._codebook import Codebook
 
 __all__ = ["FORMATS", "Exported", "export"]
@@ -31,6 +32,7 @@ class Exported:
     notes: list[str]  # what the format cannot hold, and what rounding costs
 
 
+@checked
 def export(codebook: Codebook, format: str, out: PathLike, overwrite: bool = False) -> Exported:
     """Write a codebook in one of `FORMATS`.
 

@@ -9,10 +9,12 @@ from torch import Tensor, nn
 
 from learned_comp._base._errors import InputError, check_choice, check_count, check_kind
 from learned_comp._base._torch import as_complex, describe_tensor, no_autocast
+from learned_comp._base.checks._kinds import checked
 from learned_comp.channels._alphabet import Alphabet
 from learned_comp.channels._channel import Channel, check_fits, layout_of
 from learned_comp.channels._simulator import Simulator
 from learned_comp.nn._combiner import Combiner, first_rounds
+from learned_comp.nn._eager import eager, not_exportable
 from learned_comp.problem._link import MAX_USES
 from learned_comp.problem._task import MAX_NODES, MAX_OUTPUTS
 
@@ -23,6 +25,7 @@ class Air(nn.Module):
     Each call is a fresh draw that follows torch's seed, in training and evaluation mode alike. No power limit is
     applied. `axes` is 2·uses, or uses for photon counts, and F is `features`. Further leading axes are batch axes.
     Of links from a file, evaluation mode takes the draws that are held back for scoring, and training the others.
+    Under OFDM the rows of a batch take random places in up to 64 independent frames, or in more if they need them.
 
     Args:
         outputs: Spatial streams. With several, the symbols are [B, outputs, K, axes].
@@ -52,6 +55,8 @@ class Air(nn.Module):
         self._first_rounds = first_rounds(channel, layout)
         self._links: int | None = None
 
+    @eager
+    @checked
     def forward(
         self,
         symbols: Tensor,
@@ -70,6 +75,8 @@ class Air(nn.Module):
             combiner: A demapper's `combiner`, which then trains too. It matters where several antennas meet noise with
                 outliers. By default the robust combiner keeps its first settings.
         """
+        if torch.compiler.is_exporting():  # one draw would become a constant
+            raise not_exportable(self)
         batch = self._batch_shape(symbols)
         symbols = symbols if symbols.dtype == torch.float64 else symbols.float()
         if not batch.numel():
@@ -82,7 +89,8 @@ class Air(nn.Module):
             x = as_complex(symbols.reshape(-1, self.outputs, self.nodes, self.axes), self.channel.intensity)
             simulator = self._simulator(symbols)
             rounds = self._first_rounds if combiner is None else combiner()
-            features = simulator(x, simulator.draw(len(x), seed, self._links), beamformers, alphabet, point, rounds)
+            draw = simulator.draw(len(x), seed, self._links, spread=self._links is None)
+            features = simulator(x, draw, beamformers, alphabet, point, rounds)
         return features.to(symbols.dtype).reshape(*batch, self.features)
 
     @contextmanager

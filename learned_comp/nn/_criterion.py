@@ -11,6 +11,7 @@ from learned_comp._base._errors import InputError, check_choice, check_count, ch
 from learned_comp._base._torch import describe_tensor
 from learned_comp.channels._channel import Channel
 from learned_comp.channels._equivalent import equivalent
+from learned_comp.nn._eager import eager
 from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
 from learned_comp.risk._criterion import ALL_PAIRS, Pairs
@@ -66,6 +67,7 @@ class Criterion(nn.Module):
         self._unit = float(noise.distance(torch.ones(1), torch.zeros(1))) if distance == "channel" else 1.0
         self._pairs: dict[tuple[Stream, torch.Size], tuple[Pairs, float]] = {}
 
+    @eager
     def forward(self, tables: Tensor) -> Tensor:
         exact = self._checked(tables).cpu().double() * math.sqrt(
             self.task.outputs

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from learned_comp._base._arrays import Array, generator
-from learned_comp._base._torch import no_autocast
+from learned_comp._base._torch import in_pieces, no_autocast
 from learned_comp.channels._channel import Channel, is_ideal, layout_of
 from learned_comp.channels._equivalent import equivalent
 from learned_comp.channels.fading._blind import combiner_of, is_rayleigh
@@ -59,6 +59,8 @@ class StreamDecoder(nn.Module):
         self.last = nn.Linear(hidden + inputs, readout.width)
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
+        # About the numbers that a row takes: a likelihood for each prototype and axis, and the hidden layers.
+        self.width = len(targets) * head.layout.axes + 4 * hidden
 
     def features(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
         """The head's answer, and the input of the last layer."""
@@ -125,7 +127,11 @@ class StructuredDecoder(Decoding):
         self.gridded = isinstance(self.each[0].head, GridHead)
 
     def forward(self, x: Tensor, point: Tensor | None, tables: Tensor) -> list[Tensor]:
-        return [decoder(x, point, tables) for decoder in self.each]
+        def decode(piece: Tensor, number: int) -> list[Tensor]:
+            return [decoder(piece, point, tables) for decoder in self.each]
+
+        pieces = in_pieces(decode, x, sum(decoder.width for decoder in self.each))
+        return pieces[0] if len(pieces) == 1 else [torch.cat(parts) for parts in zip(*pieces, strict=True)]
 
     def receiver(self, tables: Tensor) -> Receiver:
         def decode(x: Any, point: Any) -> Any:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from learned_comp._base._arrays import Array, derive_seed, from_axes, generator
 from learned_comp._base._errors import InputError, check_count, check_kind
 from learned_comp._base._torch import describe_tensor, first_tensor, no_autocast, torch_seed
+from learned_comp._base.checks._kinds import checked
 from learned_comp.channels._channel import Channel, layout_of, medium_of
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._contents import with_radio
@@ -14,6 +15,7 @@ from learned_comp.codebook._fitting import fitted_to
 from learned_comp.nn._air import Air
 from learned_comp.nn._combiner import Combiner, first_rounds
 from learned_comp.nn._decoder import StructuredDecoder
+from learned_comp.nn._eager import eager
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._own_decoder import OwnDecoder, plain_network, readouts_for
 from learned_comp.nn._readout import Decoding
@@ -74,6 +76,8 @@ class Demapper(nn.Module):
         if decoder is not None:
             self.calibrate()
 
+    @eager
+    @checked
     def forward(self, features: Tensor, point: float | None = None) -> Tensor:
         """`point` is the SNR in dB, or the photons, at which the features arrived. The channel's own if absent."""
         if not isinstance(features, Tensor) or features.is_complex() or features.shape[-1:] != (self.features,):

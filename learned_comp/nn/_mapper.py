@@ -4,15 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._errors import InputError, check_kind
+from learned_comp._base._errors import InputError
 from learned_comp._base._torch import as_complex, describe_tensor
+from learned_comp._base.checks._kinds import checked
 from learned_comp.channels._alphabet import alphabet_of, pick_symbols
 from learned_comp.channels._channel import Channel, check_fits
 from learned_comp.channels.fading._beamformers import random_beamformers
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._fitting import fitted_to
-from learned_comp.nn._air import Air
 from learned_comp.nn._combiner import Combiner
+from learned_comp.nn._eager import eager
 from learned_comp.nn._own_table import OwnTable
 from learned_comp.nn._tables import Beamformers, LearnedTable, StoredTable, Table
 from learned_comp.problem._link import Link
@@ -36,12 +37,11 @@ class Mapper(nn.Module):
     (torch.Size([1, 3, 2]), 1.0)
     """
 
+    @checked
     def __init__(
         self, design: Task | Codebook, channel: Channel, link: Link | None = None, encoder: nn.Module | None = None
     ) -> None:
         super().__init__()
-        check_kind("design", design, Task, Codebook)
-        check_kind("channel", channel, Channel)
         self.intensity, self.table = channel.intensity, _table(design, channel, link, encoder)
         self.task = design.task if isinstance(design, Codebook) else design
         _, count, _, axes = self.table.exact().shape
@@ -58,12 +58,15 @@ class Mapper(nn.Module):
         """The symbols of every level: [T, q, axes], or [outputs, T, q, axes]. T is 1 for a shared table, else K."""
         return self.stream_tables().squeeze(0) if self.task.outputs == 1 else self.stream_tables()
 
+    @eager
     def forward(self, indices: Tensor) -> Tensor:
         symbols = self._symbols(self.stream_tables(), indices)
         return symbols.reshape(*indices.shape, symbols.shape[-1])
 
+    @eager
+    @checked
     def send(
-        self, indices: Tensor, air: Air, point: float | None = None, *, combiner: Combiner | None = None
+        self, indices: Tensor, air: nn.Module, point: float | None = None, *, combiner: Combiner | None = None
     ) -> Tensor:
         """`air(self(indices))`, through this mapper's beamformers and to a receiver that knows its tables."""
         tables, alphabet = self.stream_tables(), None

@@ -8,10 +8,12 @@ from torch import Tensor, nn
 from learned_comp._base._errors import InputError
 from learned_comp._base._progress import stage
 from learned_comp._base._torch import describe_tensor, no_autocast, straight_through
+from learned_comp._base.checks._kinds import checked
 from learned_comp.channels._channel import Channel
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.nn._air import Air
 from learned_comp.nn._demapper import Demapper
+from learned_comp.nn._eager import eager
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._quantiser import Quantiser
 from learned_comp.nn._slopes import soft_function
@@ -41,6 +43,7 @@ class OverTheAir(nn.Module):
     [7.0]
     """
 
+    @checked
     def __init__(self, design: Task | Codebook, channel: Channel, link: Link | None = None, *, seed: int = 0) -> None:
         super().__init__()
         self.quantiser = Quantiser(design)
@@ -62,6 +65,7 @@ class OverTheAir(nn.Module):
         if self.demapper.decoder.gridded:  # its grid would have to be made anew after every step
             mapper.requires_grad_(False)
 
+    @eager
     def forward(self, readings: Tensor) -> Tensor:
         task = self.task
         tail = (task.nodes,) if task.outputs == 1 else (task.outputs, task.nodes)

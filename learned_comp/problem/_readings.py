@@ -9,6 +9,7 @@ import numpy as np
 
 from learned_comp._base._arrays import generator, plain
 from learned_comp._base._errors import InputError, brief, check_choice, check_count, check_number
+from learned_comp._base._progress import stage
 from learned_comp.problem._quantiser import Readings, fit_quantiser
 from learned_comp.readers import _array_files
 from learned_comp.readers._csv import read_sheet
@@ -57,7 +58,8 @@ def read_readings(
     if names is not None and not 0 < len(set(names)) == len(names):
         raise InputError(f"data.columns must name each node's column once, got {brief(names)}")
     markers = None if missing is None else as_markers(_listed(missing))
-    rows, notes = _table(source, names, markers, header, sheet)
+    with stage("reading the readings"):
+        rows, notes = _table(source, names, markers, header, sheet)
     if len(rows) < 8 or not rows.size:
         raise InputError(f"there must be at least 8 rows and a column per node. {' '.join(notes)}")
     if np.abs(rows).max() > 1e100:

@@ -34,15 +34,19 @@ class Source:
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Level indices [count, K] for training. Most come from the rows, where there are any."""
         uniform = rng.random((count, self.nodes))  # a checkpoint's best risk was measured on these very draws
-        edges = np.cumsum(self.prior, -1)
-        edges = (edges / edges[:, -1:])[:, :-1]
-        if len(edges) > 1:
-            drawn = np.stack([np.searchsorted(e, u, side="right") for e, u in zip(edges, uniform.T, strict=True)], 1)
-        elif np.ptp(self.prior) == 0:  # the same, without a search
-            drawn = (uniform * len(self.levels)).astype(np.int64)
-        else:
-            drawn = np.searchsorted(edges[0], uniform, side="right")
+        drawn = draw_levels(self.prior, uniform)
         if self.rows is None:
             return drawn
         rows = self.rows[rng.integers(len(self.rows), size=count)]
         return np.where(rng.random((count, 1)) < UNSEEN, drawn, rows)
+
+
+def draw_levels(prior: Array, uniform: Array) -> Array:
+    """Level indices [N, K] under a prior [1 or K, q], from uniform numbers [N, K]."""
+    edges = np.cumsum(prior, -1)
+    edges = (edges / edges[:, -1:])[:, :-1]
+    if len(edges) > 1:
+        return np.stack([np.searchsorted(e, u, side="right") for e, u in zip(edges, uniform.T, strict=True)], 1)
+    if np.ptp(prior) == 0:  # the same, without a search
+        return (uniform * prior.shape[1]).astype(np.int64)
+    return np.searchsorted(edges[0], uniform, side="right")

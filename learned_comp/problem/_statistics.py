@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from learned_comp._base._arrays import Array, generator, group
+from learned_comp.problem._rare_inputs import tilt_of, variance_parts
 from learned_comp.problem._source import Source
 from learned_comp.problem._states import States
 
 MAX_VALUES = 4096  # distinct outputs that a discrete loss can have
+PIECES = 16  # of the sample that stands for inputs too many to list
+ENOUGH = 1000  # inputs of that sample among which the variance must be spread, for an error of 3%
 
 
 class Statistics(NamedTuple):
@@ -42,7 +45,13 @@ def statistics(source: Source, listed: Callable[[], States | None]) -> Statistic
         return _weighted(states.values, states.weights)
     values = _sampled(source)
     reach = np.r_[values, _corners(source)]
-    return Statistics(float(values.mean()), float(values.var()), float(reach.min()), float(reach.max()))
+    parts = variance_parts(values, np.ones(len(values)))
+    if source.rows is not None or (parts.any() and np.square(parts / parts.sum()).sum() < 1 / ENOUGH):
+        return Statistics(float(values.mean()), float(values.var()), float(reach.min()), float(reach.max()))
+    found = _tilted(source)
+    return Statistics(
+        found.mean, found.variance, min(found.low, float(reach.min())), max(found.high, float(reach.max()))
+    )
 
 
 def output_values(source: Source, listed: Callable[[], States | None]) -> Array | None:
@@ -89,8 +98,21 @@ def _reduced(reduction: str, terms: Array, prior: Array) -> Statistics:
 
 
 def _sampled(source: Source) -> Array:
-    rng, chunk = generator("statistics"), min(2**15, 2**21 // source.nodes)
-    return np.concatenate([source.evaluate(source.sample(chunk, rng)) for _ in range(16)])
+    rng = generator("statistics")
+    return np.concatenate([source.evaluate(source.sample(_piece(source), rng)) for _ in range(PIECES)])
+
+
+def _tilted(source: Source) -> Statistics:
+    """For an f whose variance lies in inputs that a plain sample meets seldom or never."""
+    tilt, rng = tilt_of(source), generator("tilted statistics")
+    drawn = (tilt.draw(_piece(source), rng) for _ in range(PIECES))
+    pieces = [(source.evaluate(inputs), weights) for inputs, weights in drawn]
+    values, weights = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    return _weighted(values, weights / weights.sum())
+
+
+def _piece(source: Source) -> int:
+    return min(2**15, 2**21 // source.nodes)
 
 
 def _corners(source: Source) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from learned_comp._base._arrays import Array, generator, group
 from learned_comp._base._errors import InputError
 from learned_comp.problem._functions import resolve
+from learned_comp.problem._rare_inputs import Tilt, hides_variance, tilt_of
 from learned_comp.problem._source import Source
 from learned_comp.problem._states import MAX_ENTRIES, States, enumerate_states, from_inputs
 from learned_comp.problem._statistics import Statistics, output_values, statistics
@@ -63,6 +64,16 @@ class Stream(Source):
         losses = self.cost(true[:, None], np.quantile(true, np.linspace(0, 1, 65), method="nearest"))
         return float(max(losses.mean(0).min(), self.cost(true, true[::-1]).max() / len(true), 1e-12))
 
+    @cached_property
+    def tilt(self) -> Tilt:
+        """Draws of independent nodes among which the rare inputs come often."""
+        return tilt_of(self)
+
+    @cached_property
+    def needs_tilt(self) -> bool:
+        """Whether a plain sample would miss inputs that matter."""
+        return self.rows is None and hides_variance(self, self.tilt, self.statistics.mean, self.statistics.variance)
+
     def states(self, shared: bool) -> States | None:
         """Every input that a shared or per-node codebook tells apart, or None where they are too many."""
         if shared not in self._states:
@@ -75,6 +86,16 @@ class Stream(Source):
             return np.square(true - decided) if self.loss == "squared" else np.abs(true - decided)
         true, decided = self.place(true), self.place(decided)
         return (true != decided).astype(np.float64) if isinstance(self.loss, str) else self.loss[true, decided]
+
+    def scored(self, true: Array, decided: Array) -> Array:
+        """The decisions, with the costliest wrong one in place of any that is not finite."""
+        if np.isfinite(decided).all():
+            return decided
+        low, high = self.statistics.low, self.statistics.high
+        worst = np.where(true - low > high - true, low, high)
+        if not isinstance(self.loss, str) and self.values is not None:
+            worst = self.values[(self.loss - np.eye(len(self.loss))).argmax(1)[self.place(true)]]
+        return np.where(np.isfinite(decided), decided, worst)
 
     def place(self, outputs: Array) -> Array:
         """The index of the nearest of `values`."""
@@ -89,7 +110,7 @@ class Stream(Source):
             if not np.isfinite(spread).all() or spread.high - spread.low > 1e150:
                 raise InputError(f"{name} of {self.nodes} such values overflows; rescale task.levels")
             if spread.variance <= 1e-300 or len(group(np.array([spread.low, spread.high]))[0]) == 1:
-                raise InputError(f"{name} is constant on these levels and this prior, so there is nothing to compute")
+                raise InputError(self._why_constant())
         discrete = not isinstance(self.loss, str) or self.loss == "zero_one"
         if self.function.classes and not discrete:
             raise InputError(f"{name} returns classes, so task.loss must be zero_one or a cost matrix")
@@ -98,6 +119,16 @@ class Stream(Source):
         if self.values is not None and not isinstance(self.loss, str) and len(self.loss) != len(self.values):
             size = len(self.loss)
             raise InputError(f"task.loss is {size} x {size}, but {name} takes {len(self.values)} distinct values")
+
+    def _why_constant(self) -> str:
+        name, possible = self.function.name, np.broadcast_to(self.prior, (self.nodes, len(self.levels))) > 0
+        lowest, highest = (np.where(possible, sign * self.levels, np.inf).argmin(1) for sign in (1, -1))
+        if len(group(self.evaluate(np.stack([lowest, highest])))[0]) == 1:
+            return f"{name} is constant on these levels and this prior, so there is nothing to compute"
+        return (
+            f"{name} of {self.nodes} nodes is constant to rounding: under this prior, any value but "
+            f"{self.statistics.mean:g} is too unlikely to count; take fewer nodes, or a task.prior that lets it vary"
+        )
 
 
 def some_states(task: Stream, shared: bool, limit: int, rng: np.random.Generator) -> States:

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base._arrays import Array, numbers
-from learned_comp._base._errors import InputError, check_choice, check_count
+from learned_comp._base._errors import InputError, check_choice, check_count, check_kind
 from learned_comp.problem._functions import Function
 from learned_comp.problem._quantiser import Quantiser, Readings
 from learned_comp.problem._stream import Stream
 
 MAX_NODES, MAX_LEVELS, MAX_OUTPUTS = 10_000, 1024, 64
+DRAWN_AT_ONCE = 2**24  # level indices; drawing them takes several times their own memory
 LOSSES = ("squared", "absolute", "zero_one")
 
 FunctionSpec = str | Path | Callable[..., Any] | Function
@@ -53,6 +54,8 @@ class Task:
     ) -> None:
         check_count("task.nodes", nodes, 1, MAX_NODES)
         check_count("task.outputs", outputs, 1, MAX_OUTPUTS)
+        if readings is not None:
+            check_kind("readings", readings, Readings)
         self.nodes, self.outputs, self.readings = int(nodes), int(outputs), readings
         self.levels = _levels(levels)
         if readings is not None:
@@ -83,6 +86,8 @@ class Task:
     def evaluate(self, indices: Any) -> Array:
         """f on level indices: [..., K] -> [...], or with several outputs [..., L, K] -> [..., L]."""
         indices = np.asarray(indices)
+        if indices.dtype.kind not in "iub" or indices.shape[-1:] != (self.nodes,):
+            raise InputError(f"expected whole level indices [..., {self.nodes}], got {indices.dtype} {indices.shape}")
         if self.outputs > 1:
             return np.stack([s.evaluate(indices[..., i, :]) for i, s in enumerate(self.streams)], -1)
         return self.streams[0].evaluate(indices)
@@ -168,4 +173,7 @@ def with_quantiser(task: Task, quantiser: Quantiser) -> Task:
 
 def draw_inputs(task: Task, count: int, rng: np.random.Generator) -> Array:
     """Level indices [count, L, K]."""
-    return task.streams[0].sample(count * task.outputs, rng).reshape(count, task.outputs, task.nodes)
+    inputs = np.empty((count * task.outputs, task.nodes), np.int64)
+    for piece in np.split(inputs, range(0, len(inputs), max(1, DRAWN_AT_ONCE // task.nodes))[1:]):
+        piece[:] = task.streams[0].sample(len(piece), rng)
+    return inputs.reshape(count, task.outputs, task.nodes)

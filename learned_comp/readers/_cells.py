@@ -22,6 +22,8 @@ def is_error_value(cell: str) -> bool:
 
 def looks_numeric(cell: str) -> bool:
     """Also a complex or a missing number, neither of which may pass for a heading."""
+    if NUMBER.fullmatch(cell):
+        return True
     if cell.lower() in ("nan", "-nan", "inf", "-inf", "na", "n/a", "null") or is_error_value(cell):
         return True
     return bool(_PRINTED_NUMBER.fullmatch(cell)) and not is_time(cell)

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from learned_comp._base._arrays import Array
 from learned_comp.readers._cells import MISSING, is_time
-from learned_comp.readers._sheet import Sheet
+from learned_comp.readers._sheet import REMEMBERED, Sheet
 
 _TIME_NAME = re.compile(
     r"(.* )?(date|time|datetime|timestamp|epoch|unix|unixtime|utc|elapsed|uptime|runtime|millis|micros|nanos|ticks?"
@@ -60,7 +60,12 @@ class Column:
     def numbers(self) -> Array:
         """NaN where a cell is no finite number."""
         sheet = self.sheet
-        found = np.array([float(sheet.plain(cell)) if sheet.is_number(cell) else np.nan for cell in self.cells])
+
+        @lru_cache(maxsize=REMEMBERED)
+        def number(cell: str) -> float:
+            return float(sheet.plain(cell)) if sheet.is_number(cell) else np.nan
+
+        found = np.fromiter(map(number, self.cells), np.float64, len(self.cells))
         return np.where(np.isfinite(found), found, np.nan)
 
     @cached_property

@@ -15,6 +15,7 @@ from learned_comp.readers._sheet import Row, Sheet, rows_of
 from learned_comp.readers._workbook import SUFFIXES, read_workbook
 
 MAX_BYTES = 64 * 2**20
+MAX_LINES = 2**22  # each takes some 300 bytes while it is read, however short it is
 HEAD = 2**16  # characters from which the separator is judged
 _COMMA_NUMBER = re.compile(r"[-+(]*\d*,\d+([eE][-+]?\d+)?([-+].*)?[ij)]*", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}", re.ASCII)
@@ -28,6 +29,8 @@ def read_sheet(path: PathLike, hints: Hints | None = None, sheet: str | None = N
     if sheet is not None:
         raise InputError(f"data.sheet names a sheet of an .xlsx file, but {path} is none")
     text = unicodedata.normalize("NFC", read_text(path, MAX_BYTES)).translate(_INVISIBLE)
+    if (lines := text.count("\n")) > MAX_LINES:
+        raise InputError(f"{path} has {lines:,} lines, and the limit is {MAX_LINES:,}; give fewer, or an NPZ file")
     text = re.sub(r"(?<=\d) ([-+]) +(?=[\d.][\d.,eE+-]*[ij]\b)", r"\1", text)  # MATLAB prints 1 + 2i
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]

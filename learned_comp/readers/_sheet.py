@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from learned_comp._base._errors import InputError, brief
 from learned_comp.readers._cells import NUMBER, is_error_value
+
+REMEMBERED = 2**16  # distinct cells, whose reading is not worked out again
 
 
 class Row(NamedTuple):
@@ -22,8 +24,9 @@ class Row(NamedTuple):
 
 def rows_of(lines: Iterable[tuple[int, list[str]]]) -> Iterator[Row]:
     """Numbered lines of cells, trimmed and without the blank ones."""
+    trimmed = lru_cache(maxsize=REMEMBERED)(str.strip)  # readings repeat, and equal cells then share their memory
     for line, given in lines:
-        cells = [cell.strip() for cell in given]
+        cells = list(map(trimmed, given))
         while cells and not cells[-1]:
             cells.pop()
         if cells:

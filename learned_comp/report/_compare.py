@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._errors import InputError, NotApplicable
+from learned_comp._base._errors import InputError, NotApplicable, brief, check_kind
 from learned_comp._base._progress import stage
 from learned_comp._base._workers import in_parallel
+from learned_comp._base.checks._idle import warn_idle
+from learned_comp._base.checks._kinds import checked
 from learned_comp.channels import Channel
 from learned_comp.channels._settings import pilot_energy, pilot_share
 from learned_comp.codebook._codebook import Codebook
@@ -26,6 +28,7 @@ from learned_comp.report._results import Comparison
 _SEPARATION = ("margin", "channel_margin", "collisions", "noiseless_mse")
 
 
+@checked
 def compare(
     codebooks: Iterable[Codebook] | Mapping[str, Codebook],
     channel: Channel,
@@ -40,10 +43,17 @@ def compare(
         codebooks: Named by their method, or by the keys of a mapping.
         task: The task to score on. By default the first codebook's.
     """
-    named = list(codebooks.items()) if isinstance(codebooks, Mapping) else [(book.method, book) for book in codebooks]
+    if not isinstance(codebooks, Iterable):
+        raise InputError(f"codebooks must be a list or a mapping of them, got {brief(codebooks)}")
+    named = list(codebooks.items()) if isinstance(codebooks, Mapping) else [(None, book) for book in codebooks]
+    for name, codebook in named:
+        check_kind("each of the codebooks", codebook, Codebook)
+        check_kind("a codebook's name", "" if name is None else name, str)
     if not named:
         raise InputError("there are no codebooks to compare")
     first = named[0][1]
+    if evaluation is not None:
+        warn_idle("evaluation", evaluation, {"retrain": "on given codebooks; run() and the command retrain"})
     experiment = Experiment(
         task or first.task,
         channel,
@@ -53,7 +63,8 @@ def compare(
     )
     entries: list[Entry] = []
     for name, codebook in named:
-        entries.append(Entry(fresh_name(name, entries), fitted(codebook, experiment)))
+        name = fresh_name(codebook.method if name is None else name, entries)
+        entries.append(Entry(name, fitted(codebook, experiment)))
     return score(experiment, entries, [])
 
 
@@ -102,7 +113,7 @@ def _score(experiment: Experiment, entries: list[Entry]) -> Comparison:
         fading, sizes = channel_for(codebook, channel).fading, (experiment.task.nodes, experiment.task.outputs)
         pilots, notes = pilot_share(fading, *sizes), []
         # A node sends pilots only for the uses in which it is on the air.
-        spent = pilot_energy(fading, *sizes) * float((codebook.tables != 0).any((0, 2)).sum(1).mean())
+        spent = pilot_energy(fading, *sizes, codebook.power) * float((codebook.tables != 0).any((0, 2)).sum(1).mean())
         if codebook.info.get("csi") == "none":
             notes.append("no channel knowledge")
         elif fading != channel.fading:
@@ -127,6 +138,10 @@ def _score(experiment: Experiment, entries: list[Entry]) -> Comparison:
         for point in entry.points or points_of(experiment):
             facts[entry.name, point] = known | {"note": "; ".join(notes) or None}
     rows = [row | facts[row["method"], row[channel.numerics.point_key]] for row in rows]
+    for row in rows:
+        if "not_finite" in row:
+            failures = f"{row['not_finite']} results were not finite, and count as the costliest error"
+            row["note"] = "; ".join(filter(None, [row["note"], failures]))
     unmeasured = _add_leakage(experiment, entries, rows) if experiment.evaluation.leakage else []
     return Comparison({}, rows, unmeasured + evaluator.skipped, codebooks)
 

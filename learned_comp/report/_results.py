@@ -16,6 +16,7 @@ from learned_comp._base._files import PathLike, check_version, csv_cell, read_js
 from learned_comp._base._imports import library_versions
 from learned_comp._base._output import claim
 from learned_comp._base._run_files import LEARNED
+from learned_comp._base.checks._kinds import checked
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.evaluation._finding import Row
 from learned_comp.evaluation._rows import Results, verdict
@@ -42,6 +43,7 @@ class Comparison(Results):
 
         return error_curves(self)
 
+    @checked
     def save(self, folder: PathLike, overwrite: bool = False) -> None:
         """Write results.json, results.csv, report.html, figures/ and METHOD/codebook.json."""
         folder = Path(folder)
@@ -50,6 +52,7 @@ class Comparison(Results):
             write_comparison(self, output.staged)
 
     @classmethod
+    @checked
     def load(cls, source: PathLike) -> Comparison:
         """Read a results.json, or the folder that holds one, with the codebooks beside it."""
         path = Path(source) / "results.json" if Path(source).is_dir() else Path(source)

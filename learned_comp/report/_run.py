@@ -11,6 +11,7 @@ from learned_comp._base._output import Output, is_helper_process
 from learned_comp._base._progress import stage
 from learned_comp._base._run_files import LEARNED
 from learned_comp._base._workers import Workers
+from learned_comp._base.checks._kinds import checked
 from learned_comp.baselines._methods import check_distinct
 from learned_comp.channels._channel import is_ideal
 from learned_comp.channels._simulator import Simulator
@@ -27,6 +28,7 @@ from learned_comp.experiment._experiment import (
     points_of,
 )
 from learned_comp.experiment._parts import Parts
+from learned_comp.experiment._sizes import check_batch
 from learned_comp.report._compare import fitted, fresh_name, score
 from learned_comp.report._front import front_of
 from learned_comp.report._results import Comparison
@@ -39,6 +41,7 @@ UNTRAINED = {
 }
 
 
+@checked
 def run(experiment: Experiment) -> Comparison:
     """What `learned-comp compare` does, without writing anything: call `save` on the result."""
     return run_in(experiment, None, lambda text: None)
@@ -56,6 +59,8 @@ def run_in(experiment: Experiment, output: Output | None, say: Progress) -> Comp
 
 def designs(experiment: Experiment, output: Output | None, say: Progress) -> tuple[list[Entry], list[dict[str, str]]]:
     """The learned design first, then the baselines and the user's own codebooks."""
+    if "learned" in methods_of(experiment):
+        check_batch(experiment)
     given = [fitted(read_codebook(file, experiment.task), experiment) for file in codebook_files(experiment)]
     entries, learns, task = [], "learned" in methods_of(experiment), experiment.task
 

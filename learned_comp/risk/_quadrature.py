@@ -14,15 +14,21 @@ from learned_comp._base._arrays import Array
 from learned_comp.channels.noise._law import Law
 
 FLOOR = 1e-12  # the lowest NMSE that 1 - Σ m₁² / m₀ resolves
+LOG_FLOOR = -200  # of a likelihood over the largest: denormal numbers are a hundred times slower
+FAINT = 1e-80  # the probability that this floor may add to a grid
 
 
 @dataclass
 class Moments:
-    """m₀ and m₁ on the grid `axes[0]` x `axes[1]`. A single axis has shape [G, 1]."""
+    """m₀ and m₁ on the grid `axes[0]` x `axes[1]`. A single axis has shape [G, 1].
+
+    `doubt` is the most by which the grid's rounding and its edges may move an NMSE.
+    """
 
     axes: list[Array]
     mass: Tensor
     first: Tensor
+    doubt: float
 
     def posterior_mean(self) -> Tensor:
         """E[g | y]."""
@@ -54,15 +60,15 @@ def likelihoods(points: Tensor, law: Law, axes: list[tuple[Array, Array]]) -> tu
     factors = []
     for x, (nodes, log_weights) in zip(points.T, axes, strict=True):
         logits = law.log_likelihood(points.new_tensor(nodes), x[:, None]) + points.new_tensor(log_weights)
-        # The floor keeps products of likelihoods out of the denormal range, which is a hundred times slower.
-        factors.append((logits - logits.detach().amax(1, keepdim=True)).clamp_min(-200).softmax(1))
+        factors.append((logits - logits.detach().amax(1, keepdim=True)).clamp_min(LOG_FLOOR).softmax(1))
     return factors[0], factors[1] if len(factors) > 1 else points.new_ones(len(points), 1)
 
 
 def moments(points: Tensor, weights: Tensor, g: Tensor, law: Law, axes: list[tuple[Array, Array]]) -> Moments:
     a, b = likelihoods(points, law, axes)
     weighted = b * weights[:, None]
-    return Moments([nodes for nodes, _ in axes], a.T @ weighted, a.T @ (weighted * g[:, None]))
+    doubt = FAINT * float(g.max() - g.min()) ** 2
+    return Moments([nodes for nodes, _ in axes], a.T @ weighted, a.T @ (weighted * g[:, None]), doubt)
 
 
 def class_masses(a: Tensor, b: Tensor, weights: Tensor, classes: Array, count: int) -> Tensor:

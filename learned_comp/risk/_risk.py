@@ -312,7 +312,7 @@ def folded_moments(task: Stream, table: Array, law: Law, resolution: float, cell
     """By transforms. Heavy tails wrap around the grid, so there it serves a decoder but not a score."""
     if table.shape[-1] > 2 or not _transforms.applies(task, len(table) == 1):
         return None
-    grid = _transforms.windows(task, table[0], law, resolution, 1e-9)
+    grid = _transforms.windows(task, table[0], law, resolution, _transforms.OUTSIDE)
     if math.prod(size for *_, size in grid) > cells:
         return None
     return _transforms.moments(task, torch.tensor(table[0]), law, grid)

@@ -22,6 +22,8 @@ from learned_comp.risk._quadrature import Moments
 RESOLVED = 1e-13  # an inverse FFT holds nothing but rounding below this share of its peak
 SLOPES = np.geomspace(1e-3, 1e3, 48)  # tried in a Chernoff bound, in units of one over the range
 BAND = 1e7  # the spread of probabilities that one inverse FFT is trusted with
+LOST = 1e-14  # the probability that rounding loses: ten times what listed inputs have shown
+OUTSIDE = 1e-9  # the share of f's variance that the grid of a score may miss
 
 
 def applies(task: Stream, shared: bool) -> bool:
@@ -34,6 +36,16 @@ def banded(task: Stream) -> bool:
         return False
     chances = extreme_law(task)[1]
     return bool(chances[chances > 0][:-1].sum() <= 1 / BAND)
+
+
+def doubt(task: Stream) -> float:
+    """How far off an NMSE may be: the probability that is lost, times the squared error that it may hold."""
+    spread, terms = task.statistics, task.function.terms
+    assert terms is not None
+    largest = BAND if banded(task) else (spread.high - spread.low) ** 2 / spread.variance
+    # A sum's grid is made for light tails, so it may leave out a level that is very rare and far away.
+    one_term = np.ptp(terms[0, task.prior[0] > 0]) ** 2 / spread.variance if task.function.reduction == "sum" else 0.0
+    return float(LOST * largest + OUTSIDE * (1 + one_term))
 
 
 def windows(task: Stream, table: Array, law: Law, resolution: float, tail: float) -> list[tuple[float, float, int]]:
@@ -94,7 +106,7 @@ def moments(task: Stream, table: Tensor, law: Law, grid: list[tuple[float, float
     with torch.no_grad():  # rounding must not put E[g | y] outside g's range
         excess = first - first.clamp(low * mass, high * mass)
     first = first - excess
-    return Moments([start + step * np.arange(size) for start, step, size in grid], mass, first)
+    return Moments([start + step * np.arange(size) for start, step, size in grid], mass, first, doubt(task))
 
 
 def _extreme(

@@ -47,7 +47,8 @@ def test_truncated_inversion_has_its_closed_form():
 
 @pytest.mark.parametrize("model", ["tdl-b", "tdl-d", "cdl-d", "umi"])
 def test_every_profile_spends_the_power_that_its_row_states(model):
-    fading = Fading(kind="ofdm", model=model, rx_antennas=1, csi="transmitter", threshold=0.2, delay_spread=1e-6)
+    long = {} if model == "umi" else {"delay_spread": 1e-6, "cyclic_prefix": 32}
+    fading = Fading(kind="ofdm", model=model, rx_antennas=1, csi="transmitter", threshold=0.2, **long)
     energy = precoded(fading, count=56 * 200)[0].reshape(200, 56, 3).mean(1)
     stated = row(Gaussian(15, fading=fading), samples=500)
     assert 0.9 < stated["power"] <= 1.01 and stated["energy"] == stated["power"]

@@ -11,6 +11,7 @@ from torch import distributions
 
 import learned_comp as lc
 from learned_comp import Fading, Gaussian, Impairments, InputError, Task, nn
+from learned_comp._base import _torch
 
 TASK = Task("max", 3, 4)
 FEW = Fading(rx_antennas=4)
@@ -292,3 +293,43 @@ def test_the_layer_is_an_ordinary_module():
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("transform", ["vmap", "export"])
+def test_a_layer_works_under_torchs_transforms_or_says_that_it_does_not(transform):
+    design, channel = lc.Codebook.load("max-gaussian"), Gaussian(10)
+    pool = nn.OverTheAir(design, channel)
+    inputs = {
+        pool: torch.rand(3, 5, 4),
+        pool.quantiser: 7 * torch.rand(3, 5, 4),
+        pool.mapper: torch.randint(8, (3, 5, 4)),
+        pool.air: torch.rand(3, 5, 4, 2),
+        pool.demapper: torch.rand(3, 5, 2),
+        nn.Demapper(pool.mapper, channel): torch.rand(3, 5, 2),
+    }
+    for layer, x in inputs.items():
+        try:
+            if transform == "vmap":
+                changed = torch.func.vmap(layer, randomness="different")
+            else:
+                changed = torch.export.export(layer, (torch.zeros_like(x),)).module()
+            found = changed(x)
+        except InputError as error:
+            assert "does not work under" in str(error) and transform in str(error)
+        else:
+            assert layer not in (pool, pool.air) and torch.allclose(found, layer(x), atol=1e-4)
+
+
+def test_a_large_batch_goes_in_pieces_with_the_same_result_and_gradient(monkeypatch):
+    torch.manual_seed(0)
+    mapper = nn.Mapper(TASK, Gaussian(10))
+    demapper, features = nn.Demapper(mapper, Gaussian(10)), torch.randn(100, 2, requires_grad=True)
+
+    def run():
+        estimates = demapper(features)
+        return estimates, *torch.autograd.grad(estimates.square().sum(), [features, mapper.table.embedding])
+
+    whole = run()
+    monkeypatch.setattr(_torch, "WHOLE", 1)
+    monkeypatch.setattr(_torch, "PIECE", 7 * demapper.decoder.each[0].width)
+    assert all(torch.allclose(a, b, rtol=1e-3, atol=1e-3) for a, b in zip(whole, run(), strict=True))

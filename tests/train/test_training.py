@@ -11,6 +11,7 @@ import torch
 
 import learned_comp as lc
 from learned_comp import Fading, Gaussian, Task
+from learned_comp._base import _torch
 from learned_comp.train import SafeCheckpoints
 
 TASK = Task("max", 3, 4)
@@ -227,3 +228,16 @@ def test_a_sum_of_a_thousand_is_no_worse_than_the_baselines(brief):
     books = lc.fit(task, channel, train=brief(effort=0.06)), lc.analog(task, channel), lc.sumcomp_tuned(task, channel)
     learned, *others = (score(codebook, channel)[0] for codebook in books)
     assert learned < min(others) + 0.3
+
+
+def test_a_step_in_pieces_trains_as_well_and_too_large_a_batch_is_refused_at_once(brief, monkeypatch):
+    def risk():
+        return lc.fit(Task("sum", 3, 4), Gaussian(10, fading=FEW), train=brief()).info["history"]["validation"][-1][1]
+
+    whole = risk()
+    monkeypatch.setattr(_torch, "WHOLE", 1)
+    monkeypatch.setattr(_torch, "PIECE", 2000)
+    assert risk() == pytest.approx(whole, rel=0.05)
+    for link, size in (lc.Link(64), 1024), (lc.Link(), 65536):
+        with pytest.raises(lc.InputError, match=f"train.batch_size is {size}, but a step holds at most"):
+            lc.fit(Task("sum", 10_000, 8), Gaussian(), link, brief(batch_size=size))

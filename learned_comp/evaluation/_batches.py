@@ -1,0 +1,60 @@
+"""The inputs that designs are scored on, and the variance that their errors are measured against."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from learned_comp._base._arrays import Array
+from learned_comp.problem._task import Task, draw_inputs
+
+
+class Batch(NamedTuple):
+    inputs: Array  # level indices [N, L, K]
+    true: Array  # f of them, [N, L]
+    real: Array | None = None  # f of the unquantised readings, where there are any
+    weights: Array | None = None  # of each output's error, [N, L], where rare inputs were drawn often
+
+
+class Batches:
+    """From a task's held-back readings, from its prior, or from tilted priors where rare inputs make f's variance."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.variance = np.array([stream.statistics.variance for stream in task.streams])
+        self.quantisation: float | None = None  # the NMSE that the quantiser alone causes
+        if task.readings is not None:
+            rows = np.repeat(task.readings.held_back[:, None], task.outputs, 1)
+            _, rounded, real, _ = self._of_readings(rows)
+            spread = (rounded if real is None else real).var(0)
+            self.variance = np.where(spread > 0, spread, self.variance)
+            self.quantisation = None if real is None else float((np.square(real - rounded) / self.variance).mean())
+
+    @property
+    def tilted(self) -> bool:
+        return self.task.readings is None and any(stream.needs_tilt for stream in self.task.streams)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Batch:
+        task = self.task
+        if task.readings is not None:
+            held_back = task.readings.held_back
+            return self._of_readings(held_back[rng.integers(len(held_back), size=(count, task.outputs))])
+        inputs, weights = draw_inputs(task, count, rng), None
+        if self.tilted:
+            # One output of a result is tilted, so that the weights do not multiply. Its error then stands for all.
+            chosen, weights = rng.integers(task.outputs, size=count), np.zeros((count, task.outputs))
+            for number, stream in enumerate(task.streams):
+                own = chosen == number
+                inputs[own, number], weights[own, number] = stream.tilt.draw(int(own.sum()), rng)
+            weights = weights * task.outputs
+        return Batch(inputs, self._evaluate(inputs), None, weights)
+
+    def _of_readings(self, rows: Array) -> Batch:
+        assert self.task.readings is not None
+        inputs = self.task.readings.quantiser.indices(rows)
+        calls = [call for stream in self.task.streams if (call := stream.function.on_values)]
+        defined = len(calls) == self.task.outputs
+        real = np.stack([call(rows[:, i]) for i, call in enumerate(calls)], 1) if defined else None
+        return Batch(inputs, self._evaluate(inputs), real)
+
+    def _evaluate(self, inputs: Array) -> Array:
+        return self.task.evaluate(inputs).reshape(len(inputs), -1)
