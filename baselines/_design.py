@@ -24,6 +24,8 @@ from learned_comp.problem._link import Link, at_full_power, is_shared
 from learned_comp.problem._stream import Stream
 from learned_comp.problem._task import Task
 
+TRIAL_SYMBOLS = 2**22  # held at once
+
 
 @dataclass
 class Design:
@@ -66,8 +68,11 @@ class Problem:
     def receive(self, symbols: Array, active: Array | bool = True) -> Array:
         """The trial inputs' noisy sums [N, axes] of the nodes that are `active` [N, K, 1]. They are independent of
         every evaluation's draws."""
-        sent = symbols[np.arange(self.task.nodes) % len(symbols), self.inputs]
-        sums = to_axes((sent * active).sum(1), self.law.intensity)
+        tables, sending = np.arange(self.task.nodes) % len(symbols), np.broadcast_to(active, (*self.inputs.shape, 1))
+        step = max(1, TRIAL_SYMBOLS // (self.task.nodes * symbols.shape[-1]))
+        pieces = [slice(start, start + step) for start in range(0, len(self.inputs), step)]
+        totals = [(symbols[tables, self.inputs[rows]] * sending[rows]).sum(1) for rows in pieces]
+        sums = to_axes(np.concatenate(totals), self.law.intensity)
         standard = self.law.standard(sums.shape, derive_seed(self.seed, "tuning noise")).double()
         return self.law.perturb(torch.tensor(sums), standard).numpy()
 

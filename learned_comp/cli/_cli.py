@@ -17,6 +17,7 @@ from jsonargparse import ArgumentParser
 
 from learned_comp._base._errors import Diverged, InputError, Notice, check_number, unknown
 from learned_comp._base._output import claim
+from learned_comp._base._progress import stage
 from learned_comp._base._run_files import LEARNED
 from learned_comp._base._signals import INTERRUPTED, STOPS, TERMINATED, Terminated, stoppable
 from learned_comp._base._workers import keep_freed_memory
@@ -248,7 +249,8 @@ def _with_experiment(command: str, arguments: list[str]) -> None:
     if "--print_config" in own:
         print(yaml.safe_dump(_schema.nest(keys), sort_keys=False), end="")
         return
-    experiment = build(keys)
+    with stage("checking the experiment"):
+        experiment = build(keys)
     if flags.out is None:
         raise InputError("--out is required: the folder to write")
     folder, trains_in = Path(flags.out), LEARNED if command == "compare" else "."

@@ -132,5 +132,7 @@ class Demapper(nn.Module):
             with air.with_links(derive_seed(self.seed, "calibration links", number)):
                 features.append(mapper.send(piece, air, combiner=self.combiner).reshape(len(piece), -1))
         known = all(stream.function.on_indices for stream in task.streams)  # a stored codebook may only name its f
-        true = task.evaluate(inputs).reshape(len(inputs), -1) if known else np.empty((len(inputs), 0))
+        true = np.empty((len(inputs), 0))
+        if known:
+            true = np.concatenate([task.evaluate(piece.cpu().numpy()).reshape(len(piece), -1) for piece in pieces])
         return torch.cat(features).to(first_tensor(self)), true
