@@ -68,7 +68,7 @@ def watched(
     limit: float = 3600,
     may_refuse: bool = False,
 ) -> Watched:
-    """Run a command for at most `limit` seconds. Its memory, with its workers', is read from Linux twice a second."""
+    """Run a command for at most `limit` seconds. Its memory, with its workers', is read from Linux as it runs."""
     start, peak, written, spoke_at = time.perf_counter(), 0.0, 0, []
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         process = subprocess.Popen(line, cwd=folder, env=environment, stdout=output, stderr=errors)
@@ -78,7 +78,7 @@ def watched(
                 written = size
                 spoke_at.append(time.perf_counter() - start)
             with contextlib.suppress(subprocess.TimeoutExpired):
-                process.wait(0.5)
+                process.wait(0.1 if may_refuse else 0.5)
         seconds, stopped = time.perf_counter() - start, process.poll() is None
         process.kill()
         output.seek(0)

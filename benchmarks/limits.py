@@ -43,7 +43,7 @@ except InputError:
 """
 FILES = {  # lines, columns and a cell's format
     "readings, 26 MB in 4 columns": (1_100_000, 4, "%.2f"),
-    "readings, 63 MB in 4,190,000 lines": (4_190_000, 5, "%.0f"),
+    "readings, 63 MB in 2,999,000 lines": (2_999_000, 7, "%.0f"),
     "readings, 60 MB in 10,000,000 lines": (10_000_000, 2, "%.0f"),
 }
 

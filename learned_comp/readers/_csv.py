@@ -15,7 +15,7 @@ from learned_comp.readers._sheet import Row, Sheet, rows_of
 from learned_comp.readers._workbook import SUFFIXES, read_workbook
 
 MAX_BYTES = 64 * 2**20
-MAX_LINES = 2**22  # each takes some 300 bytes while it is read, however short it is
+MAX_LINES = 3_000_000  # each takes some 300 bytes while it is read, however short it is
 HEAD = 2**16  # characters from which the separator is judged
 _COMMA_NUMBER = re.compile(r"[-+(]*\d*,\d+([eE][-+]?\d+)?([-+].*)?[ij)]*", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}", re.ASCII)
