@@ -2,32 +2,24 @@
 
 from typing import TYPE_CHECKING
 
-from learned_comp._base._lazy import lazy_names
+from learned_comp._base import offered
 
 if TYPE_CHECKING:
     from learned_comp.baselines._analog import analog
     from learned_comp.baselines._bit_slicing import bit_slicing
     from learned_comp.baselines._channelcomp import channelcomp, veccomp
+    from learned_comp.baselines._methods import BASELINES, check_distinct, design_named
     from learned_comp.baselines._noncoherent import noncoherent
+    from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
     from learned_comp.baselines._orthogonal import orthogonal, separate
     from learned_comp.baselines._spiral import spiral
     from learned_comp.baselines._sumcomp import sumcomp, sumcomp_tuned
     from learned_comp.baselines._tbma import tbma
+    from learned_comp.baselines.parts._optimal import optimal_decoder
+else:
+    __getattr__ = offered(__name__, __file__)
 
 __all__ = [
     "analog", "bit_slicing", "channelcomp", "noncoherent", "orthogonal", "separate", "spiral", "sumcomp",
     "sumcomp_tuned", "tbma", "veccomp",
 ]  # fmt: skip
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "._analog": ["analog"],
-        "._bit_slicing": ["bit_slicing"],
-        "._channelcomp": ["channelcomp", "veccomp"],
-        "._noncoherent": ["noncoherent"],
-        "._spiral": ["spiral"],
-        "._tbma": ["tbma"],
-        "._orthogonal": ["orthogonal", "separate"],
-        "._sumcomp": ["sumcomp", "sumcomp_tuned"],
-    },
-)

@@ -5,15 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base.checks._kinds import checked
+from learned_comp._base import Array, checked
 from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.channels import Channel
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._tracing import Traced, trace
-from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task
-from learned_comp.search._starts import main_effects
+from learned_comp.codebook import Codebook, Traced, trace
+from learned_comp.problem import Link, Task
+from learned_comp.search import main_effects
 
 Compander = tuple[str, Array, Callable[[Traced], Traced]]  # name, φ [T, q], ψ
 

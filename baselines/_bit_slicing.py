@@ -6,17 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from learned_comp._base._arrays import from_axes, to_axes
-from learned_comp._base._errors import NotApplicable
-from learned_comp._base.checks._kinds import checked
+from learned_comp._base import NotApplicable, checked, from_axes, to_axes
 from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.baselines.parts import _labels, _lattice
 from learned_comp.baselines.parts._labels import Labels
 from learned_comp.channels import Channel
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._tracing import Traced
-from learned_comp.problem._link import Link, at_full_power
-from learned_comp.problem._task import Task
+from learned_comp.codebook import Codebook, Traced
+from learned_comp.problem import Link, Task, at_full_power
 
 
 @checked

@@ -8,25 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, from_axes, generator, to_axes
-from learned_comp._base._errors import NotApplicable
-from learned_comp._base.checks._kinds import checked
+from learned_comp._base import Array, NotApplicable, checked, from_axes, generator, to_axes
 from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.baselines._options import ChannelCompOptions
 from learned_comp.baselines.parts import _packing
 from learned_comp.baselines.parts._pyramid import fitting_order, pyramid_size, pyramid_states
 from learned_comp.baselines.parts._relaxation import Relaxation, SolverFailure
 from learned_comp.channels import Channel
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._table_decoder import merge
-from learned_comp.codebook._tracing import Traced, nearest, take
-from learned_comp.problem._link import Link
-from learned_comp.problem._states import States
-from learned_comp.problem._stream import Stream
-from learned_comp.problem._task import Task
-from learned_comp.risk._criterion import ALL_PAIRS, Pairs, separable
-from learned_comp.search._max_min import MaxMin
-from learned_comp.search._starts import line, main_effects, perturbed
+from learned_comp.codebook import Codebook, Traced, merge, nearest, take
+from learned_comp.problem import Link, States, Stream, Task
+from learned_comp.risk import ALL_PAIRS, Pairs, separable
+from learned_comp.search import MaxMin, line, main_effects, perturbed
 
 MAX_SYMBOLS = 48  # the side of the semidefinite matrix
 BUDGET = 5e10  # of refinement on a few hundred states, in the units of `MaxMin.work`

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, derive_seed, generator, to_axes
-from learned_comp._base._errors import InputError, NotApplicable
-from learned_comp._base._threads import one_thread
-from learned_comp.channels import Channel, Gaussian
-from learned_comp.channels._channel import check_fits, layout_of
-from learned_comp.channels._combining import Layout, equalised, received_sum
-from learned_comp.channels._equivalent import equivalent
-from learned_comp.channels.fading._beamformers import random_beamformers
-from learned_comp.channels.noise._law import Law
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._contents import receiver_for, with_radio
-from learned_comp.codebook._tracing import Traced, join, trace
-from learned_comp.problem._link import Link, at_full_power, is_shared
-from learned_comp.problem._stream import Stream
-from learned_comp.problem._task import Task
+from learned_comp._base import Array, InputError, NotApplicable, derive_seed, generator, one_thread, to_axes
+from learned_comp.channels import (
+    Channel,
+    Gaussian,
+    Law,
+    Layout,
+    check_fits,
+    equalised,
+    equivalent,
+    layout_of,
+    random_beamformers,
+    received_sum,
+)
+from learned_comp.codebook import Codebook, Traced, join, receiver_for, trace, with_radio
+from learned_comp.problem import Link, Stream, Task, at_full_power, is_shared
 
 TRIAL_SYMBOLS = 2**22  # held at once
 

@@ -1,4 +1,4 @@
-"""The analytic methods by name. A new one is one file and one line in `METHODS`."""
+"""The analytic methods by name. A new one is one file and one line in `BASELINES`."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -7,13 +7,11 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from learned_comp import baselines
-from learned_comp._base._errors import NotApplicable
-from learned_comp._base.checks._idle import derived
+from learned_comp._base import NotApplicable, derived
 from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
 from learned_comp.channels import Channel, Gaussian
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.problem._link import Link, is_shared
-from learned_comp.problem._task import Task
+from learned_comp.codebook import Codebook
+from learned_comp.problem import Link, Task, is_shared
 
 
 class Method(NamedTuple):
@@ -35,7 +33,7 @@ def _one_axis(channel: Channel) -> str | None:
     return "intensities have one axis, on which it is sumcomp" if channel.intensity else None
 
 
-METHODS = {
+BASELINES = {
     "channelcomp": Method("channelcomp", options="channelcomp", redundant=_faded),
     "channelcomp_noise_aware": Method("channelcomp", {"noise_aware": True}, "channelcomp", _gaussian),
     "veccomp": Method("veccomp", options="channelcomp"),
@@ -53,7 +51,7 @@ METHODS = {
 }
 
 
-def design(
+def design_named(
     name: str,
     task: Task,
     channel: Channel,
@@ -67,7 +65,7 @@ def design(
     this design as another process made it."""
     kept = _shelf(name, task, channel, replace(link, shared=is_shared(link, task)), seed, channelcomp, sumcomp)
     if not kept:
-        method = METHODS[name]
+        method = BASELINES[name]
         sections = {"channelcomp": asdict(channelcomp), "sumcomp": asdict(sumcomp), None: {}}
         arguments = sections[method.options] | (method.fixed or {})
         with derived() if method.fixed else nullcontext():  # a variant's arguments are not the user's
@@ -83,5 +81,5 @@ def _shelf(*key: object) -> list[Codebook]:
 
 def check_distinct(name: str, channel: Channel) -> None:
     """Raise where a method would only repeat another's rows."""
-    if reason := METHODS[name].redundant(channel):
+    if reason := BASELINES[name].redundant(channel):
         raise NotApplicable(reason)

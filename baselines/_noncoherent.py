@@ -8,25 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp._base._errors import NotApplicable
-from learned_comp._base._threads import one_thread
-from learned_comp._base.checks._kinds import checked
+from learned_comp._base import Array, NotApplicable, checked, generator, one_thread
 from learned_comp.baselines._design import Problem, check_uses
 from learned_comp.baselines.parts._groups import groupings
 from learned_comp.baselines.parts._tuning import Tuner
-from learned_comp.channels._channel import Channel, with_csi
-from learned_comp.channels._combining import Layout, energies
-from learned_comp.channels.fading._beamformers import random_beamformers
-from learned_comp.channels.fading._blind import Combiner, combiner_of
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._contents import receiver_for, with_radio
-from learned_comp.codebook._tracing import Traced, take, trace
-from learned_comp.problem._link import Link
-from learned_comp.problem._stream import some_states
-from learned_comp.problem._task import Task
-from learned_comp.risk._compiled import by_autograd
-from learned_comp.risk._risk import Inputs
+from learned_comp.channels import (
+    AntennaArray,
+    Channel,
+    Layout,
+    array_of_antennas,
+    energies,
+    random_beamformers,
+    with_csi,
+)
+from learned_comp.codebook import Codebook, Traced, receiver_for, take, trace, with_radio
+from learned_comp.problem import Link, Task, some_states
+from learned_comp.risk import Inputs, by_autograd
 
 MAX_USES = 16  # that it takes of its own accord
 TUNING_STATES, DECODER_STATES, DRAWS = 1024, 4096, 2048
@@ -49,7 +46,7 @@ def noncoherent(task: Task, channel: Channel, link: Link | None = None, *, seed:
     problem = Problem(task.streams[0], channel.numerics, replace(link, uses=uses, shared=True), seed)
     # Under a peak limit a symbol cannot be raised to make up for the silent uses.
     share = link.uses / uses if link.power == "average" else 1.0
-    known, layout = combiner_of(channel, task.nodes), Layout("aggregate", 1, task.nodes, uses)
+    known, layout = array_of_antennas(channel, task.nodes), Layout("aggregate", 1, task.nodes, uses)
     with one_thread():
         powers, groups = _tuned(problem, replace(known, n0=known.n0 / share))
         powers = powers * share
@@ -71,7 +68,7 @@ def noncoherent(task: Task, channel: Channel, link: Link | None = None, *, seed:
 class _EnergyRisk:
     """In Rayleigh fading a use's energy, as a mean over R antennas, is Σ|x_k|² + N0 times a Gamma(R, 1 / R) draw."""
 
-    def __init__(self, problem: Problem, known: Combiner) -> None:
+    def __init__(self, problem: Problem, known: AntennaArray) -> None:
         rng, self.known, self.work, self.size = generator(problem.seed, "energies"), known, 0.0, 1.0
         self.inputs = Inputs(problem.task, some_states(problem.task, True, TUNING_STATES, rng))
         self.sent, self.shares = self.inputs.tilted(DRAWS)
@@ -89,7 +86,7 @@ class _EnergyRisk:
         return by_autograd(risk, table)
 
 
-def _tuned(problem: Problem, known: Combiner) -> tuple[Array, Array]:
+def _tuned(problem: Problem, known: AntennaArray) -> tuple[Array, Array]:
     """Each level's energy in each use [q, uses] at the power limit, and its group."""
     uses, tuner = problem.link.uses, Tuner(problem, _EnergyRisk(problem, known), anchored=True)
     ranks = np.argsort(np.argsort(problem.task.levels)) / (len(problem.task.levels) - 1)
@@ -111,7 +108,7 @@ def _table(places: Tensor, log_gains: Tensor) -> Tensor:
     return torch.stack([amplitudes, torch.zeros_like(amplitudes)], -1).flatten(1)
 
 
-def _decoder(problem: Problem, powers: Array, known: Combiner) -> Any:
+def _decoder(problem: Problem, powers: Array, known: AntennaArray) -> Any:
     """From energies [N, uses] to f: the Bayes rule over listed or sampled inputs, or a straight line if better."""
     task, rng = problem.task, generator(problem.seed, "energy decoder")
     states = some_states(task, True, DECODER_STATES, rng)

@@ -3,9 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from learned_comp._base._arrays import settle
-from learned_comp._base._errors import InputError, check_choice, check_count
-from learned_comp._base.checks._idle import warn_idle
+from learned_comp._base import InputError, check_choice, check_count, settle, warn_idle
 
 
 @dataclass(frozen=True)

@@ -9,19 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, from_axes
-from learned_comp._base._errors import NotApplicable
-from learned_comp._base.checks._kinds import checked
+from learned_comp._base import Array, NotApplicable, checked, from_axes
 from learned_comp.baselines._design import Design, Problem, assemble, check_uses
 from learned_comp.baselines.parts import _lattice
-from learned_comp.channels._channel import Channel, for_separating
-from learned_comp.channels._settings import precodes, separates
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._tracing import Traced, nearest, take
-from learned_comp.problem._functions import all_inputs, tabulable
-from learned_comp.problem._link import Link
-from learned_comp.problem._stream import Stream
-from learned_comp.problem._task import Task
+from learned_comp.channels import Channel, for_separating, precodes, separates
+from learned_comp.codebook import Codebook, Traced, nearest, take
+from learned_comp.problem import Link, Stream, Task, all_inputs, tabulable
 
 CENTRES = (0.0, 0.0), (0.2, 0.0), (0.5, 0.0), (0.5, 0.29)  # of a hexagonal packing: on a point, an edge or a hole
 MAX_USES = 256

@@ -6,22 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, derive_seed, from_axes, generator
-from learned_comp._base._errors import NotApplicable
-from learned_comp._base._torch import torch_seed
-from learned_comp._base.checks._kinds import checked
+from learned_comp._base import Array, NotApplicable, checked, derive_seed, from_axes, generator, torch_seed
 from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.baselines.parts._optimal import bayes_design
 from learned_comp.baselines.parts._tuning import tuner_on
-from learned_comp.channels import Channel, Gaussian
-from learned_comp.channels._channel import layout_of
-from learned_comp.channels.fading._blind import is_rayleigh
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.nn._air import Air
-from learned_comp.nn._demapper import Demapper
-from learned_comp.nn._mapper import Mapper
-from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task
+from learned_comp.channels import Channel, Gaussian, is_rayleigh, layout_of
+from learned_comp.codebook import Codebook
+from learned_comp.nn import Air, Demapper, Mapper
+from learned_comp.problem import Link, Task
 
 GROWTHS = 2.0, -2.0, 0.0, 4.5, -4.5, 8.0, -8.0  # of log |x| from the lowest level to the highest
 ANGLES, FINALISTS = 12, 3

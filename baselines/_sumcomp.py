@@ -9,23 +9,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, from_axes, to_axes
-from learned_comp._base._errors import InputError, NotApplicable
-from learned_comp._base.checks._idle import warn_idle
-from learned_comp._base.checks._kinds import checked
+from learned_comp._base import Array, InputError, NotApplicable, checked, from_axes, to_axes, warn_idle
 from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.baselines._options import SumCompOptions
 from learned_comp.baselines.parts import _labels, _lattice
 from learned_comp.baselines.parts._labels import Labels
 from learned_comp.channels import Channel
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._tracing import Traced
-from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task
-from learned_comp.risk._compiled import attached, by_autograd
-from learned_comp.risk._risk import Risk, stand_in
-from learned_comp.search._minimise import minimise
-from learned_comp.search._objective import STAND_IN_NODES
+from learned_comp.codebook import Codebook, Traced
+from learned_comp.problem import Link, Task
+from learned_comp.risk import Risk, attached, by_autograd, stand_in
+from learned_comp.search import STAND_IN_NODES, minimise
 
 
 @dataclass(frozen=True, eq=False)

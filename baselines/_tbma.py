@@ -7,18 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, from_axes, to_axes
-from learned_comp._base._errors import NotApplicable
-from learned_comp._base.checks._kinds import checked
+from learned_comp._base import Array, NotApplicable, checked, from_axes, to_axes
 from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.baselines.parts._groups import groupings
 from learned_comp.baselines.parts._optimal import bayes_design
 from learned_comp.baselines.parts._tuning import tuner_on
 from learned_comp.channels import Channel, Gaussian
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._tracing import Traced, take
-from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task
+from learned_comp.codebook import Codebook, Traced, take
+from learned_comp.problem import Link, Task
 
 FINALISTS = 2
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 from learned_comp.channels._combining import Layout, symbol_moments
 
 

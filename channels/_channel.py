@@ -8,10 +8,7 @@ from dataclasses import KW_ONLY, asdict, dataclass, field, fields, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
-from learned_comp._base._arrays import settle
-from learned_comp._base._errors import InputError, brief, check_kind
-from learned_comp._base._imports import describe_object
-from learned_comp._base.checks._idle import derived
+from learned_comp._base import InputError, brief, check_kind, derived, describe_object, settle
 from learned_comp.channels._combining import Layout, front_end_of
 from learned_comp.channels._settings import (
     Fading,

@@ -130,7 +130,7 @@ def direct(xp: Any, y: Any, intensity: bool = False) -> Any:
     return (y.real if intensity else _pairs(xp, y)).reshape(len(y), -1)
 
 
-def aggregate(xp: Any, y: Any, g: Any, nodes: int) -> Any:
+def summed(xp: Any, y: Any, g: Any, nodes: int) -> Any:
     """y [N, U, R] and G = Σ_k H_k V_k [N, U, R, L] -> features.
 
     Matched sum: Gᴴy / R. Least-squares sum: K G⁺y. Gain: 1 / (K R [(GᴴG)⁻¹]_ll), near 1 in Rayleigh fading.

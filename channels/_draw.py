@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import derive_seed, generator
+from learned_comp._base import derive_seed, generator
 from learned_comp.channels.noise._gaussian import Gaussian
 from learned_comp.channels.noise._law import Law
 

@@ -7,13 +7,13 @@ import math
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 from learned_comp.channels._channel import Channel, is_ideal
 from learned_comp.channels._settings import Fading, has_pilots, pilot_boost, pilot_repeats, precodes, separates
 from learned_comp.channels.noise._additive import SNR_LIMITS, Additive
 from learned_comp.channels.noise._gaussian import Gaussian
 from learned_comp.channels.noise._law import Law
-from learned_comp.problem._task import Task
+from learned_comp.problem import Task
 
 
 def path_amplitudes(fading: Fading, nodes: int) -> Array:

@@ -6,9 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import derive_seed, generator
-from learned_comp._base._errors import InputError, NotApplicable
-from learned_comp._base._torch import describe_tensor, torch_seed
+from learned_comp._base import InputError, NotApplicable, derive_seed, describe_tensor, generator, torch_seed
 from learned_comp.channels._sionna import seeded
 
 PROBES = 16  # inputs on which a medium is tried

@@ -4,10 +4,16 @@ import os
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from learned_comp._base._arrays import settle
-from learned_comp._base._errors import InputError, brief, check_choice, check_count, check_number
-from learned_comp._base.checks._idle import warn_idle
-from learned_comp._base.checks._kinds import check_fields
+from learned_comp._base import (
+    InputError,
+    brief,
+    check_choice,
+    check_count,
+    check_fields,
+    check_number,
+    settle,
+    warn_idle,
+)
 from learned_comp.channels.fading._link_file import AXES, LinkFile, read_links
 
 CSI_MODES = ("aggregate", "pilots", "node_pilots", "receiver", "transmitter", "full", "phase")

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, derive_seed, generator
+from learned_comp._base import Array, derive_seed, generator
 from learned_comp.channels import _combining, _hardware
 from learned_comp.channels._alphabet import Alphabet, unknown_alphabet
 from learned_comp.channels._channel import Channel, Senders, check_fits, layout_of, medium_of
@@ -243,7 +243,7 @@ class Simulator:
             summed = torch.einsum("nurka,ukal->nurl", response, alphabet.scheduled[:, :, None, None] * beams)
         else:
             summed = estimate[:, :, :, 0].expand(-1, y.shape[1], -1, -1) / level
-        return _combining.aggregate(torch, *_combining.reweighted(torch, y, summed, rounds), self.nodes)
+        return _combining.summed(torch, *_combining.reweighted(torch, y, summed, rounds), self.nodes)
 
     def _in_turns(
         self, channel: Additive, scheduled: Tensor, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw

@@ -1,6 +1,7 @@
 """The layout of the source: rooms import downwards only, modules form no circle, and an underscore means private."""
 
 import ast
+import collections
 import graphlib
 from pathlib import Path
 
@@ -9,11 +10,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 ROOMS = [
     "_base", "readers", "problem", "channels", "codebook", "risk", "search", "nn", "export", "baselines", "experiment",
-    "evaluation", "train", "report", "coding", "federated", "cli",
+    "evaluation", "train", "report", "studies", "coding", "federated", "cli",
 ]  # fmt: skip
 MAPPED = ("channels", "baselines", "train")
-# These two only name, lazily, what a release promised under their paths.
-RE_EXPORTS = ("learned_comp", "learned_comp.train")
 # Lightning has no public way to read a fit's loaders before its first step.
 FOREIGN = {("learned_comp.train._loaders", "_data_source")}
 
@@ -27,21 +26,35 @@ PATHS = {name_of(path): path for folder in ("learned_comp", *MAPPED) for path in
 TREES = {name: ast.parse(path.read_text()) for name, path in PATHS.items()}
 
 
-def imports(module):
-    """The package's own modules that one imports, also inside functions and for type checking."""
-    found = set()
+def imported(module):
+    """(module, name, alias) for all that one imports from the package, also inside functions and for type checking."""
     for node in ast.walk(TREES[module]):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, f"{module} has a relative import"
-            for alias in node.names:
-                inner = f"{node.module}.{alias.name}"
-                found.add(inner if inner in TREES else node.module)
+            yield from ((node.module, a.name, a.asname or a.name) for a in node.names if node.module in TREES)
         elif isinstance(node, ast.Import):
-            found |= {alias.name for alias in node.names}
-    return found & TREES.keys()
+            yield from ((a.name, None, None) for a in node.names if a.name in TREES)
 
 
-GRAPH = {module: imports(module) for module in TREES if module not in RE_EXPORTS}
+def room_of(module):
+    return ".".join(module.split(".")[:2])
+
+
+PACKAGES = {name for name, path in PATHS.items() if path.name == "__init__.py"}
+OFFERS = {package: {alias: (home, name) for home, name, alias in imported(package)} for package in PACKAGES}
+
+
+def home_of(module, name):
+    """The module that defines a name, behind any room that offers it."""
+    if f"{module}.{name}" in TREES:
+        return f"{module}.{name}"
+    return home_of(*OFFERS[module][name]) if name in OFFERS.get(module, ()) else module
+
+
+GRAPH = {
+    module: {home_of(source, name) for source, name, _ in imported(module)} - PACKAGES
+    for module in TREES.keys() - PACKAGES
+}
 
 
 @pytest.mark.parametrize("room", ROOMS)
@@ -51,7 +64,20 @@ def test_a_room_imports_only_from_the_rooms_before_it(room):
     assert own
     for module in own:
         for target in GRAPH[module]:
-            assert target not in RE_EXPORTS and target.split(".")[1] in allowed, f"{module} imports {target}"
+            assert target.split(".")[1] in allowed, f"{module} imports {target}"
+
+
+def test_a_room_takes_from_another_only_what_that_offers():
+    for module in TREES:
+        for source, name, _ in imported(module):
+            if room_of(source) != room_of(module) and source != "learned_comp":
+                assert source == room_of(source) and not name.startswith("_"), f"{module} imports {source}.{name}"
+                assert name in OFFERS[source] or source == "learned_comp.export", f"{source} does not offer {name}"
+
+
+def test_no_two_classes_have_one_name():
+    classes = (node.name for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert [name for name, count in collections.Counter(classes).items() if count > 1] == []
 
 
 def test_every_module_is_private_and_in_a_small_room():

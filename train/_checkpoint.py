@@ -13,9 +13,7 @@ import safetensors.torch
 import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from learned_comp._base._errors import InputError
-from learned_comp._base._files import PathLike, check_version, read_bytes, write_atomic
-from learned_comp._base.checks._kinds import checked
+from learned_comp._base import InputError, PathLike, check_version, checked, read_bytes, write_atomic
 
 FORMAT, VERSION = "learned-comp-checkpoint", 2
 _BLANK = "0" * 64  # stands where the file's SHA-256 will, while that is computed

@@ -9,12 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import generator
-from learned_comp._base._errors import check_count
-from learned_comp._base.checks._kinds import checked
-from learned_comp.experiment._settings import Training
-from learned_comp.nn._mapper import checked_indices
-from learned_comp.problem._task import Task, draw_inputs
+from learned_comp._base import check_count, checked, generator
+from learned_comp.experiment import Training
+from learned_comp.nn import checked_indices
+from learned_comp.problem import Task, draw_inputs
 
 EPOCH = 100  # steps between validations and checkpoints
 HELD_OUT = 8  # batches of a validation, test or prediction

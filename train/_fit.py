@@ -20,27 +20,32 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
-from learned_comp._base._arrays import derive_seed
-from learned_comp._base._errors import Diverged, InputError
-from learned_comp._base._files import PathLike, writing
-from learned_comp._base._output import Output, claim, is_helper_process
-from learned_comp._base._progress import stage
-from learned_comp._base._run_files import LAST
-from learned_comp._base._signals import STOPS, Terminated, is_stop_handler, is_stopping, stoppable
-from learned_comp._base._threads import one_thread
-from learned_comp._base._torch import torch_seed
-from learned_comp._base.checks._kinds import checked
+from learned_comp._base import (
+    LAST,
+    STOPS,
+    Diverged,
+    InputError,
+    Output,
+    PathLike,
+    Terminated,
+    checked,
+    claim,
+    derive_seed,
+    is_helper_process,
+    is_stop_handler,
+    is_stopping,
+    one_thread,
+    stage,
+    stoppable,
+    torch_seed,
+    writing,
+)
 from learned_comp.channels import Channel
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._codebook_file import folder_of
-from learned_comp.evaluation._scoring import with_separation
-from learned_comp.experiment._experiment import Experiment, alone
-from learned_comp.experiment._parts import Parts
-from learned_comp.experiment._settings import Training
-from learned_comp.nn._demapper import Demapper
-from learned_comp.nn._mapper import Mapper
-from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task, with_quantiser
+from learned_comp.codebook import Codebook, folder_of
+from learned_comp.evaluation import with_separation
+from learned_comp.experiment import Experiment, Parts, Training, alone
+from learned_comp.nn import Demapper, Mapper
+from learned_comp.problem import Link, Task, with_quantiser
 from learned_comp.train._checkpoint import RunCheckpoints, SafeCheckpoints
 from learned_comp.train._migration import check_unsealed
 from learned_comp.train._module import Autoencoder

@@ -12,16 +12,12 @@ import lightning
 import torch
 from lightning.pytorch.callbacks import Timer
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import InputError, NotApplicable
-from learned_comp._base._progress import stage
-from learned_comp.channels._equivalent import equivalent
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.experiment._experiment import Experiment, analytic_design
-from learned_comp.problem._link import table_count
-from learned_comp.search._objective import LATTICES_FROM, Objective
-from learned_comp.search._table_search import ROUNDS, Start, TableSearch
-from learned_comp.search._widening import Widened
+from learned_comp._base import Array, InputError, NotApplicable, stage
+from learned_comp.channels import equivalent
+from learned_comp.codebook import Codebook
+from learned_comp.experiment import Experiment, analytic_design
+from learned_comp.problem import table_count
+from learned_comp.search import LATTICES_FROM, ROUNDS, Objective, Start, TableSearch, Widened
 
 BRIEF = 0.01  # the most effort in a `fast_dev_run`
 SAVE_EVERY = 2.0  # seconds, at least, between checkpoints of a search

@@ -9,10 +9,8 @@ import numpy as np
 import torch
 from scipy import special, stats
 
-from learned_comp._base._arrays import Array, derive_seed, generator
-from learned_comp._base._errors import InputError
-from learned_comp._base._torch import torch_seed
-from learned_comp.problem._task import Task, with_law
+from learned_comp._base import Array, InputError, derive_seed, generator, torch_seed
+from learned_comp.problem import Task, with_law
 from learned_comp.train._data import Batches, HeldOut, indices_in
 
 MAX_ENTRIES = 2**22  # level indices that are read from a loader

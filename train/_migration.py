@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from lightning.fabric.utilities.apply_func import apply_to_collection
 
-from learned_comp._base._errors import InputError
-from learned_comp._base._run_files import BEST, LAST
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.problem._task import Task
-from learned_comp.search._table_search import ROUNDS
+from learned_comp._base import BEST, LAST, InputError
+from learned_comp.codebook import Codebook
+from learned_comp.problem import Task
+from learned_comp.search import ROUNDS
 from learned_comp.train._data import EPOCH
 from learned_comp.train._stored import read_checkpoint
 

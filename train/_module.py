@@ -9,19 +9,11 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._errors import InputError
-from learned_comp._base._files import PathLike
-from learned_comp._base._torch import first_tensor
-from learned_comp._base.checks._kinds import checked
-from learned_comp.channels._channel import Channel
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._user_tables import read_codebook
-from learned_comp.experiment._experiment import Experiment
-from learned_comp.experiment._fingerprints import check_fingerprints, fingerprints_of
-from learned_comp.experiment._parts import PARTS, Parts
-from learned_comp.experiment._settings import Training
-from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task
+from learned_comp._base import InputError, PathLike, checked, first_tensor
+from learned_comp.channels import Channel
+from learned_comp.codebook import Codebook, read_codebook
+from learned_comp.experiment import PARTS, Experiment, Parts, Training, check_fingerprints, fingerprints_of
+from learned_comp.problem import Link, Task
 from learned_comp.train import _migration
 from learned_comp.train._checkpoint import RunCheckpoints
 from learned_comp.train._data import EPOCH, Batches, HeldOut, indices_in

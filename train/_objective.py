@@ -5,16 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import generator
-from learned_comp._base._errors import InputError
-from learned_comp._base._torch import describe_tensor, no_autocast
-from learned_comp.experiment._experiment import Experiment
-from learned_comp.nn._criterion import Criterion
-from learned_comp.nn._demapper import Demapper
-from learned_comp.nn._mapper import Mapper
-from learned_comp.problem._task import draw_inputs
-from learned_comp.risk._criterion import ALL_PAIRS
-from learned_comp.search._widening import SHARPNESS
+from learned_comp._base import InputError, describe_tensor, generator, no_autocast
+from learned_comp.experiment import Experiment
+from learned_comp.nn import Criterion, Demapper, Mapper
+from learned_comp.problem import draw_inputs
+from learned_comp.risk import ALL_PAIRS
+from learned_comp.search import SHARPNESS
 
 
 class Loss(nn.Module):

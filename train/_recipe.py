@@ -7,11 +7,9 @@ from typing import Any
 import torch
 from torch.optim import Optimizer, lr_scheduler
 
-from learned_comp._base._errors import InputError, brief
-from learned_comp.experiment._parts import Parts
-from learned_comp.experiment._settings import Training
-from learned_comp.nn._own_decoder import OwnDecoder
-from learned_comp.nn._readout import Decoding
+from learned_comp._base import InputError, brief
+from learned_comp.experiment import Parts, Training
+from learned_comp.nn import Decoding, OwnDecoder
 
 PLAIN_STEPS = 3000
 SETTLING = 50  # steps for a receiver that starts as the Bayes decoder

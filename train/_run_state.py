@@ -10,20 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import Array, derive_seed, from_axes, generator
-from learned_comp._base._errors import Diverged, InputError
-from learned_comp._base._torch import first_tensor, in_pieces, torch_seed
-from learned_comp.channels._settings import precodes
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.experiment._experiment import Experiment
-from learned_comp.experiment._sizes import check_batch, row_width
-from learned_comp.nn._air import Air
-from learned_comp.nn._decoder import StructuredDecoder
-from learned_comp.nn._demapper import Demapper
-from learned_comp.nn._mapper import Mapper
-from learned_comp.nn._tables import Beamformers
-from learned_comp.problem._task import with_law
-from learned_comp.search._table_search import ROUNDS
+from learned_comp._base import (
+    Array,
+    Diverged,
+    InputError,
+    derive_seed,
+    first_tensor,
+    from_axes,
+    generator,
+    in_pieces,
+    torch_seed,
+)
+from learned_comp.channels import precodes
+from learned_comp.codebook import Codebook
+from learned_comp.experiment import Experiment, check_batch, row_width
+from learned_comp.nn import Air, Beamformers, Demapper, Mapper, StructuredDecoder
+from learned_comp.problem import with_law
+from learned_comp.search import ROUNDS
 from learned_comp.train._best import Best
 from learned_comp.train._initialiser import MANY_NODES, Initialiser, check_start
 from learned_comp.train._loaders import InputLaw

@@ -7,15 +7,11 @@ from typing import Any, NoReturn
 import numpy as np
 import torch
 
-from learned_comp._base._errors import InputError
-from learned_comp._base._files import PathLike, read_bytes
-from learned_comp.channels._channel import Channel
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.experiment import _schema
-from learned_comp.experiment._experiment import Experiment, build
-from learned_comp.experiment._parts import PARTS, Parts
-from learned_comp.problem._builtins import BUILTINS
-from learned_comp.problem._task import Task
+from learned_comp._base import InputError, PathLike, read_bytes
+from learned_comp.channels import Channel
+from learned_comp.codebook import Codebook
+from learned_comp.experiment import PARTS, Experiment, Parts, build, schema
+from learned_comp.problem import BUILTINS, Task
 from learned_comp.train._checkpoint import SafeCheckpoints
 from learned_comp.train._loaders import InputLaw
 
@@ -29,9 +25,9 @@ def identity_of(experiment: Experiment) -> dict[str, Any]:
 
 
 def check_same_run(stored: dict[str, Any], own: dict[str, Any]) -> None:
-    before, now = _schema.flatten(stored), _schema.flatten(own)
-    for key in (*before, *_schema.OBJECTS):
-        comparable = key in _schema.OBJECTS or key in now
+    before, now = schema.flatten(stored), schema.flatten(own)
+    for key in (*before, *schema.OBJECTS):
+        comparable = key in schema.OBJECTS or key in now
         if comparable and before.get(key) != now.get(key):
             raise InputError(f"the checkpoint was made with {key}: {before.get(key)}, but this run has {now.get(key)}")
 
@@ -53,7 +49,7 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
 
 def stored_experiment(state: dict[str, Any], task: Task | None, channel: Channel | None, parts: Parts) -> Experiment:
     """The experiment of a checkpoint. The user's own code must be given: loading never imports it."""
-    keys = _schema.flatten(state["experiment"])
+    keys = schema.flatten(state["experiment"])
     if task is None and not set(np.ravel(keys["task.function"])) <= set(BUILTINS):
         raise InputError(f"the checkpoint is for {keys['task.function']}; pass the task that defines it")
     if channel is None and (keys.get("channel.law") or keys.get("channel.medium")):
@@ -64,7 +60,7 @@ def stored_experiment(state: dict[str, Any], task: Task | None, channel: Channel
                 f"the checkpoint holds weights of your {name} {keys[name]}; pass such a module as {name}=, "
                 "or load the run's codebook.json, which needs no class"
             )
-    return build({key: value for key, value in keys.items() if not _schema.object_key(key)}, task, channel)
+    return build({key: value for key, value in keys.items() if not schema.object_key(key)}, task, channel)
 
 
 def fixed_state(codebook: Codebook) -> dict[str, Any]:

@@ -7,17 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, derive_seed, generator
-from learned_comp._base._errors import InputError
-from learned_comp._base._progress import stage
-from learned_comp._base._threads import one_thread
-from learned_comp._base._torch import torch_seed
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.experiment._experiment import Experiment
+from learned_comp._base import Array, InputError, derive_seed, generator, one_thread, stage, torch_seed
+from learned_comp.codebook import Codebook
+from learned_comp.experiment import Experiment
 from learned_comp.nn import Air, Demapper, Mapper, OverTheAir
-from learned_comp.problem._link import at_full_power
-from learned_comp.problem._quantiser import Quantiser, fit_quantiser
-from learned_comp.problem._task import Task, with_law, with_quantiser
+from learned_comp.problem import FittedQuantiser, Task, at_full_power, fit_quantiser, with_law, with_quantiser
 
 ROUNDS, STEPS = 3, 300  # the layers are made anew in each round, for the levels' frequencies; the last moves no edge
 EDGE_RATE, RATE = 0.01, 3e-3  # Adam's: for the edges in units of the readings' deviation, and for the layers
@@ -80,7 +74,7 @@ class _Thresholds:
         weights = np.square(np.nan_to_num(np.stack(moved, 1) - self.true[:, None]))
         self.weights = weights / max(weights.mean(), 1e-300) + 1e-3
 
-    def first_quantiser(self) -> Quantiser:
+    def first_quantiser(self) -> FittedQuantiser:
         """Lloyd-Max for the readings as they matter to f."""
         drawn = self.rng.choice(self.rows.ravel(), TRIALS, p=self.weights.ravel() / self.weights.sum())
         return fit_quantiser(
@@ -172,6 +166,6 @@ class _Thresholds:
         )
         mass, total = (np.bincount(cells, x.ravel(), len(edges) + 1) for x in (self.weights, self.weights * self.rows))
         levels = np.where(mass > 0, total / mass.clip(1e-300), (bounds[1:] + bounds[:-1]) / 2)
-        task = with_quantiser(self.experiment.task, Quantiser(levels, edges))
+        task = with_quantiser(self.experiment.task, FittedQuantiser(levels, edges))
         tables = at_full_power(design.symbols, task.prior, design.power, design.intensity)
         return Codebook(task, tables, power=design.power, intensity=design.intensity, beamformers=design.beamformers)

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, derive_seed, generator
-from learned_comp.channels._simulator import Simulator
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._tracing import Traced, join, trace
-from learned_comp.evaluation._scoring import decide, transmit
-from learned_comp.experiment._experiment import Experiment
-from learned_comp.problem._task import draw_inputs
+from learned_comp._base import Array, derive_seed, generator
+from learned_comp.channels import Simulator
+from learned_comp.codebook import Codebook, Traced, join, trace
+from learned_comp.evaluation import decide, transmit
+from learned_comp.experiment import Experiment
+from learned_comp.problem import draw_inputs
 
 SAMPLES = 2**16
 MAX_INPUTS = 2**25  # level indices in all

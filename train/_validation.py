@@ -5,15 +5,13 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, derive_seed, generator, to_axes
-from learned_comp.channels._channel import is_ideal
-from learned_comp.channels._draw import Draw
-from learned_comp.channels._simulator import Simulator
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.evaluation._scoring import decide, exact_own, transmit
-from learned_comp.experiment._experiment import Experiment
-from learned_comp.problem._task import Task, draw_inputs
-from learned_comp.risk._risk import exact_moments
+from learned_comp._base import Array, derive_seed, generator, to_axes
+from learned_comp.channels import Draw, Simulator, is_ideal
+from learned_comp.codebook import Codebook
+from learned_comp.evaluation import decide, exact_own, transmit
+from learned_comp.experiment import Experiment
+from learned_comp.problem import Task, draw_inputs
+from learned_comp.risk import exact_moments
 
 SAMPLES = 2**14
 MAX_INPUTS = 2**24  # level indices in all

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp.problem._stream import Stream
+from learned_comp._base import Array
+from learned_comp.problem import Stream
 
 KEPT = 6  # groupings
 

@@ -7,12 +7,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp._base._errors import NotApplicable
-from learned_comp.codebook._table_decoder import best_decisions
-from learned_comp.codebook._tracing import Traced, take
-from learned_comp.problem._states import MAX_STATES
-from learned_comp.problem._stream import Stream, some_states
+from learned_comp._base import Array, NotApplicable, generator
+from learned_comp.codebook import Traced, best_decisions, take
+from learned_comp.problem import MAX_STATES, Stream, some_states
 
 MAX_LABEL, MAX_CELLS = 2**16, 2**22
 

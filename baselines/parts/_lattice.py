@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from scipy.signal import convolve
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import InputError
-from learned_comp.channels.noise._law import Law
-from learned_comp.codebook._tracing import Traced, join, take
-from learned_comp.problem._stream import Stream
+from learned_comp._base import Array, InputError
+from learned_comp.channels import Law
+from learned_comp.codebook import Traced, join, take
+from learned_comp.problem import Stream
 
 BASES = {  # rows: where a = 1 and b = 1 lie in the I/Q plane
     "pam": np.eye(2),

@@ -8,19 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, generator, to_axes
-from learned_comp._base._errors import NotApplicable
+from learned_comp._base import Array, NotApplicable, generator, to_axes
 from learned_comp.baselines._design import Design, Problem
-from learned_comp.channels._combining import Layout
-from learned_comp.channels.noise._additive import AdditiveLaw
-from learned_comp.channels.noise._law import Law
-from learned_comp.codebook._program import Program
-from learned_comp.codebook._table_decoder import same_point
-from learned_comp.codebook._tracing import take, trace
-from learned_comp.nn.heads._grid_head import GridHead
-from learned_comp.problem._states import States
-from learned_comp.problem._stream import Stream, some_states
-from learned_comp.risk import _transforms
+from learned_comp.channels import AdditiveLaw, Law, Layout
+from learned_comp.codebook import Program, same_point, take, trace
+from learned_comp.nn import GridHead
+from learned_comp.problem import States, Stream, some_states
+from learned_comp.risk import transforms
 
 SAMPLED = 2048  # inputs that stand for all, in a decoder that may be short of the best
 MOST_DOUBT = 1e-3  # in the NMSE of a grid's decoder that is still called optimal
@@ -38,9 +32,9 @@ def optimal_decoder(task: Stream, symbols: Array, law: Law, roughly: bool = Fals
     if (states := task.states(shared)) is not None:
         return _over_states(task, states, table, law)
     spread, layout = task.statistics, Layout("direct", 1, task.nodes, symbols.shape[-1], law.intensity)
-    if not (task.squared and layout.axes <= 2 and _transforms.applies(task, shared)):
+    if not (task.squared and layout.axes <= 2 and transforms.applies(task, shared)):
         return None
-    if not roughly and _transforms.doubt(task) > MOST_DOUBT:
+    if not roughly and transforms.doubt(task) > MOST_DOUBT:
         return None
     head, tables = GridHead(task, layout, law), torch.tensor(table)[None]
     return trace(lambda x, _: head(x, None, tables)[0] * math.sqrt(spread.variance) + spread.mean, layout.axes)

@@ -8,11 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._jit import compiled
-from learned_comp.risk._criterion import Pairs, pair_losses
-from learned_comp.search._max_min import MaxMin
-from learned_comp.search._starts import perturbed
+from learned_comp._base import Array, compiled
+from learned_comp.risk import Pairs, pair_losses
+from learned_comp.search import MaxMin, perturbed
 
 MAX_STATES = 1000
 OVERSIZE, BATCH, STEPS, POOL = 6.0, 8, 40, 12

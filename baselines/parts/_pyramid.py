@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from learned_comp._base._errors import NotApplicable
-from learned_comp.problem._states import States, from_inputs, histogram_count, sorted_inputs
-from learned_comp.problem._stream import Stream
+from learned_comp._base import NotApplicable
+from learned_comp.problem import States, Stream, from_inputs, histogram_count, sorted_inputs
 
 
 def pyramid_size(task: Stream, order: int) -> int:

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array
-from learned_comp.problem._link import Link
-from learned_comp.risk._criterion import Pairs
+from learned_comp._base import Array
+from learned_comp.problem import Link
+from learned_comp.risk import Pairs
 
 
 class SolverFailure(RuntimeError):

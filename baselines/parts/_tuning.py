@@ -6,16 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 from learned_comp.baselines._design import Problem
 from learned_comp.channels import Channel
-from learned_comp.nn._tables import scaled_to
-from learned_comp.problem._task import Task
-from learned_comp.risk._compiled import attached, by_autograd
-from learned_comp.risk._risk import Risk, stand_in
-from learned_comp.search._goals import Scorer
-from learned_comp.search._minimise import minimise
-from learned_comp.search._objective import STAND_IN_NODES, risk_for
+from learned_comp.nn import scaled_to
+from learned_comp.problem import Task
+from learned_comp.risk import Risk, attached, by_autograd, stand_in
+from learned_comp.search import STAND_IN_NODES, Scorer, minimise, risk_for
 
 BUDGET = 2e10  # in the units of `Risk.work`: a few seconds, where evaluations are costly
 EVALUATIONS = 30  # of a descent

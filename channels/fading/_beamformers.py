@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator
+from learned_comp._base import Array, generator
 
 
 def random_beamformers(nodes: int, antennas: int, streams: int, seed: int) -> Array:

@@ -14,7 +14,7 @@ from learned_comp.channels.noise._additive import Additive
 
 
 @dataclass(frozen=True)
-class Combiner:
+class AntennaArray:
     """What a multi-antenna receiver knows of itself."""
 
     antennas: int
@@ -23,9 +23,9 @@ class Combiner:
     distortion: float  # the share of a node's energy that its hardware turns into error
 
 
-def combiner_of(channel: Channel, nodes: int) -> Combiner:
+def array_of_antennas(channel: Channel, nodes: int) -> AntennaArray:
     assert isinstance(channel, Additive) and channel.fading is not None
-    return Combiner(channel.fading.rx_antennas, receiver_noise(channel, nodes), channel.point, distortion(channel))
+    return AntennaArray(channel.fading.rx_antennas, receiver_noise(channel, nodes), channel.point, distortion(channel))
 
 
 def is_rayleigh(channel: Channel, layout: Layout) -> bool:
@@ -56,7 +56,7 @@ def rayleigh_rows(points: Tensor, scale: Any, dof: Any) -> Tensor:
     return torch.cat([rows, ones[None] * dof])
 
 
-def unexplained(sums: Tensor, energy: Tensor, layout: Layout, known: Combiner) -> Tensor:
+def unexplained(sums: Tensor, energy: Tensor, layout: Layout, known: AntennaArray) -> Tensor:
     """v for the nodes' summed symbols [..., 2] and summed energy [...], with hardware errors and the other streams."""
     floor = known.n0 + (layout.nodes - 1) * (1 - 1 / layout.streams) + 1e-4
     return energy * (1 + known.distortion) - sums.square().sum(-1) / layout.nodes + floor

@@ -11,9 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, derive_seed, generator
-from learned_comp._base._threads import one_thread
-from learned_comp._base.checks._idle import derived
+from learned_comp._base import Array, derive_seed, derived, generator, one_thread
 from learned_comp.channels._settings import Fading, is_scattered
 from learned_comp.channels.fading._mimo import FlatLinks
 from learned_comp.channels.fading._precoding import Precoding

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp._base._errors import InputError
-from learned_comp.readers._array_files import SUFFIXES, pick, read_arrays
+from learned_comp._base import Array, InputError, generator
+from learned_comp.readers import ARRAY_SUFFIXES, pick, read_arrays
 
 AXES = "[draw, node, rx, tx, subcarrier]"
 HELD_BACK = 0.25  # the share of the draws that only scoring sees
@@ -37,7 +36,7 @@ class LinkFile:
 
 def read_links(path: str, rx_antennas: int | None, tx_antennas: int | None) -> LinkFile:
     """The links between the first so many antennas; all of them for None."""
-    if Path(path).suffix.lower() not in SUFFIXES:
+    if Path(path).suffix.lower() not in ARRAY_SUFFIXES:
         raise InputError(f"channel.fading.file must be an NPZ, NPY or MAT file with h {AXES}, got {path}")
     try:
         status = Path(path).stat()

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 from learned_comp.channels.fading._steering import TINY, hermitian, inverse, product, seen_through, steer
 
 

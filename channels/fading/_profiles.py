@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import generator
+from learned_comp._base import generator
 from learned_comp.channels._settings import Fading, doppler_hz
 from learned_comp.channels._sionna import phy, seeded, tr38901
 from learned_comp.channels.fading._mimo import correlation, kronecker

@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import check_number
-from learned_comp._base.checks._idle import derived
+from learned_comp._base import Array, check_number, derived
 from learned_comp.channels._channel import Channel
 from learned_comp.channels.noise._law import Counting, Law, fft_size
 

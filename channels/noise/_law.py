@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 
 if TYPE_CHECKING:
     from torch import Tensor

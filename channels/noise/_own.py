@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from learned_comp._base._errors import InputError, brief
+from learned_comp._base import InputError, brief
 from learned_comp.channels._settings import Fading, Impairments
 from learned_comp.channels.noise._additive import Additive, Variate
 

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, settle
-from learned_comp._base._errors import InputError, check_kind, check_number
+from learned_comp._base import Array, InputError, check_kind, check_number, settle
 from learned_comp.channels._channel import Channel
 from learned_comp.channels._settings import Impairments
 from learned_comp.channels.noise._law import Counting, Law, fft_size

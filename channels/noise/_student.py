@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import check_number
+from learned_comp._base import Array, check_number
 from learned_comp.channels.noise._additive import Additive, Variate
 
 if TYPE_CHECKING:

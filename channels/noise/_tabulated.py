@@ -11,9 +11,7 @@ from scipy.special import logsumexp
 from torch import Tensor
 from torch.distributions import Distribution
 
-from learned_comp._base._arrays import Array, derive_seed
-from learned_comp._base._errors import InputError
-from learned_comp._base._torch import torch_seed
+from learned_comp._base import Array, InputError, derive_seed, torch_seed
 from learned_comp.channels.noise._additive import Variate
 from learned_comp.channels.noise._gaussian import Normal
 

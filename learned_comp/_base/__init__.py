@@ -1,1 +1,75 @@
 """Errors, arrays, atomic files, imports and threads."""
+
+from typing import TYPE_CHECKING
+
+from learned_comp._base._lazy import offered
+
+if TYPE_CHECKING:
+    from learned_comp._base._arrays import (
+        Array,
+        array_of,
+        derive_seed,
+        from_axes,
+        generator,
+        group,
+        numbers,
+        plain,
+        settle,
+        to_axes,
+    )
+    from learned_comp._base._errors import (
+        Diverged,
+        InputError,
+        NotApplicable,
+        Notice,
+        brief,
+        check_choice,
+        check_count,
+        check_kind,
+        check_number,
+        unknown,
+    )
+    from learned_comp._base._files import (
+        MAX_FILE_BYTES,
+        PathLike,
+        check_version,
+        csv_cell,
+        read_bytes,
+        read_json,
+        read_text,
+        write_atomic,
+        write_json,
+        writing,
+    )
+    from learned_comp._base._fingerprint import fingerprint, matches
+    from learned_comp._base._imports import describe_object, import_object, library_versions, require
+    from learned_comp._base._jit import compiled
+    from learned_comp._base._output import Output, claim, is_helper_process
+    from learned_comp._base._progress import stage
+    from learned_comp._base._run_files import BEST, LAST, LEARNED, WEIGHTS, weights_of
+    from learned_comp._base._signals import (
+        INTERRUPTED,
+        STOPS,
+        TERMINATED,
+        Terminated,
+        is_stop_handler,
+        is_stopping,
+        stoppable,
+    )
+    from learned_comp._base._threads import one_blas_thread, one_thread
+    from learned_comp._base._torch import (
+        as_complex,
+        clamp_inward,
+        describe_tensor,
+        evaluating,
+        first_tensor,
+        in_pieces,
+        no_autocast,
+        straight_through,
+        torch_seed,
+    )
+    from learned_comp._base._workers import Workers, cores, in_parallel, keep_freed_memory
+    from learned_comp._base.checks._idle import derived, warn_idle
+    from learned_comp._base.checks._kinds import check_fields, checked
+else:
+    __getattr__ = offered(__name__, __file__)

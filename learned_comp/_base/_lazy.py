@@ -1,19 +1,28 @@
-"""Names that a package imports on first use, so that loading a codebook or asking for help never loads torch."""
+"""What a package offers is imported on first use, so that loading a codebook or asking for help never loads torch."""
 
-from collections.abc import Callable, Mapping, Sequence
+import ast
+from collections.abc import Callable
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 
-def lazy_names(package: str, modules: Mapping[str, list[str]], packages: Sequence[str] = ()) -> Callable[[str], Any]:
-    """A module `__getattr__` that finds each name in the module that lists it, and imports the `packages`."""
-    homes = {name: module for module, names in modules.items() for name in names}
+def offered(package: str, file: str) -> Callable[[str], Any]:
+    """The `__getattr__` of a package whose `file` lists its names as imports under `if TYPE_CHECKING:`."""
+    listing = next(node for node in ast.parse(Path(file).read_bytes()).body if isinstance(node, ast.If))
+    homes = {
+        alias.asname or alias.name: (line.module, alias.name)
+        for line in listing.body
+        if isinstance(line, ast.ImportFrom)
+        for alias in line.names
+    }
 
     def find(name: str) -> Any:
-        if name in packages:
-            return import_module(f"{package}.{name}")
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(import_module(homes[name], package), name)
+        module, original = homes[name]
+        if module == package:
+            return import_module(f"{package}.{original}")
+        return getattr(import_module(str(module)), original)
 
     return find

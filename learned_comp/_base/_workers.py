@@ -116,7 +116,7 @@ class Workers:
         if self._pool is None:
             return self._here(argument)
         try:
-            return _Reader(io.BytesIO(future.result()), self.shared).load()
+            return _ResultReader(io.BytesIO(future.result()), self.shared).load()
         except BrokenProcessPool:
             raise OSError(
                 "a worker process was killed, perhaps for memory; OMP_NUM_THREADS=1 runs without any"
@@ -138,7 +138,7 @@ class _Writer(pickle.Pickler):
         return self.places.get(id(obj))
 
 
-class _Reader(pickle.Unpickler):
+class _ResultReader(pickle.Unpickler):
     def __init__(self, file: io.BytesIO, shared: Sequence[object]) -> None:
         super().__init__(file)
         self.shared = shared

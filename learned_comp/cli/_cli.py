@@ -15,18 +15,26 @@ from typing import Any, NoReturn
 import yaml
 from jsonargparse import ArgumentParser
 
-from learned_comp._base._errors import Diverged, InputError, Notice, check_number, unknown
-from learned_comp._base._output import claim
-from learned_comp._base._progress import stage
-from learned_comp._base._run_files import LEARNED
-from learned_comp._base._signals import INTERRUPTED, STOPS, TERMINATED, Terminated, stoppable
-from learned_comp._base._workers import keep_freed_memory
+from learned_comp._base import (
+    INTERRUPTED,
+    LEARNED,
+    STOPS,
+    TERMINATED,
+    Diverged,
+    InputError,
+    Notice,
+    Terminated,
+    check_number,
+    claim,
+    keep_freed_memory,
+    stage,
+    stoppable,
+    unknown,
+)
 from learned_comp.cli import _commands
 from learned_comp.cli._encoding import any_encoding
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._codebook_file import folder_of
-from learned_comp.experiment import _schema, _yaml
-from learned_comp.experiment._experiment import Experiment, build, codebook_files, presets, read_keys
+from learned_comp.codebook import Codebook, folder_of
+from learned_comp.experiment import Experiment, build, codebook_files, presets, read_keys, schema, yaml_text
 from learned_comp.export import FORMATS, export
 
 COMMANDS = {
@@ -167,7 +175,7 @@ def _code(arguments: list[str]) -> None:
         parser.add_argument(flag, metavar="", **options)
     # A list that begins with a minus sign would pass for a flag.
     flags = parser.parse_args([" " + text if re.match(r"-[\d.]", text) else text for text in arguments])
-    given = {flag[2:]: _yaml.parse(f"[{flags[flag[2:]].strip('[] ')}]", flag) for flag in _FLAGS["code"]}
+    given = {flag[2:]: yaml_text.parse(f"[{flags[flag[2:]].strip('[] ')}]", flag) for flag in _FLAGS["code"]}
     for name, values in given.items():
         if not values or (len(values) > 1 and name not in ("nodes", "snrs_db")):
             raise InputError(f"--{name} takes {'one value or more' if not values else 'one value'}")
@@ -190,7 +198,7 @@ def _parser(command: str, with_keys: bool) -> _Parser:
     for flag, options in _FLAGS.get(command, {}).items():
         parser.add_argument(flag, **options)
     groups: dict[str, Any] = {}
-    for key, spec in _schema.KEYS.items() if with_keys else ():
+    for key, spec in schema.KEYS.items() if with_keys else ():
         section = key.rpartition(".")[0] or "other"
         if (section != "federate" or command == "federate") and section not in groups:
             groups[section] = parser.add_argument_group(f"{section} keys")
@@ -216,25 +224,25 @@ def _split(command: str, arguments: list[str]) -> tuple[list[str], dict[str, Any
             if argument == "--values" and (first := next(rest, "")):  # it may begin with a minus sign
                 flags.append(" " + first)
             continue
-        key = _schema.object_key(name[2:]) or name[2:].lower()
-        listed = key in (*_schema.KEYS, *_schema.SECTIONS, "task", "channel", "trainer")
-        if not (listed or key.startswith("trainer.") or _schema.object_key(key)):
-            raise _schema.unknown_key(key, [*_schema.KEYS, *_schema.SECTIONS, *(flag[2:] for flag in own)])
+        key = schema.object_key(name[2:]) or name[2:].lower()
+        listed = key in (*schema.KEYS, *schema.SECTIONS, "task", "channel", "trainer")
+        if not (listed or key.startswith("trainer.") or schema.object_key(key)):
+            raise schema.unknown_key(key, [*schema.KEYS, *schema.SECTIONS, *(flag[2:] for flag in own)])
         if not equals and (text := next(rest, "--")).startswith("--"):
             raise InputError(f"{name} needs a value")
-        overrides = _schema.overlay(overrides, _schema.flatten({key: _value(key, text)}))
+        overrides = schema.overlay(overrides, schema.flatten({key: _value(key, text)}))
     return flags, overrides
 
 
 def _value(key: str, text: str) -> Any:
     """YAML, in which a list needs no brackets: `a,b` is one, and `none` is the empty one."""
-    if not _schema.takes_a_list(key) or text.strip().startswith(("[", "{", '"', "'")) or os.path.exists(text):
-        return _yaml.parse(text, f"--{key}")
+    if not schema.takes_a_list(key) or text.strip().startswith(("[", "{", '"', "'")) or os.path.exists(text):
+        return yaml_text.parse(text, f"--{key}")
     if text.strip().lower() == "none":
         return []
     if key in ("data.columns", "data.missing") and text.strip() not in ("null", ""):  # 007 and N/A stay as typed
         return [item.strip() for item in text.split(",")]
-    return _yaml.parse(f"[{text}]" if "," in text else text, f"--{key}")
+    return yaml_text.parse(f"[{text}]" if "," in text else text, f"--{key}")
 
 
 def _with_experiment(command: str, arguments: list[str]) -> None:
@@ -245,9 +253,9 @@ def _with_experiment(command: str, arguments: list[str]) -> None:
     keys = read_keys(source) if source else {}
     if command == "federate":
         keys = read_keys("federate") | keys
-    keys = _schema.overlay(keys, overrides)
+    keys = schema.overlay(keys, overrides)
     if "--print_config" in own:
-        print(yaml.safe_dump(_schema.nest(keys), sort_keys=False), end="")
+        print(yaml.safe_dump(schema.nest(keys), sort_keys=False), end="")
         return
     with stage("checking the experiment"):
         experiment = build(keys)

@@ -14,16 +14,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from learned_comp._base._errors import InputError, check_choice
-from learned_comp._base._output import Output, is_helper_process
-from learned_comp._base._progress import stage
-from learned_comp.baselines._methods import METHODS
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._user_tables import read_codebook
-from learned_comp.experiment import _yaml
-from learned_comp.experiment._experiment import Experiment, analytic_design
-from learned_comp.report import _tables
-from learned_comp.report._results import Comparison, write_comparison
+from learned_comp._base import InputError, Output, check_choice, is_helper_process, stage
+from learned_comp.baselines import BASELINES
+from learned_comp.codebook import Codebook, read_codebook
+from learned_comp.experiment import Experiment, analytic_design, yaml_text
+from learned_comp.report import Comparison, text_tables, write_comparison
 
 Summary = Callable[[Path], None]
 
@@ -49,10 +44,10 @@ def _finish(result: Comparison, output: Output) -> Summary:
 
 
 def _summarise(result: Comparison, out: Path) -> None:
-    show_table(*_tables.summary(result, full=False))
-    print(_tables.caption(result), *(f"Skipped {line}" for line in _tables.reasons(result)), sep="\n")
-    if leaked := _tables.leakage(result):
-        print(f"\n{_tables.LEAKAGE}")
+    show_table(*text_tables.summary(result, full=False))
+    print(text_tables.caption(result), *(f"Skipped {line}" for line in text_tables.reasons(result)), sep="\n")
+    if leaked := text_tables.leakage(result):
+        print(f"\n{text_tables.LEAKAGE}")
         show_table(*leaked)
     print(f"\n{result.finding}\nReport: {out / 'report.html'}")
 
@@ -61,9 +56,9 @@ def _describe(codebook: Codebook, out: Path) -> None:
     if is_helper_process():
         return
     info = codebook.info
-    facts = [f"margin {'at most ' * info['sampled']}{_tables.number(info['margin'], '.4g')}"]
+    facts = [f"margin {'at most ' * info['sampled']}{text_tables.number(info['margin'], '.4g')}"]
     facts += [f"SDP bound {info['bound']:.4g} for {info['bound_for']}"] if info.get("bound") else []
-    facts += [f"{info['collisions']} collisions", f"noiseless MSE {_tables.number(info['noiseless_mse'])}"]
+    facts += [f"{info['collisions']} collisions", f"noiseless MSE {text_tables.number(info['noiseless_mse'])}"]
     facts += [f"solver: {info['solver']}"] if info.get("solver", "optimal") != "optimal" else []
     print(f"{codebook.method}: {', '.join(facts)}")
     if info.get("unavoidable_collisions"):
@@ -74,21 +69,21 @@ def _describe(codebook: Codebook, out: Path) -> None:
 
 
 def compare(experiment: Experiment, output: Output, flags: Any) -> Summary:
-    from learned_comp.report._run import run_in
+    from learned_comp.studies import run_in
 
     return _finish(run_in(experiment, output, say), output)
 
 
 def train(experiment: Experiment, output: Output, flags: Any) -> Summary:
-    from learned_comp.train._fit import learn
+    from learned_comp.train import learn
 
     return partial(_describe, learn(experiment, output))
 
 
 def design(experiment: Experiment, output: Output, flags: Any) -> Summary:
     method = flags.method.strip().lower()
-    check_choice("method", method, ("learned", *METHODS))
-    from learned_comp.evaluation._scoring import with_separation
+    check_choice("method", method, ("learned", *BASELINES))
+    from learned_comp.evaluation import with_separation
 
     if method == "learned":
         return train(experiment, output, flags)
@@ -101,8 +96,8 @@ def design(experiment: Experiment, output: Output, flags: Any) -> Summary:
 
 def evaluate(experiment: Experiment, output: Output, flags: Any) -> Summary:
     codebook = read_codebook(flags.codebook, experiment.task)
-    from learned_comp.evaluation._evaluator import Entry
-    from learned_comp.report._compare import fitted, fresh_name, score
+    from learned_comp.evaluation import Entry
+    from learned_comp.studies import fitted, fresh_name, score
 
     codebook = replace(fitted(codebook, experiment), power=experiment.link.power)
     if flags.rescale:
@@ -116,17 +111,17 @@ def evaluate(experiment: Experiment, output: Output, flags: Any) -> Summary:
 
 
 def sweep(experiment: Experiment, output: Output, flags: Any) -> Summary:
-    from learned_comp.report._sweep import sweep
+    from learned_comp.studies import sweep
 
     text = ",".join(flags.listed).strip()
-    values = _yaml.parse(text if text.startswith("[") and len(flags.listed) == 1 else f"[{text}]", "--values")
+    values = yaml_text.parse(text if text.startswith("[") and len(flags.listed) == 1 else f"[{text}]", "--values")
     if not isinstance(values, list):
         raise InputError("--values must be a list, such as 4,8,16")
     return _finish(sweep(experiment, flags.key.strip().lower(), values, flags.redesign, say), output)
 
 
 def federate(experiment: Experiment, output: Output, flags: Any) -> Summary:
-    from learned_comp.federated._federate import federate
+    from learned_comp.federated import federate
 
     result = federate(experiment, say)
     result.save(output.staged)
@@ -141,7 +136,7 @@ def federate(experiment: Experiment, output: Output, flags: Any) -> Summary:
 
 
 def code(settings: dict[str, Any], output: Output) -> Summary:
-    from learned_comp.coding._study import Settings, Study
+    from learned_comp.coding import Settings, Study
 
     study = Study(Settings(**settings))
     study.save(output.staged)

@@ -1,1 +1,21 @@
 """The stored design: its file, its decoder's program, and users' own tables."""
+
+from typing import TYPE_CHECKING
+
+from learned_comp._base import offered
+
+if TYPE_CHECKING:
+    from learned_comp.codebook._codebook import Codebook
+    from learned_comp.codebook._codebook_file import describe_task, folder_of
+    from learned_comp.codebook._contents import Receiver, receiver_for, with_radio
+    from learned_comp.codebook._decision_table import DecisionTable, cell_centres, extent, obstacle
+    from learned_comp.codebook._fitting import channel_for, fitted_to, for_task
+    from learned_comp.codebook._front_end import StoredFrontEnd
+    from learned_comp.codebook._lowering import Lowering
+    from learned_comp.codebook._program import UNARY, Program
+    from learned_comp.codebook._radio import scheduled_in
+    from learned_comp.codebook._table_decoder import best_decisions, merge, same_point
+    from learned_comp.codebook._tracing import Traced, join, nearest, take, trace
+    from learned_comp.codebook._user_tables import read_codebook
+else:
+    __getattr__ = offered(__name__, __file__)

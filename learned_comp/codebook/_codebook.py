@@ -9,18 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, array_of, to_axes
-from learned_comp._base._errors import InputError
-from learned_comp._base._files import PathLike
-from learned_comp._base.checks._kinds import checked
-from learned_comp.channels import _combining
+from learned_comp._base import Array, InputError, PathLike, array_of, checked, to_axes
+from learned_comp.channels import combining
 from learned_comp.codebook import _codebook_file
 from learned_comp.codebook._contents import Contents, Receiver
 from learned_comp.codebook._decision_table import DecisionTable, tabulate
 from learned_comp.codebook._decoder import Decoder
-from learned_comp.codebook._front_end import FrontEnd, active_counts, front_end_for
-from learned_comp.problem._link import node_power
-from learned_comp.problem._quantiser import cells_of
+from learned_comp.codebook._front_end import StoredFrontEnd, active_counts, front_end_for
+from learned_comp.problem import cells_of, node_power
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,8 +88,8 @@ class Codebook(Contents):
             raise InputError(f"expected {wanted}, got {list(y.shape)} and {list(g.shape)}")
         full = replace(self.decoder.layout, front_end="aggregate", counted=True)
         share = active_counts(active, len(y), self.task.nodes) / self.task.nodes
-        y, g = _combining.reweighted(np, y, g, self.receiver.reweighting)
-        features = _combining.with_count(np, _combining.aggregate(np, y, g, self.task.nodes), full, share)
+        y, g = combining.reweighted(np, y, g, self.receiver.reweighting)
+        features = combining.with_count(np, combining.summed(np, y, g, self.task.nodes), full, share)
         return self.decoder.adapt(features, full)
 
     def precode(self, links: Any) -> tuple[Array, Array]:
@@ -175,11 +171,11 @@ class Codebook(Contents):
         return Decoder(self)
 
     @cached_property
-    def front_end(self) -> FrontEnd | None:
+    def front_end(self) -> StoredFrontEnd | None:
         """Internal: what comes before the decoder under fading."""
         return front_end_for(self.decoder)
 
-    def _faded(self) -> FrontEnd:
+    def _faded(self) -> StoredFrontEnd:
         if self.front_end is None:
             raise InputError("this design was not made for fading; decode() reads sums, and combine() antennas")
         return self.front_end

@@ -7,22 +7,31 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from learned_comp._base._arrays import Array, numbers
-from learned_comp._base._errors import InputError, brief, check_choice, check_number, unknown
-from learned_comp._base._files import PathLike, check_version, read_bytes, read_json, write_atomic, write_json
-from learned_comp._base._imports import library_versions
-from learned_comp._base._run_files import WEIGHTS, weights_of
-from learned_comp.channels._combining import FRONT_ENDS
-from learned_comp.channels.noise._law import Counting
-from learned_comp.codebook._contents import Contents, Design, Receiver
+from learned_comp._base import (
+    WEIGHTS,
+    Array,
+    InputError,
+    PathLike,
+    brief,
+    check_choice,
+    check_number,
+    check_version,
+    library_versions,
+    numbers,
+    read_bytes,
+    read_json,
+    unknown,
+    weights_of,
+    write_atomic,
+    write_json,
+)
+from learned_comp.channels import FRONT_ENDS, Counting
+from learned_comp.codebook._contents import AnyContents, Contents, Receiver
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._radio import Radio
 from learned_comp.codebook.edits._evidence import look_for_edits
 from learned_comp.codebook.edits._made_for import check_made_for, made_for
-from learned_comp.problem._builtins import BUILTINS
-from learned_comp.problem._functions import Function, from_table
-from learned_comp.problem._quantiser import Quantiser
-from learned_comp.problem._task import Task
+from learned_comp.problem import BUILTINS, FittedQuantiser, Function, Task, from_table
 
 FORMAT, VERSION = "learned-comp-codebook", 2
 DESIGNS = Path(__file__).parent / "designs"
@@ -86,7 +95,7 @@ def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
     return path
 
 
-def load(source: PathLike, kind: type[Design]) -> Design:
+def load(source: PathLike, kind: type[AnyContents]) -> AnyContents:
     path = Path(source)
     if not path.exists() and len(path.parts) == 1 and not path.suffix:
         names = sorted(design.name for design in DESIGNS.glob("*"))
@@ -155,7 +164,7 @@ def _function(name: Any, table: Array | None, classes: list[str] | None) -> str 
     return name
 
 
-def _build(kind: type[Design], document: dict[str, Any], arrays: dict[str, Array]) -> Design:
+def _build(kind: type[AnyContents], document: dict[str, Any], arrays: dict[str, Array]) -> AnyContents:
     outputs, names = document.get("outputs", 1), document["function"]
     names = names if isinstance(names, list) else [names]
     classes = document.get("classes") or [None] * len(names)
@@ -175,7 +184,7 @@ def _build(kind: type[Design], document: dict[str, Any], arrays: dict[str, Array
     photons, background = numbers("receiver.photons", receiver["photons"]).tolist()
     quantiser = None
     if document.get("quantiser"):
-        quantiser = Quantiser(task.levels, numbers("quantiser.edges", document["quantiser"]["edges"]))
+        quantiser = FittedQuantiser(task.levels, numbers("quantiser.edges", document["quantiser"]["edges"]))
         if quantiser.edges.shape != (len(task.levels) - 1,) or (np.diff(quantiser.edges) < 0).any():
             raise InputError(f"quantiser.edges must be {len(task.levels) - 1} ascending numbers")
     tables = _complex(document, "stream_symbols", 4) if outputs > 1 else _complex(document, "symbols", 3)

@@ -7,16 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, array_of
-from learned_comp._base._errors import InputError
-from learned_comp._base.checks._kinds import check_fields
-from learned_comp.channels._channel import Channel
-from learned_comp.channels._combining import Layout
-from learned_comp.channels.noise._law import Counting
+from learned_comp._base import Array, InputError, array_of, check_fields
+from learned_comp.channels import Channel, Counting, Layout
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._radio import Radio, radio_for
-from learned_comp.problem._quantiser import Quantiser
-from learned_comp.problem._task import Task
+from learned_comp.problem import FittedQuantiser, Task
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +38,7 @@ class Contents:
     power: str = "average"
     intensity: bool = False  # real intensities for a photon counter
     beamformers: Array | None = None  # complex [K, transmit antennas, L], orthonormal columns
-    quantiser: Quantiser | None = None
+    quantiser: FittedQuantiser | None = None
     info: dict[str, Any] = field(default_factory=dict)  # what the method reports: bounds, settings, training curve
     experiment: dict[str, Any] | None = None
     receiver: Receiver = field(default_factory=Receiver, kw_only=True)  # internal
@@ -77,10 +72,10 @@ class Contents:
             raise InputError("the decoder does not match the symbols")
 
 
-Design = TypeVar("Design", bound=Contents)
+AnyContents = TypeVar("AnyContents", bound=Contents)
 
 
-def with_radio(design: Design, channel: Channel, reweighting: Array | None = None) -> Design:
+def with_radio(design: AnyContents, channel: Channel, reweighting: Array | None = None) -> AnyContents:
     """The design with the facts of the front end that it was made for."""
     radio = radio_for(channel, design.tables, design.task.nodes, design.power, reweighting)
     return replace(design, receiver=replace(design.receiver, radio=radio))

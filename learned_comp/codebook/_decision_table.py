@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, to_axes
-from learned_comp._base._errors import InputError, check_count
+from learned_comp._base import Array, InputError, check_count, to_axes
 from learned_comp.codebook._decoder import Decoder
 
 

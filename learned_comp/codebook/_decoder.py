@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import InputError
-from learned_comp.channels import _combining
-from learned_comp.channels._combining import Layout
+from learned_comp._base import Array, InputError
+from learned_comp.channels import Layout, combining
 from learned_comp.codebook._contents import Contents, input_layout
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._table_decoder import table_decoder
@@ -60,11 +58,11 @@ class Decoder:
             own = self.layout.front_end
             raise InputError(f"this decoder reads the {own} front end, but the channel has the {given.front_end} one")
         if given.counted and not self.reads_count:
-            features, given = _combining.without_count(xp, features, given), replace(given, counted=False)
+            features, given = combining.without_count(xp, features, given), replace(given, counted=False)
         if given.front_end == self.layout.front_end:
             columns = [features[:, : given.width - given.counted]]
         else:
-            columns = [_combining.received_sum(features, given, stream) for stream in range(given.streams)]
+            columns = [combining.received_sum(features, given, stream) for stream in range(given.streams)]
         if self.layout.counted:
             columns.append(features[:, -1:] if given.counted else features[:, -1:] * 0 + 1)
         return xp.concatenate(columns, 1)

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from learned_comp._base._errors import InputError, brief
-from learned_comp.channels._channel import Channel, for_separating, with_csi
+from learned_comp._base import InputError, brief
+from learned_comp.channels import Channel, for_separating, with_csi
 from learned_comp.codebook._codebook import Codebook
-from learned_comp.problem._task import Task, with_quantiser
+from learned_comp.problem import Task, with_quantiser
 
 
 def for_task(codebook: Codebook, task: Task) -> Codebook:

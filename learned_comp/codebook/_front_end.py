@@ -9,14 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, array_of
-from learned_comp._base._errors import InputError
-from learned_comp._base.checks._idle import derived
-from learned_comp.channels import _combining
-from learned_comp.channels._combining import Layout, front_end_of
-from learned_comp.channels._settings import Fading
-from learned_comp.channels.fading._precoding import Precoding, by_turns, turns_of
-from learned_comp.channels.noise._gaussian import Gaussian
+from learned_comp._base import Array, InputError, array_of, derived
+from learned_comp.channels import Fading, Gaussian, Layout, Precoding, by_turns, combining, front_end_of, turns_of
 from learned_comp.codebook import _traced_arrays
 from learned_comp.codebook._contents import Contents
 from learned_comp.codebook._decoder import Decoder
@@ -28,7 +22,7 @@ from learned_comp.codebook._tracing import Traced, trace
 MAX_PRODUCTS = 2**17  # uses x (antennas + columns) x columns², the size of a program that solves for the columns
 
 
-class FrontEnd:
+class StoredFrontEnd:
     def __init__(self, decoder: Decoder, radio: Radio) -> None:
         self.decoder, self.radio, self.contents = decoder, radio, decoder.contents
         task, self.uses = self.contents.task, decoder.layout.uses
@@ -106,33 +100,33 @@ class FrontEnd:
     def _features(self, xp: Any, y: Any, known: Any, active: Any, point: Any) -> Any:
         radio, layout = self.radio, self.layout
         if layout.front_end == "aggregate":
-            found = _combining.aggregate(xp, *_combining.reweighted(xp, y, known, radio.reweighting), layout.nodes)
+            found = combining.summed(xp, *combining.reweighted(xp, y, known, radio.reweighting), layout.nodes)
         elif layout.front_end == "separate":
             found = self._separated(xp, y, known, point)
         elif radio.csi == "full":
-            found = _combining.beamformed(xp, y, known)
+            found = combining.beamformed(xp, y, known)
         else:
             assert radio.gains is not None
-            found = _combining.direct(xp, y[..., : layout.streams] / np.sqrt(radio.gains)[:, None])
+            found = combining.direct(xp, y[..., : layout.streams] / np.sqrt(radio.gains)[:, None])
         if layout.counted:
-            found = _combining.with_count(xp, found, layout, active / layout.nodes)
+            found = combining.with_count(xp, found, layout, active / layout.nodes)
         return self.decoder.adapt(found, layout, xp)
 
     def _separated(self, xp: Any, y: Any, links: Any, point: Any) -> Any:
         radio = self.radio
-        n0 = (xp.exp((radio.snr_db - point) * (math.log(10) / 10)) * radio.noise).clip(_combining.LEAST_N0, 1e30)
+        n0 = (xp.exp((radio.snr_db - point) * (math.log(10) / 10)) * radio.noise).clip(combining.LEAST_N0, 1e30)
 
         def equalise(centred: Any, g: Any) -> tuple[Any, Any]:
-            return _combining.lmmse(xp, *_combining.reweighted(xp, centred, g, radio.reweighting), n0[..., None, None])
+            return combining.lmmse(xp, *combining.reweighted(xp, centred, g, radio.reweighting), n0[..., None, None])
 
-        moments = _combining.symbol_moments(np, self.contents.tables, self.contents.task.prior, self.layout.nodes)
-        return _combining.separate(xp, y, links, *moments, equalise)
+        moments = combining.symbol_moments(np, self.contents.tables, self.contents.task.prior, self.layout.nodes)
+        return combining.separate(xp, y, links, *moments, equalise)
 
 
-def front_end_for(decoder: Decoder) -> FrontEnd | None:
+def front_end_for(decoder: Decoder) -> StoredFrontEnd | None:
     """None for a design that was not made for fading."""
     radio = decoder.contents.receiver.radio or _described(decoder.contents)
-    found = None if radio is None else FrontEnd(decoder, radio)
+    found = None if radio is None else StoredFrontEnd(decoder, radio)
     return found if found is not None and decoder.layout.reads(found.layout) else None
 
 

@@ -16,8 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, fx, nn
 
-from learned_comp._base._errors import InputError
-from learned_comp._base._torch import evaluating
+from learned_comp._base import InputError, evaluating
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._tracing import Traced, trace
 from learned_comp.codebook.lowering._cells import Cells, elementwise, linear, moved

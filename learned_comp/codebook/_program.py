@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import InputError, brief
+from learned_comp._base import Array, InputError, brief
 
 UNARY: dict[str, Callable[..., Array]] = {
     "exp": np.exp, "log": np.log, "sqrt": np.sqrt, "abs": np.abs, "floor": np.floor,

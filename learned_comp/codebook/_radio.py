@@ -7,13 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, numbers
-from learned_comp._base._errors import InputError, check_choice, check_count, check_number
-from learned_comp.channels._channel import Channel
-from learned_comp.channels._equivalent import separating_noise
-from learned_comp.channels._settings import CSI_MODES, MAX_ANTENNAS, precodes
-from learned_comp.channels.fading._precoding import turns_of
-from learned_comp.channels.noise._additive import Additive
+from learned_comp._base import Array, InputError, check_choice, check_count, check_number, numbers
+from learned_comp.channels import CSI_MODES, MAX_ANTENNAS, Additive, Channel, precodes, separating_noise, turns_of
 
 MAX_ROUNDS = 16
 
@@ -65,7 +60,7 @@ def radio_for(channel: Channel, tables: Array, nodes: int, power: str, reweighti
         return None
     assert isinstance(channel, Additive)
     if precodes(fading):
-        from learned_comp.channels.fading._calibration import Turn
+        from learned_comp.channels import Turn
 
         found = np.zeros(tables.shape[-1])
         for senders, uses in turns_of(scheduled_in(tables, nodes)):

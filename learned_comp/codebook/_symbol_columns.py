@@ -4,9 +4,8 @@ import re
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, from_axes
-from learned_comp._base._errors import InputError, brief
-from learned_comp.problem._task import Task
+from learned_comp._base import Array, InputError, brief, from_axes
+from learned_comp.problem import Task
 
 PROBABILITY = re.compile(r"p|pr|p ?\(.*\)|p_?[xsi]|pmf|(prob|prior|freq|weight).*")
 LABEL = re.compile(r".*(label|bit|gray|name|comment|note|word|hex|binary).*")

@@ -4,14 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator, to_axes
-from learned_comp.channels._combining import Layout, received_sum
-from learned_comp.channels.noise._law import Counting
+from learned_comp._base import Array, generator, to_axes
+from learned_comp.channels import Counting, Layout, received_sum
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._tracing import join, nearest, take, trace
-from learned_comp.problem._states import MAX_STATES, States
-from learned_comp.problem._stream import Stream, some_states
-from learned_comp.problem._task import Task
+from learned_comp.problem import MAX_STATES, States, Stream, Task, some_states
 
 COINCIDE = 1e-9  # points closer than this are one point
 SAMPLED_POINTS = 4096

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 from learned_comp.codebook._tracing import Traced, join
 
 SMALL_MATRIX = 2**13  # entries of a matrix of ones and zeros that may stand for a sum

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 from learned_comp.codebook._program import Program, Step
 
 

@@ -6,10 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import InputError, Notice, brief
-from learned_comp._base._files import PathLike
-from learned_comp._base.checks._kinds import checked
+from learned_comp._base import Array, InputError, Notice, PathLike, brief, checked
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.codebook._symbol_columns import (
     LABEL,
@@ -19,11 +16,8 @@ from learned_comp.codebook._symbol_columns import (
     prior_notes,
     symbols_among,
 )
-from learned_comp.problem._task import Task
-from learned_comp.readers import _array_files
-from learned_comp.readers._cells import looks_numeric
-from learned_comp.readers._csv import read_sheet
-from learned_comp.readers._sheet import Row, Sheet
+from learned_comp.problem import Task
+from learned_comp.readers import ARRAY_SUFFIXES, Row, Sheet, looks_numeric, pick, read_arrays, read_sheet
 
 _REAL, _IMAGINARY = ("i", "re", "real", "in-phase", "inphase"), ("q", "im", "imag", "imaginary", "quadrature")
 _KEYS = {"stream": 0, "table": 1, "node": 1, "index": 2, "": 2, "use": 3}  # columns that place a row, and their axes
@@ -39,12 +33,12 @@ def read_codebook(source: PathLike, task: Task) -> Codebook:
     A bare table decodes by the nearest induced point. Nothing is rescaled.
     """
     path, notes = Path(source), list[str]()
-    if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".dat", ".xlsx", *_array_files.SUFFIXES):
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".dat", ".xlsx", *ARRAY_SUFFIXES):
         return Codebook.load(source)
-    if path.suffix.lower() in _array_files.SUFFIXES:
-        arrays = _array_files.read_arrays(path)
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        arrays = read_arrays(path)
         names = ("stream_symbols",) * (task.outputs > 1) + ("symbols", "codebook", "constellation", "table", "x")
-        symbols = _from_array(path, _array_files.pick(path, arrays, names), task, notes)
+        symbols = _from_array(path, pick(path, arrays, names), task, notes)
         if "levels" in arrays and not np.array_equal(arrays["levels"].ravel(), task.levels):
             raise InputError(f"{path} is for the levels {brief(arrays['levels'].ravel().tolist())}, not task.levels")
         for name in (name for name, array in arrays.items() if PROBABILITY.fullmatch(name) and array.dtype.kind == "f"):

@@ -4,13 +4,13 @@ import contextlib
 import math
 from dataclasses import dataclass
 
-from learned_comp._base._errors import NotApplicable, check_count, check_kind, check_number
-from learned_comp.channels._channel import Channel
-from learned_comp.codebook._codebook import Codebook
+from learned_comp._base import NotApplicable, check_count, check_kind, check_number
+from learned_comp.channels import Channel
+from learned_comp.codebook import Codebook
 from learned_comp.coding import _trials
 from learned_comp.coding._sum_code import MAX_FRAME, MAX_USES, SumCode, check_additive
 from learned_comp.coding._whole_sums import whole_sum
-from learned_comp.problem._task import Task
+from learned_comp.problem import Task
 
 GROWTH = 1.04  # of the uses, from one try to the next
 CONFIDENCE = 0.9  # that a code's error is below the wanted one

@@ -7,7 +7,7 @@ that encoding is a running sum. Each message symbol joins two corners that are f
 import numpy as np
 from scipy import fft
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 
 NEIGHBOURHOOD = 400  # corners that are searched for short cycles
 ITERATIONS = 80

@@ -8,20 +8,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from learned_comp._base._errors import check_count
-from learned_comp._base._files import write_atomic, write_json
-from learned_comp._base._imports import library_versions
-from learned_comp._base._progress import stage
-from learned_comp._base._workers import in_parallel
+from learned_comp._base import check_count, in_parallel, library_versions, stage, write_atomic, write_json
 from learned_comp.channels import Gaussian
 from learned_comp.coding import _trials
 from learned_comp.coding._sum_code import MAX_USES, SumCode
-from learned_comp.evaluation._finding import Row
-from learned_comp.problem._task import Task
-from learned_comp.report._page import Page
-from learned_comp.report._results import VERSION, rows_as_csv
-from learned_comp.report._style import figure, look
-from learned_comp.report._tables import Table
+from learned_comp.evaluation import Row
+from learned_comp.problem import Task
+from learned_comp.report import VERSION, Page, Table, figure, look, rows_as_csv
 
 FIXED_USES = (1.0, 1.4, 2.5, 4.0)
 INCREMENTAL, UNCODED = "incremental redundancy", "uncoded SumComp"

@@ -8,14 +8,22 @@ from typing import Any
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, from_axes, generator, to_axes
-from learned_comp._base._errors import InputError, NotApplicable, check_count, check_kind, check_number
-from learned_comp._base._threads import one_thread
-from learned_comp.channels._channel import Channel
-from learned_comp.channels._settings import is_perfect
+from learned_comp._base import (
+    Array,
+    InputError,
+    NotApplicable,
+    check_count,
+    check_kind,
+    check_number,
+    from_axes,
+    generator,
+    one_thread,
+    to_axes,
+)
+from learned_comp.channels import Channel, is_perfect
 from learned_comp.coding._cycle_code import CycleCode
 from learned_comp.coding._whole_sums import whole_sum
-from learned_comp.problem._task import Task
+from learned_comp.problem import Task
 
 MAX_FRAME, MAX_USES = 10_000, 64
 MAX_BELIEFS = 2**25  # real symbols x the prime

@@ -7,15 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, derive_seed, from_axes, generator, to_axes
-from learned_comp.baselines._sumcomp import sumcomp
-from learned_comp.channels._channel import Channel
-from learned_comp.codebook._codebook import Codebook
+from learned_comp._base import Array, derive_seed, from_axes, generator, to_axes
+from learned_comp.baselines import sumcomp
+from learned_comp.channels import Channel
+from learned_comp.codebook import Codebook
 from learned_comp.coding._sum_code import MAX_USES, SumCode, least_length, prime_and_seal, residue_likelihoods
-from learned_comp.experiment._settings import Evaluation
-from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task
-from learned_comp.report._compare import compare
+from learned_comp.experiment import Evaluation
+from learned_comp.problem import Link, Task
+from learned_comp.studies import compare
 
 FIRST_TRY = 1.12  # times the uses at the limit
 INCREMENT = 0.04  # of what was sent so far

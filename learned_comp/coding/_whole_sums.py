@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator, group, numbers
-from learned_comp._base._errors import InputError, NotApplicable, brief
-from learned_comp.problem._functions import all_inputs, tabulable
-from learned_comp.problem._stream import Stream
+from learned_comp._base import Array, InputError, NotApplicable, brief, generator, group, numbers
+from learned_comp.problem import Stream, all_inputs, tabulable
 
 MAX_PRIME = 1021
 PROBES = 2**19  # level indices in each kind of sample on which the form is checked, where not all inputs can be

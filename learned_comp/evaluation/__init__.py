@@ -1,1 +1,21 @@
 """Scoring: exact errors, simulation, intervals and rows."""
+
+from typing import TYPE_CHECKING
+
+from learned_comp._base import offered
+
+if TYPE_CHECKING:
+    from learned_comp.evaluation._evaluator import Entry, Evaluator
+    from learned_comp.evaluation._finding import Row, as_ranked, point_text
+    from learned_comp.evaluation._leakage import leakage
+    from learned_comp.evaluation._rows import Results, design_point, headline_rows, point_key, ranked, verdict
+    from learned_comp.evaluation._scoring import (
+        decide,
+        exact_own,
+        radiated,
+        transmit,
+        transmit_symbols,
+        with_separation,
+    )
+else:
+    __getattr__ = offered(__name__, __file__)

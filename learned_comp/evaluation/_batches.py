@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp.problem._task import Task, draw_inputs
+from learned_comp._base import Array
+from learned_comp.problem import Task, draw_inputs
 
 
 class Batch(NamedTuple):
@@ -15,7 +15,7 @@ class Batch(NamedTuple):
     weights: Array | None = None  # of each output's error, [N, L], where rare inputs were drawn often
 
 
-class Batches:
+class ScoringInputs:
     """From a task's held-back readings, from its prior, or from tilted priors where rare inputs make f's variance."""
 
     def __init__(self, task: Task) -> None:

@@ -8,21 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, derive_seed, generator
-from learned_comp._base._progress import stage
-from learned_comp._base._workers import cores, in_parallel
-from learned_comp.baselines.parts._optimal import optimal_decoder
-from learned_comp.channels._alphabet import pick_symbols
-from learned_comp.channels._channel import Channel, is_ideal, layout_of
-from learned_comp.channels._settings import precodes
-from learned_comp.channels._simulator import Simulator
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._fitting import channel_for
-from learned_comp.codebook._radio import scheduled_in
+from learned_comp._base import Array, cores, derive_seed, generator, in_parallel, stage
+from learned_comp.baselines import optimal_decoder
+from learned_comp.channels import Channel, Simulator, is_ideal, layout_of, pick_symbols, precodes
+from learned_comp.codebook import Codebook, channel_for, scheduled_in
 from learned_comp.evaluation._monte_carlo import RESOLVED, Job, MonteCarlo, decibels
 from learned_comp.evaluation._scoring import decide, exact_own, finest_moments
-from learned_comp.experiment._experiment import Experiment, points_of
-from learned_comp.problem._task import draw_inputs
+from learned_comp.experiment import Experiment, points_of
+from learned_comp.problem import draw_inputs
 
 ROW_WORK = 1e9  # operations; a very wide decoder gets fewer samples, and says so
 OFF_DESIGN = 0.15  # the share of that for the other points of a curve

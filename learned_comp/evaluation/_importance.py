@@ -11,21 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, derive_seed, generator, to_axes
-from learned_comp.channels._channel import Channel, medium_of
-from learned_comp.channels._settings import is_perfect
-from learned_comp.channels._simulator import Simulator
-from learned_comp.channels.noise._additive import AdditiveLaw
-from learned_comp.channels.noise._law import Law
-from learned_comp.channels.noise._poisson import PoissonLaw
-from learned_comp.codebook._codebook import Codebook
+from learned_comp._base import Array, derive_seed, generator, to_axes
+from learned_comp.channels import AdditiveLaw, Channel, Law, PoissonLaw, Simulator, is_perfect, medium_of
+from learned_comp.codebook import Codebook
 from learned_comp.evaluation._scoring import transmit
 from learned_comp.evaluation._tilted_inputs import Listed, Tilted, Unlisted
-from learned_comp.problem._rare_inputs import PLAIN
-from learned_comp.problem._states import from_inputs
-from learned_comp.problem._task import Task
-from learned_comp.risk._criterion import ALL_PAIRS
-from learned_comp.risk._induced import by_histogram
+from learned_comp.problem import PLAIN, Task, from_inputs
+from learned_comp.risk import ALL_PAIRS, by_histogram
 
 OWN, WIDENED = 0.2, 0.3  # the shares of draws from the channel's own law and from wider ones
 WIDTHS = 4  # factors from 1.5 to beyond the rival's distance

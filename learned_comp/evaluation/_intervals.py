@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from scipy.special import gammaincinv, ndtr, stdtrit
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 
 
 @dataclass

@@ -5,12 +5,10 @@ import math
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, derive_seed, generator, group, to_axes
-from learned_comp._base._errors import NotApplicable
-from learned_comp.channels._channel import Channel, is_ideal
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.problem._states import States
-from learned_comp.problem._stream import Stream
+from learned_comp._base import Array, NotApplicable, derive_seed, generator, group, to_axes
+from learned_comp.channels import Channel, is_ideal
+from learned_comp.codebook import Codebook
+from learned_comp.problem import States, Stream
 
 WORK = 3e8  # likelihoods for a row
 SAMPLES = 2**12, 2**16  # the fewest and the most

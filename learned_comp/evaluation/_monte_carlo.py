@@ -9,19 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, derive_seed, generator
-from learned_comp.channels._draw import Draw
-from learned_comp.channels._simulator import Simulator
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._program import Program
-from learned_comp.evaluation._batches import Batch, Batches
+from learned_comp._base import Array, derive_seed, generator
+from learned_comp.channels import Draw, Simulator
+from learned_comp.codebook import Codebook, Program
+from learned_comp.evaluation._batches import Batch, ScoringInputs
 from learned_comp.evaluation._importance import LARGEST_WEIGHT, ImportanceSampler, confusions
 from learned_comp.evaluation._intervals import Tally
 from learned_comp.evaluation._scoring import transmit
 from learned_comp.evaluation._tilted_inputs import Listed, Unlisted
-from learned_comp.experiment._experiment import Experiment
-from learned_comp.problem._rare_inputs import PLAIN
-from learned_comp.risk._quadrature import FLOOR
+from learned_comp.experiment import Experiment
+from learned_comp.problem import PLAIN
+from learned_comp.risk import FLOOR
 
 CHUNK = 8192
 LEAST_SAMPLES, LEAST_UNITS = 16_000, 40  # before a narrow interval is believed
@@ -63,7 +61,7 @@ class MonteCarlo:
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
         self.task = experiment.task
-        self.batches = Batches(self.task)
+        self.batches = ScoringInputs(self.task)
         self.variance = self.batches.variance
         self.gaps = np.array([_least_gap(stream.values) for stream in self.task.streams])
         self._confusions: dict[Codebook, Listed | Unlisted | None] = {}

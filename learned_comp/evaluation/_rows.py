@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook import Codebook
 from learned_comp.evaluation._finding import Row, finding, level
 
 

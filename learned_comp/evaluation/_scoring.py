@@ -6,22 +6,21 @@ from dataclasses import asdict, replace
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, to_axes
-from learned_comp.channels import Channel
-from learned_comp.channels._alphabet import alphabet_of, pick_symbols
-from learned_comp.channels._channel import layout_of
-from learned_comp.channels._draw import Draw
-from learned_comp.channels._settings import precodes
-from learned_comp.channels._simulator import Simulator
-from learned_comp.channels.fading._precoding import turns_of
-from learned_comp.channels.noise._law import Law
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._fitting import channel_for
-from learned_comp.codebook._radio import scheduled_in
-from learned_comp.problem._stream import Stream
-from learned_comp.risk._criterion import separation
-from learned_comp.risk._quadrature import FLOOR, Moments
-from learned_comp.risk._risk import exact_moments
+from learned_comp._base import Array, to_axes
+from learned_comp.channels import (
+    Channel,
+    Draw,
+    Law,
+    Simulator,
+    alphabet_of,
+    layout_of,
+    pick_symbols,
+    precodes,
+    turns_of,
+)
+from learned_comp.codebook import Codebook, channel_for, scheduled_in
+from learned_comp.problem import Stream
+from learned_comp.risk import FLOOR, Moments, exact_moments, separation
 
 LEFT_OUT = 1e-4
 
@@ -85,7 +84,7 @@ def radiated(codebook: Codebook, channel: Channel, highest: bool = False) -> Cod
     fading, task = channel_for(codebook, channel).fading, codebook.task
     if fading is None or not precodes(fading):
         return codebook
-    from learned_comp.channels.fading._calibration import Turn
+    from learned_comp.channels import Turn
 
     factors = np.zeros((codebook.uses, task.nodes, task.outputs))
     for nodes, uses in turns_of(scheduled_in(codebook.tables, task.nodes)):

@@ -7,13 +7,11 @@ import numpy as np
 import torch
 from scipy.special import logsumexp, softmax
 
-from learned_comp._base._arrays import Array
-from learned_comp.channels.noise._law import Law
-from learned_comp.codebook._table_decoder import same_point
-from learned_comp.problem._rare_inputs import PLAIN
-from learned_comp.problem._states import States
-from learned_comp.problem._stream import Stream
-from learned_comp.risk._criterion import distance, hard_states
+from learned_comp._base import Array
+from learned_comp.channels import Law
+from learned_comp.codebook import same_point
+from learned_comp.problem import PLAIN, States, Stream
+from learned_comp.risk import distance, hard_states
 
 NEIGHBOURS = 128  # of a listed input
 RIVALS, MOST_RIVALS = 6, 40  # of those, for each axis and in all: the ones that cost most

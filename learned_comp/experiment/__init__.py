@@ -1,1 +1,27 @@
 """Experiment files: settings, schema and presets."""
+
+from typing import TYPE_CHECKING
+
+from learned_comp._base import offered
+
+if TYPE_CHECKING:
+    from learned_comp.experiment import _schema as schema
+    from learned_comp.experiment import _yaml as yaml_text
+    from learned_comp.experiment._experiment import (
+        Experiment,
+        alone,
+        analytic_design,
+        build,
+        codebook_files,
+        methods_of,
+        points_of,
+        presets,
+        read_keys,
+        section,
+    )
+    from learned_comp.experiment._fingerprints import check_fingerprints, fingerprints_of
+    from learned_comp.experiment._parts import PARTS, Parts
+    from learned_comp.experiment._settings import Evaluation, Federation, Training
+    from learned_comp.experiment._sizes import check_batch, row_width
+else:
+    __getattr__ = offered(__name__, __file__)

@@ -8,27 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import derive_seed, plain, settle
-from learned_comp._base._errors import InputError, check_choice, check_count, unknown
-from learned_comp._base._files import PathLike, read_text
-from learned_comp._base.checks._idle import warn_idle
-from learned_comp._base.checks._kinds import check_fields, checked
-from learned_comp.baselines import _methods
-from learned_comp.channels import Channel
-from learned_comp.channels._channel import check_fits, describe_channel
-from learned_comp.channels.noise._registry import LAWS
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._codebook_file import describe_task
+from learned_comp._base import (
+    InputError,
+    PathLike,
+    check_choice,
+    check_count,
+    check_fields,
+    checked,
+    derive_seed,
+    plain,
+    read_text,
+    settle,
+    unknown,
+    warn_idle,
+)
+from learned_comp.baselines import BASELINES, design_named
+from learned_comp.channels import LAWS, Channel, check_fits, describe_channel
+from learned_comp.codebook import Codebook, describe_task
 from learned_comp.experiment import _schema, _yaml
 from learned_comp.experiment._parts import PARTS, Parts, check_description, construct
 from learned_comp.experiment._settings import Data, Evaluation, Training
-from learned_comp.problem._link import Link, table_count
-from learned_comp.problem._readings import read_readings
-from learned_comp.problem._task import Task
+from learned_comp.problem import Link, Task, read_readings, table_count
 
 PRESETS = Path(__file__).parent / "presets"
 MAX_BYTES = MAX_SYMBOLS = 2**20
-METHODS = ("learned", *_methods.METHODS)
+METHODS = ("learned", *BASELINES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +86,7 @@ class Experiment:
         warn_idle("evaluation", self.evaluation, {"retrain": reason})
         warn_idle("train", self.train, dict.fromkeys(("objective", "criterion_weight", "start", "slack_db"), reason))
         for name in ("channelcomp", "sumcomp"):
-            if not any(_methods.METHODS[method].options == name for method in methods):
+            if not any(BASELINES[method].options == name for method in methods):
                 options = section(self.keys, name)
                 warn_idle(name, options, dict.fromkeys(dataclasses.asdict(options), "on any of the methods"))
 
@@ -134,7 +138,7 @@ def analytic_design(experiment: Experiment, method: str, made: Codebook | None =
     """`made` hands in this design from a worker, to be kept for later calls."""
     options = section(experiment.keys, "channelcomp"), section(experiment.keys, "sumcomp")
     problem = experiment.task, experiment.channel, experiment.link, experiment.seed
-    return _methods.design(method, *problem, *options, made)
+    return design_named(method, *problem, *options, made)
 
 
 def presets() -> list[str]:
@@ -210,7 +214,7 @@ def _channel(given: dict[str, Any], keys: dict[str, Any], seed: int) -> Channel:
         if key in _schema.OPTIONAL:
             arguments |= {} if value is None else {name: section(keys, key)}
         elif key in _schema.OBJECTS and value is not None:
-            from learned_comp._base._torch import torch_seed
+            from learned_comp._base import torch_seed
 
             with torch_seed(derive_seed(seed, key)):  # a medium may have random weights
                 arguments[name] = construct(key, value)

@@ -11,12 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._errors import InputError, Notice
-from learned_comp._base._fingerprint import fingerprint, matches
-from learned_comp.codebook._codebook import Codebook
+from learned_comp._base import InputError, Notice, fingerprint, matches
+from learned_comp.codebook import Codebook
 from learned_comp.experiment._experiment import Experiment
-from learned_comp.problem._builtins import BUILTINS
-from learned_comp.problem._stream import Stream
+from learned_comp.problem import BUILTINS, Stream
 
 PROBES = 256  # inputs of each kind on which a function is tried, where it is too large to list
 _MEANS = ("encoder", "decoder", "optimizer", "scheduler")  # a change to these leaves the problem as it was

@@ -6,9 +6,7 @@ from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
 
-from learned_comp._base._arrays import numbers
-from learned_comp._base._errors import InputError, brief
-from learned_comp._base._imports import describe_object, import_object
+from learned_comp._base import InputError, brief, describe_object, import_object, numbers
 
 
 @dataclass(frozen=True, eq=False)

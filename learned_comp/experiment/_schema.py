@@ -11,15 +11,12 @@ import typing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from learned_comp._base._arrays import plain
-from learned_comp._base._errors import InputError, brief, check_number
-from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
-from learned_comp.channels import Fading, Impairments
-from learned_comp.channels.noise._registry import LAWS
+from learned_comp._base import InputError, brief, check_number, plain
+from learned_comp.baselines import ChannelCompOptions, SumCompOptions
+from learned_comp.channels import LAWS, Fading, Impairments
 from learned_comp.experiment._parts import PARTS, Parts
 from learned_comp.experiment._settings import Data, Evaluation, Federation, Training
-from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task
+from learned_comp.problem import Link, Task
 
 REQUIRED = ("task.function", "task.nodes", "task.levels")
 OPTIONAL = ("channel.fading", "channel.impairments")  # sections that are null until one of their keys is set

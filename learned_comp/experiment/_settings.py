@@ -3,10 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from learned_comp._base._arrays import settle
-from learned_comp._base._errors import InputError, check_choice, check_count, check_number
-from learned_comp._base.checks._idle import warn_idle
-from learned_comp._base.checks._kinds import check_fields
+from learned_comp._base import InputError, check_choice, check_count, check_fields, check_number, settle, warn_idle
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,6 @@
 """How much memory a training step takes, and the limits on it."""
 
-from learned_comp._base._errors import InputError
+from learned_comp._base import InputError
 from learned_comp.experiment._experiment import Experiment
 
 MAX_INDICES = 2**26  # in a batch, which is held whole

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from learned_comp._base._errors import InputError
+from learned_comp._base import InputError
 
 MAX_VALUES, MAX_DEPTH = 300_000, 16  # after aliases are expanded
 _INT, _FLOAT = "tag:yaml.org,2002:int", "tag:yaml.org,2002:float"

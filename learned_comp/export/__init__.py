@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
-from learned_comp._base._errors import InputError, check_choice
-from learned_comp._base._files import PathLike, write_atomic
-from learned_comp._base.checks._kinds import checked
-from learned_comp.codebook._codebook import Codebook
+from learned_comp._base import InputError, PathLike, check_choice, checked, write_atomic
+from learned_comp.codebook import Codebook
 
 __all__ = ["FORMATS", "Exported", "export"]
 

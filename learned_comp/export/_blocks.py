@@ -1,6 +1,6 @@
 """Python modules of Sionna and GNU Radio blocks, each with its arrays in an NPZ file beside it."""
 
-from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook import Codebook
 from learned_comp.export import _numpy, _source
 from learned_comp.export._common import Files, fields, npz, template
 from learned_comp.export._front_end import front_arrays, held_front_end, python_receiver

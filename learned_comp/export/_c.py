@@ -4,15 +4,13 @@ import math
 
 import numpy as np
 
-from learned_comp._base._arrays import from_axes, to_axes
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._decision_table import obstacle
-from learned_comp.codebook._front_end import FrontEnd
+from learned_comp._base import from_axes, to_axes
+from learned_comp.codebook import Codebook, StoredFrontEnd, obstacle
 from learned_comp.export import _c_source as c
 from learned_comp.export._common import Files, check_single_precision, identifier, loss_note, template
 from learned_comp.export._fixed_point import fixed_decoder, fraction_bits
 from learned_comp.export._front_end import PREFIX, channel_size, held_front_end, listed
-from learned_comp.problem._quantiser import cells_of
+from learned_comp.problem import cells_of
 
 
 def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
@@ -63,7 +61,7 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     return {f"{stem}.h": template("codebook.h.txt", point=c.real(codebook.decoder.point), **sizes, **parts, **names)}
 
 
-def _receiver(front: FrontEnd, name: str) -> str:
+def _receiver(front: StoredFrontEnd, name: str) -> str:
     constants, statements, work = c.decoder(front.program, name, PREFIX)
     return template(
         "receiver.h.txt",

@@ -4,8 +4,8 @@ import textwrap
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp.codebook._program import UNARY, Program
+from learned_comp._base import Array
+from learned_comp.codebook import UNARY, Program
 
 _OPERATORS = {
     "add": "{} + {}",

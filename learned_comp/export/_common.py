@@ -9,10 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator, to_axes
-from learned_comp._base._errors import InputError
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._decision_table import DecisionTable, obstacle
+from learned_comp._base import Array, InputError, generator, to_axes
+from learned_comp.codebook import Codebook, DecisionTable, obstacle
 
 Files = dict[str, str | bytes]
 

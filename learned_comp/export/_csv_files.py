@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._files import csv_cell
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._decision_table import cell_centres
+from learned_comp._base import csv_cell
+from learned_comp.codebook import Codebook, cell_centres
 from learned_comp.export._common import Files, table_or_note
 
 

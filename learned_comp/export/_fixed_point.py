@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._decision_table import cell_centres, extent
+from learned_comp._base import Array
+from learned_comp.codebook import Codebook, cell_centres, extent
 
 CELLS, TOP = 256, 32767
 

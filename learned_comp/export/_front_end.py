@@ -1,15 +1,14 @@
 """What the formats share to hold a fading design's front end. Its arrays are named f0, f1, ..."""
 
-from learned_comp._base._arrays import Array
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._front_end import FrontEnd
+from learned_comp._base import Array
+from learned_comp.codebook import Codebook, StoredFrontEnd
 from learned_comp.export import _source
 from learned_comp.export._common import template
 
 PREFIX = "f"
 
 
-def held_front_end(codebook: Codebook, entry: str, notes: list[str]) -> FrontEnd | None:
+def held_front_end(codebook: Codebook, entry: str, notes: list[str]) -> StoredFrontEnd | None:
     """The front end to export under the name `entry`, if there is one; with notes on what is left to the user."""
     front, layout = codebook.front_end, codebook.decoder.layout
     precoded = front is not None and front.layout.front_end == "direct"
@@ -32,15 +31,15 @@ def listed(shape: tuple[int, ...] | None) -> str:
     return ", ".join(map(str, shape or ()))
 
 
-def channel_size(front: FrontEnd) -> str:
+def channel_size(front: StoredFrontEnd) -> str:
     return "none" if front.channel_shape is None else f"complex [{listed(front.channel_shape)}] for each result"
 
 
-def front_arrays(front: FrontEnd | None) -> dict[str, Array]:
+def front_arrays(front: StoredFrontEnd | None) -> dict[str, Array]:
     return {} if front is None else _source.arrays(front.program, PREFIX)
 
 
-def python_receiver(front: FrontEnd | None, name: str, language: str) -> str:
+def python_receiver(front: StoredFrontEnd | None, name: str, language: str) -> str:
     """The text that the template `name` adds to a module."""
     if front is None:
         return ""
@@ -49,7 +48,7 @@ def python_receiver(front: FrontEnd | None, name: str, language: str) -> str:
     return template(name, meaning=front.channel_meaning, piece=_source.piece(front.program), body=body, **shapes)
 
 
-def model_inputs(front: FrontEnd) -> dict[str, list[int]]:
+def model_inputs(front: StoredFrontEnd) -> dict[str, list[int]]:
     """The real inputs of a receiver's model and their shapes for one result, in the program's order."""
     shapes = {"antennas": [*front.antennas_shape, 2]}
     if front.channel_shape is not None:

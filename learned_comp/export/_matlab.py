@@ -4,8 +4,7 @@ import io
 
 from scipy.io import savemat
 
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._front_end import FrontEnd
+from learned_comp.codebook import Codebook, StoredFrontEnd
 from learned_comp.export import _source
 from learned_comp.export._common import Files, fields, identifier, table_fields, table_or_note, template
 from learned_comp.export._front_end import PREFIX, channel_size, front_arrays, held_front_end, listed
@@ -42,7 +41,7 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     return files if front is None else files | {f"{name}_receive.m": _receiver(front, name)}
 
 
-def _receiver(front: FrontEnd, name: str) -> str:
+def _receiver(front: StoredFrontEnd, name: str) -> str:
     return template(
         "receive.m.txt",
         name=name,

@@ -1,13 +1,12 @@
 """NPZ: the tables, the decision table, and the decoder's arrays with a NumPy module that runs them."""
 
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._front_end import FrontEnd
+from learned_comp.codebook import Codebook, StoredFrontEnd
 from learned_comp.export import _source
 from learned_comp.export._common import Files, fields, npz, table_fields, table_or_note, template
 from learned_comp.export._front_end import front_arrays, held_front_end, python_receiver
 
 
-def module(codebook: Codebook, stem: str, front: FrontEnd | None) -> str:
+def module(codebook: Codebook, stem: str, front: StoredFrontEnd | None) -> str:
     program = codebook.decoder.program
     values = {"body": _source.body(program, "numpy", 4), "piece": _source.piece(program), "width": program.width}
     decoder = template("numpy.py.txt", stem=stem, plain=codebook.decoder.plain, **values)

@@ -4,11 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, to_axes
-from learned_comp._base._imports import require
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._front_end import FrontEnd
-from learned_comp.codebook._program import Program
+from learned_comp._base import Array, require, to_axes
+from learned_comp.codebook import Codebook, Program, StoredFrontEnd
 from learned_comp.export import _source
 from learned_comp.export._common import Files, about, check_single_precision
 from learned_comp.export._front_end import held_front_end, model_inputs
@@ -80,7 +77,7 @@ def _decoder(program: Program) -> bytes:
     return graph.model(given, "decided", [program.widths[-1]])
 
 
-def _receiver(front: FrontEnd) -> bytes:
+def _receiver(front: StoredFrontEnd) -> bytes:
     graph, shapes, decoder = _Graph(), model_inputs(front), front.decoder.program
     row = graph.add("Concat", *(graph.add("Flatten", name) for name in shapes if name != "point"), axis=1)
     _run(graph, decoder, _run(graph, front.program, row))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp.codebook._program import UNARY, Program
+from learned_comp._base import Array
+from learned_comp.codebook import UNARY, Program
 
 _ARITHMETIC = {"const": "{d}", "add": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}", "div": "{0} / {1}"}
 

@@ -6,9 +6,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from learned_comp._base._arrays import to_axes
-from learned_comp._base._imports import require
-from learned_comp.codebook._codebook import Codebook
+from learned_comp._base import require, to_axes
+from learned_comp.codebook import Codebook
 from learned_comp.export import _source
 from learned_comp.export._common import Files, about, check_single_precision, npz, template
 from learned_comp.export._front_end import PREFIX, front_arrays, held_front_end, model_inputs

@@ -1,6 +1,12 @@
 """Aggregation over the air, and the federated study."""
 
-from learned_comp._base._lazy import lazy_names
+from typing import TYPE_CHECKING
 
-# Not in `__all__`, as asking for it needs Flower.
-__getattr__ = lazy_names(__name__, {"._flower": ["OverTheAirFedAvg"]})
+from learned_comp._base import offered
+
+if TYPE_CHECKING:
+    from learned_comp.federated._aggregate import Aggregated, aggregate
+    from learned_comp.federated._federate import federate
+    from learned_comp.federated._flower import OverTheAirFedAvg
+else:
+    __getattr__ = offered(__name__, __file__)

@@ -11,13 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, derive_seed, generator, numbers, settle
-from learned_comp._base._errors import InputError, Notice, check_count, check_kind, check_number
-from learned_comp._base._threads import one_blas_thread
-from learned_comp.channels import Channel
-from learned_comp.channels._settings import pilot_share
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._fitting import channel_for, fitted_to
+from learned_comp._base import (
+    Array,
+    InputError,
+    Notice,
+    check_count,
+    check_kind,
+    check_number,
+    derive_seed,
+    generator,
+    numbers,
+    one_blas_thread,
+    settle,
+)
+from learned_comp.channels import Channel, pilot_share
+from learned_comp.codebook import Codebook, channel_for, fitted_to
 from learned_comp.federated._group import Group
 from learned_comp.federated._notices import notices
 from learned_comp.federated._privacy import epsilon_of, noise_seed

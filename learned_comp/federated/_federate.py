@@ -8,19 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learned_comp._base._errors import InputError, NotApplicable
-from learned_comp._base._progress import stage
-from learned_comp._base._workers import in_parallel
+from learned_comp._base import InputError, NotApplicable, in_parallel, stage
 from learned_comp.channels import Cauchy, Channel, Fading, Gaussian
-from learned_comp.evaluation._finding import Row
-from learned_comp.experiment._experiment import Experiment, alone, analytic_design, section
-from learned_comp.experiment._settings import Federation
+from learned_comp.evaluation import Row
+from learned_comp.experiment import Experiment, Federation, alone, analytic_design, section
 from learned_comp.federated._aggregate import Aggregator
 from learned_comp.federated._federated_report import Federated
 from learned_comp.federated._federated_training import Attack, FederatedTraining
 from learned_comp.federated._privacy import mu_of
-from learned_comp.problem._task import with_law
-from learned_comp.train._fit import learn
+from learned_comp.problem import with_law
+from learned_comp.train import learn
 
 METHODS = ("orthogonal", "analog", "sumcomp", "learned")
 

@@ -7,11 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, generator, numbers
-from learned_comp._base._errors import InputError, Notice
-from learned_comp._base._imports import require
-from learned_comp.experiment._settings import Federation
-from learned_comp.readers._array_files import read_arrays
+from learned_comp._base import Array, InputError, Notice, generator, numbers, require
+from learned_comp.experiment import Federation
+from learned_comp.readers import read_arrays
 
 TEST_SHARE = 0.25
 USUAL_SIZES = 0.05, 3.0  # of the features' root mean square

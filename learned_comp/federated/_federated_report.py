@@ -8,13 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from learned_comp._base._files import write_atomic, write_json
-from learned_comp._base._imports import library_versions
-from learned_comp.evaluation._finding import Row, point_text
-from learned_comp.report._page import Page
-from learned_comp.report._results import VERSION, rows_as_csv
-from learned_comp.report._style import figure, look
-from learned_comp.report._tables import Table
+from learned_comp._base import library_versions, write_atomic, write_json
+from learned_comp.evaluation import Row, point_text
+from learned_comp.report import VERSION, Page, Table, figure, look, rows_as_csv
 
 KIND = "federate"
 

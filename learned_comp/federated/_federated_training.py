@@ -10,11 +10,8 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import Array, derive_seed, generator
-from learned_comp._base._errors import InputError, Notice
-from learned_comp._base._imports import import_object
-from learned_comp._base._threads import one_thread
-from learned_comp.experiment._settings import Federation
+from learned_comp._base import Array, InputError, Notice, derive_seed, generator, import_object, one_thread
+from learned_comp.experiment import Federation
 from learned_comp.federated import _federated_data
 from learned_comp.federated._aggregate import Aggregator
 from learned_comp.federated._ranges import shared_scale

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array as NDArray
-from learned_comp._base._arrays import derive_seed, generator
-from learned_comp._base._imports import require
+from learned_comp._base import Array as NDArray
+from learned_comp._base import derive_seed, generator, require
 from learned_comp.channels import Channel
-from learned_comp.codebook._codebook import Codebook
+from learned_comp.codebook import Codebook
 from learned_comp.federated import _replies
 from learned_comp.federated._aggregate import Aggregator
 from learned_comp.federated._replies import LOG, Client, Model

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp._base._errors import InputError
+from learned_comp._base import Array, InputError, generator
 from learned_comp.federated._ranges import granted, joint_length, length, pieces, reported_scale, with_negative_part
 from learned_comp.federated._uplink import Uplink, is_vote
 

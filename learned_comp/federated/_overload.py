@@ -5,12 +5,10 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import bdtrc
 
-from learned_comp._base._arrays import Array, derive_seed, to_axes
-from learned_comp.channels._channel import layout_of
-from learned_comp.channels._combining import received_sum
-from learned_comp.channels._simulator import Simulator
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.evaluation._scoring import transmit
+from learned_comp._base import Array, derive_seed, to_axes
+from learned_comp.channels import Simulator, layout_of, received_sum
+from learned_comp.codebook import Codebook
+from learned_comp.evaluation import transmit
 
 TRIALS = 8192
 QUANTILES = np.array([0.5, 0.9, 0.998])  # of the energy when every node sends as loudly as it may

@@ -13,8 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import log_ndtr
 from torch import Tensor
 
-from learned_comp._base._arrays import derive_seed
-from learned_comp._base._errors import check_number
+from learned_comp._base import check_number, derive_seed
 from learned_comp.federated._ranges import pieces
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from torch import Tensor
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 from learned_comp.federated._uplink import CHUNK
 
 

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import InputError, brief
+from learned_comp._base import Array, InputError, brief
 
 Model = dict[str, Array]
 LOG = logging.getLogger("flwr")

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._errors import InputError, Notice, brief
+from learned_comp._base import InputError, Notice, brief
 from learned_comp.federated._ties import ties_of
 
 Path = tuple[Any, ...]  # the keys and places that lead to an entry

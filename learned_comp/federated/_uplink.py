@@ -8,15 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, derive_seed, to_axes
-from learned_comp._base._errors import InputError
-from learned_comp.channels import Channel
-from learned_comp.channels._alphabet import pick_symbols
-from learned_comp.channels._channel import is_ideal, layout_of
-from learned_comp.channels._simulator import Simulator
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._decision_table import DecisionTable, obstacle
-from learned_comp.evaluation._scoring import decide, radiated, transmit_symbols
+from learned_comp._base import Array, InputError, derive_seed, to_axes
+from learned_comp.channels import Channel, Simulator, is_ideal, layout_of, pick_symbols
+from learned_comp.codebook import Codebook, DecisionTable, obstacle
+from learned_comp.evaluation import decide, radiated, transmit_symbols
 from learned_comp.federated import _overload
 
 CHUNK = 2**16  # coordinates in flight, which bounds the memory

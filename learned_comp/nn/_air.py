@@ -7,16 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._errors import InputError, check_choice, check_count, check_kind
-from learned_comp._base._torch import as_complex, describe_tensor, no_autocast
-from learned_comp._base.checks._kinds import checked
-from learned_comp.channels._alphabet import Alphabet
-from learned_comp.channels._channel import Channel, check_fits, layout_of
-from learned_comp.channels._simulator import Simulator
+from learned_comp._base import (
+    InputError,
+    as_complex,
+    check_choice,
+    check_count,
+    check_kind,
+    checked,
+    describe_tensor,
+    no_autocast,
+)
+from learned_comp.channels import Alphabet, Channel, Simulator, check_fits, layout_of
 from learned_comp.nn._combiner import Combiner, first_rounds
 from learned_comp.nn._eager import eager, not_exportable
-from learned_comp.problem._link import MAX_USES
-from learned_comp.problem._task import MAX_NODES, MAX_OUTPUTS
+from learned_comp.problem import MAX_NODES, MAX_OUTPUTS, MAX_USES
 
 
 class Air(nn.Module):

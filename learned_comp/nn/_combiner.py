@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import Array
-from learned_comp.channels._channel import Channel, has_outliers
-from learned_comp.channels._combining import Layout, can_reweight
+from learned_comp._base import Array
+from learned_comp.channels import Channel, Layout, can_reweight, has_outliers
 from learned_comp.nn.heads._heads import SPEED
 
 # (threshold, steepness) for the channel estimate, the antennas' energy, and two rounds of residuals

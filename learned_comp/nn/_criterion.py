@@ -6,17 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import generator
-from learned_comp._base._errors import InputError, check_choice, check_count, check_kind, check_number
-from learned_comp._base._torch import describe_tensor
-from learned_comp.channels._channel import Channel
-from learned_comp.channels._equivalent import equivalent
+from learned_comp._base import (
+    InputError,
+    check_choice,
+    check_count,
+    check_kind,
+    check_number,
+    describe_tensor,
+    generator,
+)
+from learned_comp.channels import Channel, equivalent
 from learned_comp.nn._eager import eager
-from learned_comp.problem._stream import Stream
-from learned_comp.problem._task import Task
-from learned_comp.risk._criterion import ALL_PAIRS, Pairs
-from learned_comp.risk._faded_pairs import pairs_for
-from learned_comp.search._goals import hidden_gap
+from learned_comp.problem import Stream, Task
+from learned_comp.risk import ALL_PAIRS, Pairs, pairs_for
+from learned_comp.search import hidden_gap
 
 # At a collision the distance has no direction to grow in. A fixed, tiny displacement of every symbol gives it one.
 JITTER = 1e-7

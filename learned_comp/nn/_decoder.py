@@ -8,22 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp._base._torch import in_pieces, no_autocast
-from learned_comp.channels._channel import Channel, is_ideal, layout_of
-from learned_comp.channels._equivalent import equivalent
-from learned_comp.channels.fading._blind import combiner_of, is_rayleigh
-from learned_comp.codebook._contents import Receiver, receiver_for
-from learned_comp.codebook._tracing import join, trace
+from learned_comp._base import Array, generator, in_pieces, no_autocast
+from learned_comp.channels import Channel, array_of_antennas, equivalent, is_ideal, is_rayleigh, layout_of
+from learned_comp.codebook import Receiver, join, receiver_for, trace
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._readout import MAX_CLASSES, Decoding, Readout, is_discrete
 from learned_comp.nn.heads._grid_head import GridHead
 from learned_comp.nn.heads._heads import AggregateHead, DirectHead, Head, SeparateHead, compress
-from learned_comp.problem._states import States
-from learned_comp.problem._stream import some_states
-from learned_comp.risk import _transforms
-from learned_comp.risk._induced import by_histogram, known_medium
-from learned_comp.risk._risk import LISTED
+from learned_comp.problem import States, some_states
+from learned_comp.risk import LISTED, by_histogram, known_medium, transforms
 
 PROTOTYPES = 1024  # where a head cannot be exact anyway
 CORRECTION = 0.3  # scales the last layer, so that it moves the estimate slowly
@@ -160,14 +153,14 @@ class StructuredDecoder(Decoding):
         shared = shared and (layout.front_end != "separate" or stream.function.seems_symmetric)
         listed = stream.states(shared)
         few = listed is not None and len(listed) <= (LISTED if ideal else PROTOTYPES)
-        even = _transforms.applies(stream, shared) or (listed is not None and not heavy and stream.squared)
+        even = transforms.applies(stream, shared) or (listed is not None and not heavy and stream.squared)
         if ideal and not few and layout.axes <= 2 and even:
             self.exact = self.span is None and not heavy
             return GridHead(stream, layout, channel.numerics), None
         states = some_states(stream, shared, LISTED if few else PROTOTYPES, generator(seed, "prototypes"))
         if layout.front_end == "aggregate":
             self.nearly_optimal = few and stream.squared and self.span is None and is_rayleigh(channel, layout)
-            return AggregateHead(states, layout, index, combiner_of(channel, task.nodes)), states
+            return AggregateHead(states, layout, index, array_of_antennas(channel, task.nodes)), states
         if layout.front_end == "separate":
             return SeparateHead(states, layout, index, task.prior), states
         # The tables hold each stream's share of the power.

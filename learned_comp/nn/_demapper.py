@@ -4,14 +4,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import Array, derive_seed, from_axes, generator
-from learned_comp._base._errors import InputError, check_count, check_kind
-from learned_comp._base._torch import describe_tensor, first_tensor, no_autocast, torch_seed
-from learned_comp._base.checks._kinds import checked
-from learned_comp.channels._channel import Channel, layout_of, medium_of
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._contents import with_radio
-from learned_comp.codebook._fitting import fitted_to
+from learned_comp._base import (
+    Array,
+    InputError,
+    check_count,
+    check_kind,
+    checked,
+    derive_seed,
+    describe_tensor,
+    first_tensor,
+    from_axes,
+    generator,
+    no_autocast,
+    torch_seed,
+)
+from learned_comp.channels import Channel, layout_of, medium_of
+from learned_comp.codebook import Codebook, fitted_to, with_radio
 from learned_comp.nn._air import Air
 from learned_comp.nn._combiner import Combiner, first_rounds
 from learned_comp.nn._decoder import StructuredDecoder
@@ -20,7 +28,7 @@ from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._own_decoder import OwnDecoder, plain_network, readouts_for
 from learned_comp.nn._readout import Decoding
 from learned_comp.nn._stored_decoder import StoredDecoder
-from learned_comp.problem._task import draw_inputs
+from learned_comp.problem import draw_inputs
 
 TRIAL_SYMBOLS = 2**21  # sent at once, over all nodes and antennas, when a decoder is calibrated
 

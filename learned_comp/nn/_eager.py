@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from learned_comp._base._errors import InputError
+from learned_comp._base import InputError
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

@@ -4,20 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._errors import InputError
-from learned_comp._base._torch import as_complex, describe_tensor
-from learned_comp._base.checks._kinds import checked
-from learned_comp.channels._alphabet import alphabet_of, pick_symbols
-from learned_comp.channels._channel import Channel, check_fits
-from learned_comp.channels.fading._beamformers import random_beamformers
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._fitting import fitted_to
+from learned_comp._base import InputError, as_complex, checked, describe_tensor
+from learned_comp.channels import Channel, alphabet_of, check_fits, pick_symbols, random_beamformers
+from learned_comp.codebook import Codebook, fitted_to
 from learned_comp.nn._combiner import Combiner
 from learned_comp.nn._eager import eager
 from learned_comp.nn._own_table import OwnTable
 from learned_comp.nn._tables import Beamformers, LearnedTable, StoredTable, Table
-from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task
+from learned_comp.problem import Link, Task
 
 
 class Mapper(nn.Module):

@@ -5,22 +5,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._errors import InputError
-from learned_comp._base._progress import stage
-from learned_comp._base._torch import describe_tensor, no_autocast, straight_through
-from learned_comp._base.checks._kinds import checked
-from learned_comp.channels._channel import Channel
-from learned_comp.codebook._codebook import Codebook
+from learned_comp._base import InputError, checked, describe_tensor, no_autocast, stage, straight_through
+from learned_comp.channels import Channel
+from learned_comp.codebook import Codebook
 from learned_comp.nn._air import Air
 from learned_comp.nn._demapper import Demapper
 from learned_comp.nn._eager import eager
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._quantiser import Quantiser
 from learned_comp.nn._slopes import soft_function
-from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task
-from learned_comp.search._objective import Objective
-from learned_comp.search._table_search import TableSearch
+from learned_comp.problem import Link, Task
+from learned_comp.search import Objective, TableSearch
 
 EFFORT = 0.1  # of the search for a task's first table: a few seconds
 

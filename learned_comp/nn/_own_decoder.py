@@ -7,16 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp._base._errors import InputError, check_kind
-from learned_comp._base._torch import describe_tensor, evaluating, first_tensor
-from learned_comp.channels._channel import Channel, layout_of
-from learned_comp.codebook._contents import Receiver, receiver_for
-from learned_comp.codebook._lowering import Lowering
-from learned_comp.codebook._tracing import Traced, join, trace
+from learned_comp._base import Array, InputError, check_kind, describe_tensor, evaluating, first_tensor, generator
+from learned_comp.channels import Channel, layout_of
+from learned_comp.codebook import Lowering, Receiver, Traced, join, receiver_for, trace
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._readout import Decoding, Readout, is_discrete
-from learned_comp.problem._task import Task
+from learned_comp.problem import Task
 
 TRIAL_SAMPLES, PROBES = 2**13, 64
 TRIMMED = 0.01  # at each end, of features with heavy tails, before their scale is measured

@@ -8,13 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp._base._errors import InputError, check_kind
-from learned_comp._base._torch import describe_tensor, evaluating, first_tensor, no_autocast
-from learned_comp.channels._alphabet import pick_symbols
+from learned_comp._base import (
+    Array,
+    InputError,
+    check_kind,
+    describe_tensor,
+    evaluating,
+    first_tensor,
+    generator,
+    no_autocast,
+)
+from learned_comp.channels import pick_symbols
 from learned_comp.nn._tables import Table, scaled_to
-from learned_comp.problem._link import Link
-from learned_comp.problem._task import Task
+from learned_comp.problem import Link, Task
 
 PROBES = 64  # random inputs on which the encoder must agree with its table
 REGRESSION_STEPS = 600

@@ -4,12 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._errors import InputError, check_kind
-from learned_comp._base._torch import clamp_inward, describe_tensor, straight_through
-from learned_comp.codebook._codebook import Codebook
+from learned_comp._base import InputError, check_kind, clamp_inward, describe_tensor, straight_through
+from learned_comp.codebook import Codebook
 from learned_comp.nn._eager import eager
-from learned_comp.problem._quantiser import cells_of
-from learned_comp.problem._task import Task
+from learned_comp.problem import Task, cells_of
 
 
 class Quantiser(nn.Module):

@@ -8,11 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._torch import clamp_inward, straight_through
-from learned_comp.codebook._contents import Receiver
-from learned_comp.codebook._tracing import Traced
-from learned_comp.problem._stream import Stream
+from learned_comp._base import Array, clamp_inward, straight_through
+from learned_comp.codebook import Receiver, Traced
+from learned_comp.problem import Stream
 
 MAX_CLASSES = 512  # of an absolute loss; with more, the network estimates f itself
 DECISION_SHARPNESS = 20.0  # of the softened decision, per unit of a constant guess's loss

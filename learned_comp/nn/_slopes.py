@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._torch import straight_through
-from learned_comp.problem._stream import Stream
+from learned_comp._base import Array, straight_through
+from learned_comp.problem import Stream
 
 SOFTNESS = 0.5  # of a maximum or minimum, in gaps between levels: readings this near the extreme share its gradient
 

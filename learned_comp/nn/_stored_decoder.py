@@ -9,11 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import Array
-from learned_comp.channels._channel import Channel, layout_of
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._contents import Receiver
-from learned_comp.codebook._tracing import trace
+from learned_comp._base import Array
+from learned_comp.channels import Channel, layout_of
+from learned_comp.codebook import Codebook, Receiver, trace
 from learned_comp.nn._decoder import CORRECTION
 from learned_comp.nn._readout import Decoding, is_discrete
 from learned_comp.nn.heads._heads import compress

@@ -7,14 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import Array, to_axes
-from learned_comp._base._errors import InputError
-from learned_comp._base._torch import no_autocast
-from learned_comp.channels._channel import Channel
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.problem._link import Link, table_count
-from learned_comp.problem._power import PowerLimit
-from learned_comp.problem._task import Task
+from learned_comp._base import Array, InputError, no_autocast, to_axes
+from learned_comp.channels import Channel
+from learned_comp.codebook import Codebook
+from learned_comp.problem import Link, PowerLimit, Task, table_count
 
 SMOOTH_SHARE = 0.2  # of the network of ranks, against the embedding
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 
 
 class Builtin(NamedTuple):

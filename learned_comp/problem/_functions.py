@@ -10,11 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp._base._errors import InputError, brief, unknown
-from learned_comp._base._imports import import_object
+from learned_comp._base import Array, InputError, brief, generator, import_object, unknown
 from learned_comp.problem._builtins import BUILTINS
-from learned_comp.readers._truth_table import read_truth_table
+from learned_comp.readers import read_truth_table
 
 MAX_TABLE = 2**20  # the most inputs that are ever listed one by one
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, settle
-from learned_comp._base._errors import InputError, brief, check_choice, check_count
+from learned_comp._base import Array, InputError, brief, check_choice, check_count, settle
 from learned_comp.problem._task import Task
 
 MAX_USES = 64

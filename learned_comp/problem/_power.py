@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 
 
 class PowerLimit:

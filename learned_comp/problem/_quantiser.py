@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, numbers
-from learned_comp._base._errors import InputError, check_choice, check_count
+from learned_comp._base import Array, InputError, check_choice, check_count, numbers
 
 
 @dataclass(frozen=True, eq=False)
-class Quantiser:
+class FittedQuantiser:
     """A reading x becomes level i where edges[i-1] <= x < edges[i].
 
-    >>> Quantiser(np.array([0.0, 1.0]), np.array([0.5])).indices(np.array([-3, 0.5])).tolist()
+    >>> FittedQuantiser(np.array([0.0, 1.0]), np.array([0.5])).indices(np.array([-3, 0.5])).tolist()
     [0, 1]
     """
 
@@ -30,12 +29,12 @@ class Readings:
 
     train: Array  # [N, K]
     held_back: Array  # [M, K]
-    quantiser: Quantiser
+    quantiser: FittedQuantiser
     notes: tuple[str, ...] = ()  # what was read, passed over and dropped
     learns: bool = False  # whether training moves the thresholds, from those of `quantiser`
 
 
-def fit_quantiser(readings: Array, levels: int | Sequence[float], kind: str = "lloyd_max") -> Quantiser:
+def fit_quantiser(readings: Array, levels: int | Sequence[float], kind: str = "lloyd_max") -> FittedQuantiser:
     """One quantiser for all nodes. Given values for `levels`, it rounds to the nearest of them.
 
     "uniform" cuts the range evenly, "quantile" gives each level an equal share of the readings, and "lloyd_max"
@@ -56,16 +55,16 @@ def fit_quantiser(readings: Array, levels: int | Sequence[float], kind: str = "l
         return uniform
     seen, sums = np.r_[0, np.cumsum(counts)], np.r_[0, np.cumsum(counts * (values - values[0]))]
 
-    def centred(starts: Array) -> Quantiser:
+    def centred(starts: Array) -> FittedQuantiser:
         """Cells that begin at these distinct values, moved apart so that none is empty, with their means as levels."""
         steps = np.arange(levels - 1)
         starts = np.maximum.accumulate((starts - steps).clip(1, len(values) - levels + 1)) + steps
         ends = np.r_[0, starts, len(values)]
-        return Quantiser(
+        return FittedQuantiser(
             values[0] + np.diff(sums[ends]) / np.diff(seen[ends]), (values[starts - 1] + values[starts]) / 2
         )
 
-    def lloyd(quantiser: Quantiser) -> Quantiser:
+    def lloyd(quantiser: FittedQuantiser) -> FittedQuantiser:
         for _ in range(500):
             quantiser, before = _nearest(centred(np.searchsorted(values, quantiser.edges)).levels), quantiser
             if np.array_equal(quantiser.levels, before.levels):
@@ -78,11 +77,11 @@ def fit_quantiser(readings: Array, levels: int | Sequence[float], kind: str = "l
     return min(map(lloyd, (uniform, quantile)), key=lambda q: counts @ np.square(q.levels[q.indices(values)] - values))
 
 
-def _nearest(levels: Array) -> Quantiser:
-    return Quantiser(levels, (levels[1:] + levels[:-1]) / 2)
+def _nearest(levels: Array) -> FittedQuantiser:
+    return FittedQuantiser(levels, (levels[1:] + levels[:-1]) / 2)
 
 
-def cells_of(levels: Array, stored: Quantiser | None) -> tuple[Quantiser, Array]:
+def cells_of(levels: Array, stored: FittedQuantiser | None) -> tuple[FittedQuantiser, Array]:
     """The stored quantiser, else the one that takes the nearest level; and the level index of each of its cells."""
     if stored is not None:
         return stored, np.arange(len(levels))

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator
+from learned_comp._base import Array, generator
 from learned_comp.problem._functions import all_inputs
 from learned_comp.problem._source import Source, draw_levels
 

@@ -7,15 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import generator, plain
-from learned_comp._base._errors import InputError, brief, check_choice, check_count, check_number
-from learned_comp._base._progress import stage
+from learned_comp._base import InputError, brief, check_choice, check_count, check_number, generator, plain, stage
 from learned_comp.problem._quantiser import Readings, fit_quantiser
-from learned_comp.readers import _array_files
-from learned_comp.readers._csv import read_sheet
-from learned_comp.readers._layout import Hints
-from learned_comp.readers._nodes import Table, as_markers, from_array, from_sheet
-from learned_comp.readers._workbook import frame_as_sheet, is_frame
+from learned_comp.readers import (
+    ARRAY_SUFFIXES,
+    Hints,
+    NodeTable,
+    as_markers,
+    frame_as_sheet,
+    from_array,
+    from_sheet,
+    is_frame,
+    pick,
+    read_arrays,
+    read_sheet,
+)
 
 
 def read_readings(
@@ -78,9 +84,9 @@ def _listed(value: Any) -> list[Any]:
 
 def _table(
     source: Any, names: list[str] | None, markers: list[Any] | None, header: int | None, sheet: str | None
-) -> Table:
+) -> NodeTable:
     is_path = isinstance(source, str | os.PathLike)
-    if is_path and Path(source).suffix.lower() not in _array_files.SUFFIXES:
+    if is_path and Path(source).suffix.lower() not in ARRAY_SUFFIXES:
         return from_sheet(read_sheet(source, Hints(header, names or ()), sheet), names, markers)
     if header is not None or sheet is not None:
         raise InputError("data.header and data.sheet are for text tables and workbooks")
@@ -88,7 +94,7 @@ def _table(
         return from_sheet(frame_as_sheet(source), names, markers)
     name = str(source) if is_path else "the readings"
     if is_path:
-        source = _array_files.pick(source, _array_files.read_arrays(source), ("readings", "data", "x"))
+        source = pick(source, read_arrays(source), ("readings", "data", "x"))
     if not isinstance(source, np.ndarray) or source.dtype.kind not in "iufb" or source.ndim != 2:
         raise InputError(
             f"{name} must be real numbers with a row per instant and a column per node, got {brief(source)}"

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import InputError
+from learned_comp._base import Array, InputError
 from learned_comp.problem._functions import Function
 
 UNSEEN = 0.02  # with rows: the share of training inputs drawn from the priors, so that unseen rows decode

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, group
+from learned_comp._base import Array, group
 from learned_comp.problem._functions import all_inputs, tabulable
 from learned_comp.problem._source import UNSEEN, Source
 

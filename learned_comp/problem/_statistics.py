@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator, group
+from learned_comp._base import Array, generator, group
 from learned_comp.problem._rare_inputs import tilt_of, variance_parts
 from learned_comp.problem._source import Source
 from learned_comp.problem._states import States

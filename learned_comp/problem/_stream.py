@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator, group
-from learned_comp._base._errors import InputError
+from learned_comp._base import Array, InputError, generator, group
 from learned_comp.problem._functions import resolve
 from learned_comp.problem._rare_inputs import Tilt, hides_variance, tilt_of
 from learned_comp.problem._source import Source

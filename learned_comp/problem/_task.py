@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, numbers
-from learned_comp._base._errors import InputError, check_choice, check_count, check_kind
+from learned_comp._base import Array, InputError, check_choice, check_count, check_kind, numbers
 from learned_comp.problem._functions import Function
-from learned_comp.problem._quantiser import Quantiser, Readings
+from learned_comp.problem._quantiser import FittedQuantiser, Readings
 from learned_comp.problem._stream import Stream
 
 MAX_NODES, MAX_LEVELS, MAX_OUTPUTS = 10_000, 1024, 64
@@ -161,7 +160,7 @@ def with_law(task: Task, prior: Array, rows: Array | None = None) -> Task:
     return other
 
 
-def with_quantiser(task: Task, quantiser: Quantiser) -> Task:
+def with_quantiser(task: Task, quantiser: FittedQuantiser) -> Task:
     """The same function of the same readings, behind another quantiser that stays as it is."""
     assert task.readings is not None
     readings = replace(task.readings, quantiser=quantiser, learns=False)

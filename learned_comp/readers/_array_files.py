@@ -9,11 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import InputError
-from learned_comp._base._files import MAX_FILE_BYTES, PathLike, read_bytes
+from learned_comp._base import MAX_FILE_BYTES, Array, InputError, PathLike, read_bytes
 
-SUFFIXES = (".npz", ".npy", ".mat")
+ARRAY_SUFFIXES = (".npz", ".npy", ".mat")
 MAX_UNPACKED = 2 * MAX_FILE_BYTES
 
 

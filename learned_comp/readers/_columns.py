@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 from learned_comp.readers._cells import MISSING, is_time
 from learned_comp.readers._sheet import REMEMBERED, Sheet
 

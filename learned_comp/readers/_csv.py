@@ -7,8 +7,7 @@ import unicodedata
 from dataclasses import replace
 from pathlib import Path
 
-from learned_comp._base._errors import InputError, brief
-from learned_comp._base._files import PathLike, read_text
+from learned_comp._base import InputError, PathLike, brief, read_text
 from learned_comp.readers._cells import NUMBER, is_data
 from learned_comp.readers._layout import Hints, arrange
 from learned_comp.readers._sheet import Row, Sheet, rows_of

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from learned_comp._base._errors import InputError
+from learned_comp._base import InputError
 from learned_comp.readers._cells import is_data, is_time, is_word, looks_numeric
 from learned_comp.readers._sensor_numbers import ASK, SAMPLE, all_stand_apart, is_ids
 from learned_comp.readers._sheet import Row, Sheet

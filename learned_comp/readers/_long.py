@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learned_comp._base._errors import InputError, brief
+from learned_comp._base import InputError, brief
 from learned_comp.readers._columns import CALENDAR, TIME, Column, Verdict
 from learned_comp.readers._sheet import Row, Sheet
 
@@ -17,12 +17,12 @@ _VALUE = re.compile(r"(.* )?(value|val|reading|measurement|result)")
 FILLED = 0.6  # the least share of the pairs of a time and a sensor that a long table holds
 
 
-class Widened(NamedTuple):
+class WideTable(NamedTuple):
     sheet: Sheet
     note: str
 
 
-def widened(columns: list[Column], verdicts: list[Verdict | None], wanted: Sequence[str]) -> Widened | None:
+def widened(columns: list[Column], verdicts: list[Verdict | None], wanted: Sequence[str]) -> WideTable | None:
     """None if the table is wide already. `wanted` may name the column of values."""
     count = len(columns[0].cells)
     repeating = [column for column in columns if 1 < len(set(column.cells)) <= count * 0.75]
@@ -72,7 +72,7 @@ def _value_column(path: str, rest: list[Column], verdicts: list[Verdict | None],
     raise InputError(f"{path} is a long table; name the one column of values in data.columns (it has {choices})")
 
 
-def _pivot(sensor: Column, times: list[Column], stamps: list[tuple[str, ...]], value: Column) -> Widened:
+def _pivot(sensor: Column, times: list[Column], stamps: list[tuple[str, ...]], value: Column) -> WideTable:
     sheet, names = sensor.sheet, sorted(sorted(set(sensor.cells)), key=_natural)
     places, rows = {name: place for place, name in enumerate(names)}, dict[tuple[str, ...], Row]()
     seen: dict[tuple[tuple[str, ...], str], int] = {}
@@ -93,7 +93,7 @@ def _pivot(sensor: Column, times: list[Column], stamps: list[tuple[str, ...]], v
         sheet.path, names, [rows[stamp] for stamp in order], sheet.decimal_comma, f"at the time of {sheet.unit}"
     )
     when = " and ".join(column.label for column in times)
-    return Widened(wide, f"A long table: {value.label} by {when}, with a column for each {sensor.label}.")
+    return WideTable(wide, f"A long table: {value.label} by {when}, with a column for each {sensor.label}.")
 
 
 def _natural(text: str) -> list[tuple[int, str]]:

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 
 FAR, SUSPECT = 5.0, 0.5  # the gap to the rest over its range: for any repeated value, and for a usual marker
 EXTREMES = 3  # distinct values at each end that may be markers

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import InputError, brief, unknown
+from learned_comp._base import Array, InputError, brief, unknown
 from learned_comp.readers._cells import NUMBER, is_time
 from learned_comp.readers._columns import Column, Verdict, judge
 from learned_comp.readers._long import widened
@@ -18,7 +17,7 @@ SHOWN = 24  # names in a note
 DROP = "to drop such rows, list it in data.missing (NA stands for every empty, NA or NaN cell)"
 
 
-class Table(NamedTuple):
+class NodeTable(NamedTuple):
     rows: Array  # [N, K]
     notes: list[str]
 
@@ -32,14 +31,14 @@ def as_markers(missing: Sequence[str | float]) -> list[str | float]:
     return [float(m) if isinstance(m, str) and NUMBER.fullmatch(m.strip()) else m for m in listed]
 
 
-def from_array(name: str, rows: Array, missing: Markers) -> Table:
+def from_array(name: str, rows: Array, missing: Markers) -> NodeTable:
     absent = np.isnan(rows) | np.isin(rows, [marker for marker in missing or () if not isinstance(marker, str)])
     if np.isinf(rows[~absent]).any() or (missing is None and absent.any()):
         raise InputError(f"{name} holds NaN or infinity; {DROP}")
     return _complete(name, rows, absent, [f"column {k + 1}" for k in range(rows.shape[1])], missing, [])
 
 
-def from_sheet(sheet: Sheet, names: Sequence[str] | None, missing: Markers) -> Table:
+def from_sheet(sheet: Sheet, names: Sequence[str] | None, missing: Markers) -> NodeTable:
     for row in (
         row for row in sheet.rows[-3:] if row.cells[0].lower() in ("total", "totals", "sum", "mean", "average")
     ):
@@ -104,7 +103,9 @@ def _named(columns: list[Column], name: str) -> Column:
     raise unknown(f"column of {sheet.path}:", name, sheet.header)
 
 
-def _complete(name: str, rows: Array, absent: Array, labels: list[str], missing: Markers, notes: list[str]) -> Table:
+def _complete(
+    name: str, rows: Array, absent: Array, labels: list[str], missing: Markers, notes: list[str]
+) -> NodeTable:
     """Without the rows that lack a reading."""
     kept = rows[~absent.any(1)]
     notes = [f"Read {len(kept):,} rows of {name}. Nodes: {_listed(labels)}.", *notes]
@@ -118,7 +119,7 @@ def _complete(name: str, rows: Array, absent: Array, labels: list[str], missing:
                 "in data.missing, and if it is real, set data.missing to an empty list"
             )
         notes.append(f"Kept {value} in {label}, which is far from the other readings.")
-    return Table(kept, notes)
+    return NodeTable(kept, notes)
 
 
 def _listed(names: list[str]) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from learned_comp._base._errors import InputError
+from learned_comp._base import InputError
 from learned_comp.readers._cells import NUMBER, is_time, looks_numeric
 from learned_comp.readers._sheet import Row
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-from learned_comp._base._errors import InputError, brief
+from learned_comp._base import InputError, brief
 from learned_comp.readers._cells import NUMBER, is_error_value
 
 REMEMBERED = 2**16  # distinct cells, whose reading is not worked out again

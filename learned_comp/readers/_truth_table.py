@@ -4,9 +4,7 @@ import unicodedata
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import InputError, brief
-from learned_comp._base._files import PathLike
+from learned_comp._base import Array, InputError, PathLike, brief
 from learned_comp.readers._columns import is_label_column
 from learned_comp.readers._csv import read_sheet
 from learned_comp.readers._sheet import Sheet

@@ -6,8 +6,7 @@ import zipfile
 from collections.abc import Iterable
 from typing import Any
 
-from learned_comp._base._errors import InputError, unknown
-from learned_comp._base._files import PathLike, read_bytes
+from learned_comp._base import InputError, PathLike, read_bytes, unknown
 from learned_comp.readers._array_files import MAX_UNPACKED
 from learned_comp.readers._cells import is_data
 from learned_comp.readers._sheet import Row, Sheet, rows_of

@@ -1,1 +1,14 @@
-"""Comparisons, their figures and their page."""
+"""The results of a comparison, their figures and their page."""
+
+from typing import TYPE_CHECKING
+
+from learned_comp._base import offered
+
+if TYPE_CHECKING:
+    from learned_comp.report import _tables as text_tables
+    from learned_comp.report._page import Page
+    from learned_comp.report._results import VERSION, Comparison, rows_as_csv, write_comparison
+    from learned_comp.report._style import figure, look
+    from learned_comp.report._tables import Table
+else:
+    __getattr__ = offered(__name__, __file__)

@@ -8,9 +8,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from learned_comp._base._arrays import Array, generator, to_axes
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.problem._stream import some_states
+from learned_comp._base import Array, generator, to_axes
+from learned_comp.codebook import Codebook
+from learned_comp.problem import some_states
 from learned_comp.report._style import figure
 
 SIDE = 160  # of the image of decisions

@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter, ScalarFormatter
 
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.evaluation._finding import Row, as_ranked
-from learned_comp.evaluation._rows import Results, design_point, point_key, ranked
+from learned_comp.codebook import Codebook
+from learned_comp.evaluation import Results, Row, as_ranked, design_point, point_key, ranked
 from learned_comp.report._style import figure, look
 
 _TITLES = {"own": "Each method's own decoder", "optimal": "Optimal decoder", "trained": "Trained receiver"}

@@ -9,9 +9,7 @@ from typing import Any
 import yaml
 from matplotlib.figure import Figure
 
-from learned_comp._base._files import write_atomic
-from learned_comp._base._imports import library_versions
-from learned_comp._base._workers import in_parallel
+from learned_comp._base import in_parallel, library_versions, write_atomic
 from learned_comp.report._style import render
 
 _CSS = """

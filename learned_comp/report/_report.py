@@ -3,7 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from learned_comp.evaluation._rows import Results, ranked, verdict
+from learned_comp.evaluation import Results, ranked, verdict
 from learned_comp.report import _tables
 from learned_comp.report._constellations import constellations
 from learned_comp.report._curves import error_curves, front_curve, training_curve

@@ -11,15 +11,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from learned_comp._base._errors import InputError
-from learned_comp._base._files import PathLike, check_version, csv_cell, read_json, write_atomic, write_json
-from learned_comp._base._imports import library_versions
-from learned_comp._base._output import claim
-from learned_comp._base._run_files import LEARNED
-from learned_comp._base.checks._kinds import checked
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.evaluation._finding import Row
-from learned_comp.evaluation._rows import Results, verdict
+from learned_comp._base import (
+    LEARNED,
+    InputError,
+    PathLike,
+    check_version,
+    checked,
+    claim,
+    csv_cell,
+    library_versions,
+    read_json,
+    write_atomic,
+    write_json,
+)
+from learned_comp.codebook import Codebook
+from learned_comp.evaluation import Results, Row, verdict
 from learned_comp.report._stored_results import check_results
 
 if TYPE_CHECKING:

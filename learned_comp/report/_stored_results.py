@@ -4,8 +4,8 @@ from pathlib import Path
 from types import NoneType
 from typing import Any
 
-from learned_comp._base._errors import InputError, brief
-from learned_comp.evaluation._rows import Results, point_key, verdict
+from learned_comp._base import InputError, brief
+from learned_comp.evaluation import Results, point_key, verdict
 from learned_comp.report import _tables
 
 Kinds = dict[str, tuple[type, ...]]

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from learned_comp.evaluation._finding import Row
-from learned_comp.evaluation._rows import Results, headline_rows, ranked
+from learned_comp.evaluation import Results, Row, headline_rows, ranked
 
 Table = tuple[list[str], list[list[str]]]
 LEAKAGE = (

@@ -8,14 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array
-from learned_comp.channels.noise._additive import AdditiveLaw
-from learned_comp.channels.noise._gaussian import Normal
-from learned_comp.channels.noise._laplace import LaplaceVariate
-from learned_comp.channels.noise._law import Law
-from learned_comp.channels.noise._poisson import PoissonLaw
-from learned_comp.channels.noise._student import TABLE_STEP, StudentVariate, distance_table
-from learned_comp.problem._stream import Stream
+from learned_comp._base import Array
+from learned_comp.channels import (
+    TABLE_STEP,
+    AdditiveLaw,
+    LaplaceVariate,
+    Law,
+    Normal,
+    PoissonLaw,
+    StudentVariate,
+    distance_table,
+)
+from learned_comp.problem import Stream
 from learned_comp.risk import _kernels
 
 FINE = 1.5  # nodes per noise scale from which a window covers the law's tail, and not only its core

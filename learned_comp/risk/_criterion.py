@@ -10,17 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, generator, to_axes
-from learned_comp.channels.noise._law import Law
-from learned_comp.codebook._table_decoder import best_decisions, same_point
-from learned_comp.problem._states import States, from_inputs
-from learned_comp.problem._stream import Stream
-from learned_comp.problem._task import Task
+from learned_comp._base import Array, generator, to_axes
+from learned_comp.channels import Law
+from learned_comp.codebook import best_decisions, same_point
+from learned_comp.problem import States, Stream, Task, from_inputs
 from learned_comp.risk._compiled import PairKernels, by_autograd, coded
 from learned_comp.risk._induced import Induced
 
 if TYPE_CHECKING:
-    from learned_comp.channels._medium import Medium
+    from learned_comp.channels import Medium
 
 ALL_PAIRS = 7000  # the most states whose pairs are all examined
 WORST = 256  # pairs that a penalty feels

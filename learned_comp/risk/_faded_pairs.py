@@ -4,14 +4,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp.channels._channel import Channel, layout_of
-from learned_comp.channels._combining import Layout
-from learned_comp.channels._equivalent import equivalent
-from learned_comp.channels.fading._blind import Combiner, combiner_of, energy_dof, unexplained
-from learned_comp.problem._states import States
-from learned_comp.problem._stream import Stream
-from learned_comp.problem._task import Task
+from learned_comp._base import Array, generator
+from learned_comp.channels import (
+    AntennaArray,
+    Channel,
+    Layout,
+    array_of_antennas,
+    energy_dof,
+    equivalent,
+    layout_of,
+    unexplained,
+)
+from learned_comp.problem import States, Stream, Task
 from learned_comp.risk._criterion import Pairs, distance, hard_states, pair_losses, separable
 from learned_comp.risk._induced import by_histogram, known_medium
 
@@ -27,7 +31,7 @@ class BlindPairs(Pairs):
     That is exact for one use and one stream. Several uses add their distances.
     """
 
-    def __init__(self, states: States, task: Stream, layout: Layout, combiner: Combiner) -> None:
+    def __init__(self, states: States, task: Stream, layout: Layout, combiner: AntennaArray) -> None:
         super().__init__(states, task, None)
         self.layout, self.combiner, self.kernels = layout, combiner, None
 
@@ -54,7 +58,7 @@ class SeparatedPairs(Pairs):
     them was seen to cost.
     """
 
-    def __init__(self, task: Stream, tables: int, layout: Layout, combiner: Combiner) -> None:
+    def __init__(self, task: Stream, tables: int, layout: Layout, combiner: AntennaArray) -> None:
         size = tables * len(task.levels)
         super().__init__(States(np.eye(size), np.full(size, 1 / size), np.arange(size, dtype=float)), task, None)
         self.n0, self.antennas, self.kernels = combiner.n0 * layout.streams, combiner.antennas, None
@@ -85,10 +89,10 @@ def pairs_for(
     are all. `kind` is "channel" or "euclidean"."""
     layout = layout_of(channel, task, shape[2] // (1 if channel.intensity else 2))
     if kind == "channel" and layout.front_end == "separate":
-        return SeparatedPairs(stream, shape[0], layout, combiner_of(channel, task.nodes)), True
+        return SeparatedPairs(stream, shape[0], layout, array_of_antennas(channel, task.nodes)), True
     medium = known_medium(channel, task.nodes, layout.uses)
     states, whole = hard_states(stream, by_histogram(shape[0] == 1, medium), limit)
     states = separable(stream, states)
     if kind == "channel" and layout.front_end == "aggregate":
-        return BlindPairs(states, stream, layout, combiner_of(channel, task.nodes)), whole
+        return BlindPairs(states, stream, layout, array_of_antennas(channel, task.nodes)), whole
     return Pairs(states, stream, equivalent(channel, task, power) if kind == "channel" else None, medium), whole

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp.channels._combining import Layout
-from learned_comp.channels.fading._blind import Combiner, energy_dof, rayleigh_rows, rayleigh_terms, unexplained
-from learned_comp.problem._stream import Stream, some_states
+from learned_comp._base import Array, generator
+from learned_comp.channels import AntennaArray, Layout, energy_dof, rayleigh_rows, rayleigh_terms, unexplained
+from learned_comp.problem import Stream, some_states
 from learned_comp.risk._compiled import by_autograd
 from learned_comp.risk._risk import Inputs
 
@@ -24,7 +23,7 @@ class FadedRisk:
     It only ranks starting tables. Training and every score run through Sionna's channel.
     """
 
-    def __init__(self, task: Stream, layout: Layout, combiner: Combiner, shared: bool, seed: int) -> None:
+    def __init__(self, task: Stream, layout: Layout, combiner: AntennaArray, shared: bool, seed: int) -> None:
         self.layout, self.combiner, self.seed = layout, combiner, seed
         self.inputs = Inputs(task, some_states(task, shared, STATES, generator(seed, "risk")))
         self.work, self.size = 0.0, SHARE * float(np.clip(len(self.inputs.g) / 330, 0.2, 1.5))

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array
-from learned_comp.channels._channel import Channel, medium_of
-from learned_comp.problem._states import States
+from learned_comp._base import Array
+from learned_comp.channels import Channel, medium_of
+from learned_comp.problem import States
 from learned_comp.risk._compiled import attached, by_autograd
 
 if TYPE_CHECKING:
-    from learned_comp.channels._medium import Medium
+    from learned_comp.channels import Medium
 
 
 def known_medium(channel: Channel, nodes: int, uses: int) -> Medium | None:

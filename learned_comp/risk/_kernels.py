@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._jit import compiled
+from learned_comp._base import Array, compiled
 
 GAUSSIAN, LAPLACE, STUDENT, POISSON = range(4)
 SQUARED, ABSOLUTE, LISTED = range(3)  # how a pair's loss follows from its two values

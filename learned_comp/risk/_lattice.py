@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp.codebook._tracing import join
-from learned_comp.problem._stream import Stream
+from learned_comp._base import Array
+from learned_comp.codebook import join
+from learned_comp.problem import Stream
 
 REACH = 6.0  # in noise scales
 MAX_NEIGHBOURS = 6  # on each side, of rows or of points in a row; more are as good as a continuum

@@ -8,7 +8,7 @@ whose ratio to that mixture is at most 1/2. So a few hundred draws resolve a ris
 import numpy as np
 from scipy.special import ndtri
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 
 MAX_POINTS = 1000  # every pair is weighed at each call
 LOOSE = 1.0  # above this bound errors are common, and plain draws serve better

@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._jit import compiled
+from learned_comp._base import Array, compiled
 
 VANISHING = 1e-140  # a φ whose power is below this counts as 0: denormal numbers are a hundred times slower
 

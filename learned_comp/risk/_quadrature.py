@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array
-from learned_comp.channels.noise._law import Law
+from learned_comp._base import Array
+from learned_comp.channels import Law
 
 FLOOR = 1e-12  # the lowest NMSE that 1 - Σ m₁² / m₀ resolves
 LOG_FLOOR = -200  # of a likelihood over the largest: denormal numbers are a hundred times slower

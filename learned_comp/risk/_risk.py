@@ -10,13 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array, derive_seed, generator
-from learned_comp.channels.noise._additive import AdditiveLaw
-from learned_comp.channels.noise._law import Law
-from learned_comp.channels.noise._poisson import PoissonLaw
-from learned_comp.problem._states import States
-from learned_comp.problem._stream import Stream, some_states
-from learned_comp.problem._task import Task
+from learned_comp._base import Array, derive_seed, generator
+from learned_comp.channels import AdditiveLaw, Law, PoissonLaw
+from learned_comp.problem import States, Stream, Task, some_states
 from learned_comp.risk import _kernels, _quadrature, _transforms
 from learned_comp.risk._compiled import attached, bilinear_risk, by_autograd, coded, dense_squared_risk, windows_on
 from learned_comp.risk._induced import Induced, by_histogram
@@ -24,7 +20,7 @@ from learned_comp.risk._midpoints import MAX_POINTS, Midpoints
 from learned_comp.risk._quadrature import FLOOR, Moments
 
 if TYPE_CHECKING:
-    from learned_comp.channels._medium import Medium
+    from learned_comp.channels import Medium
 
 LISTED = 7000  # the most states that a search enumerates
 FEW_STATES, MANY_SHARE = 1000, 0.55  # with more, a budget holds too few descents for its later part to pay

@@ -12,10 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array
-from learned_comp.channels.noise._law import Law
-from learned_comp.problem._statistics import extreme_law
-from learned_comp.problem._stream import Stream
+from learned_comp._base import Array
+from learned_comp.channels import Law
+from learned_comp.problem import Stream, extreme_law
 from learned_comp.risk._powers import power, power_sums
 from learned_comp.risk._quadrature import Moments
 

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp.problem._power import PowerLimit
-from learned_comp.problem._stream import Stream
+from learned_comp._base import Array, generator
+from learned_comp.problem import PowerLimit, Stream
 from learned_comp.search import _starts
 from learned_comp.search._minimise import Loss, minimise
 

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp._base._workers import in_parallel
+from learned_comp._base import Array, generator, in_parallel
 from learned_comp.search._widening import Widened, Widener
 
 FIRST, LAST = 0.015, 0.7  # the ceilings, as shares of the way in log risk from one end to the other

@@ -8,16 +8,14 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array
-from learned_comp.channels.noise._law import Law
-from learned_comp.problem._stream import Stream
-from learned_comp.risk._criterion import ALL_PAIRS, Pairs, hard_states, separable
-from learned_comp.risk._induced import by_histogram
-from learned_comp.risk._risk import FEW_STATES, Risk
+from learned_comp._base import Array
+from learned_comp.channels import Law
+from learned_comp.problem import Stream
+from learned_comp.risk import ALL_PAIRS, FEW_STATES, Pairs, Risk, by_histogram, hard_states, separable
 from learned_comp.search._max_min import MaxMin
 
 if TYPE_CHECKING:
-    from learned_comp.channels._medium import Medium
+    from learned_comp.channels import Medium
 
 BUDGET = 3.6e11  # about a minute of one core: the most work of a search on a few hundred states
 EXTENSION = 2.5  # with few states, descents are cheap enough for more budgets to pay at a high SNR

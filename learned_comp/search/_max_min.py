@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from learned_comp._base._arrays import Array, from_axes, to_axes
-from learned_comp.problem._link import at_full_power
-from learned_comp.risk._criterion import Pairs, distance
+from learned_comp._base import Array, from_axes, to_axes
+from learned_comp.problem import at_full_power
+from learned_comp.risk import Pairs, distance
 
 PAIRS = 160  # constraints added at a step
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.optimize import minimize
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 
 
 class _Enough(Exception):

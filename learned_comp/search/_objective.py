@@ -7,19 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from learned_comp._base._arrays import Array
-from learned_comp.channels._channel import Channel, is_ideal, layout_of
-from learned_comp.channels._equivalent import equivalent
-from learned_comp.channels.fading._blind import combiner_of
-from learned_comp.channels.noise._law import Law
-from learned_comp.problem._link import Link, table_count
-from learned_comp.problem._stream import Stream
-from learned_comp.problem._task import Task
-from learned_comp.risk._criterion import ALL_PAIRS, Pairs, hard_states
-from learned_comp.risk._faded_pairs import pairs_for
-from learned_comp.risk._faded_risk import FadedRisk
-from learned_comp.risk._induced import by_histogram, known_medium
-from learned_comp.risk._risk import FEW_STATES, Risk, stand_in
+from learned_comp._base import Array
+from learned_comp.channels import Channel, Law, array_of_antennas, equivalent, is_ideal, layout_of
+from learned_comp.problem import Link, Stream, Task, table_count
+from learned_comp.risk import (
+    ALL_PAIRS,
+    FEW_STATES,
+    FadedRisk,
+    Pairs,
+    Risk,
+    by_histogram,
+    hard_states,
+    known_medium,
+    pairs_for,
+    stand_in,
+)
 from learned_comp.search._explorer import Explorer, Goal
 from learned_comp.search._goals import MarginGoal, RiskGoal, Scorer, hidden_gap
 from learned_comp.search._starts import main_effects
@@ -83,7 +85,7 @@ def risk_for(stream: Stream, task: Task, channel: Channel, link: Link, shared: b
         found = Risk(stream, law, shared, seed, known_medium(channel, task.nodes, link.uses))
         found.size *= DRAWN_SHARE if layout.axes > 2 and len(found.inputs.g) > FEW_STATES else 1.0
         return found
-    combiner = combiner_of(channel, task.nodes)
+    combiner = array_of_antennas(channel, task.nodes)
     if layout.front_end == "separate" and combiner.antennas >= task.nodes * layout.streams:
         return _OneNode(stream, law.shifted(10 * math.log10(task.nodes)), seed)
     return FadedRisk(stream, layout, combiner, shared, seed)

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array
+from learned_comp._base import Array
 from learned_comp.search._explorer import Explorer, LocalMinimum
 from learned_comp.search._widening import Widened
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp.problem._statistics import extreme_law
-from learned_comp.problem._stream import Stream
+from learned_comp._base import Array, generator
+from learned_comp.problem import Stream, extreme_law
 
 UNFELT = 1e-4  # the share of f's variance that a start may give up by sending one symbol for several levels
 

@@ -7,15 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, generator, to_axes
-from learned_comp._base._threads import one_thread
-from learned_comp._base._torch import no_autocast
-from learned_comp._base._workers import Workers
-from learned_comp.channels._channel import Channel
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.problem._link import Link, at_full_power, table_count
-from learned_comp.problem._power import PowerLimit
-from learned_comp.problem._task import Task
+from learned_comp._base import Array, Workers, generator, no_autocast, one_thread, to_axes
+from learned_comp.channels import Channel
+from learned_comp.codebook import Codebook
+from learned_comp.problem import Link, PowerLimit, Task, at_full_power, table_count
 from learned_comp.search._explorer import Explorer, LocalMinimum
 from learned_comp.search._goals import BUDGET
 from learned_comp.search._objective import Objective, goal_for, widener_for
@@ -35,7 +30,7 @@ WIDENINGS, WIDENING_SHARE = 16, 0.016  # the most attempts, and the share of a f
 Start = Callable[[], Codebook | None]  # makes a design to descend from, or finds that it does not apply
 
 
-class Job(NamedTuple):
+class SearchJob(NamedTuple):
     kind: str  # "baseline", "start", "lane" or "polish"
     output: int  # among the distinct ones
     number: int
@@ -122,26 +117,26 @@ class TableSearch:
             explorer.goal.smoothed_loss(explorer.limit.with_pullback(raw)[0], 0.0)
         return RUN * (explorer.goal.work - before)
 
-    def _next_jobs(self, rank: int, runs: list[float]) -> list[Job]:
+    def _next_jobs(self, rank: int, runs: list[float]) -> list[SearchJob]:
         jobs = []
         for output, (explorer, standing) in enumerate(zip(self.explorers, self.standings, strict=True)):
             if standing.settled(explorer):
                 continue
             if not standing.spent:
                 for kind, starts in self.starts.items():
-                    jobs += [Job(kind, output, number, standing) for number in range(len(starts))]
+                    jobs += [SearchJob(kind, output, number, standing) for number in range(len(starts))]
                 if any(self.starts.values()) and not explorer.budget:
                     continue
             work = min(max(FIRST_SHARE * explorer.budget, GROWTH * standing.spent), LARGEST_SHARE * explorer.budget)
             work = min(work, explorer.allowed(standing.pool) - standing.spent)
             lanes = int(np.clip(work / runs[output] // 2 * 2, 2, LANES)) if explorer.budget else 1
             seed = (self.seed, "search", output, rank, round(standing.spent))
-            jobs += [Job("lane", output, number, standing, seed, work / lanes) for number in range(lanes)]
+            jobs += [SearchJob("lane", output, number, standing, seed, work / lanes) for number in range(lanes)]
         return jobs
 
-    def _polishing(self) -> list[Job]:
+    def _polishing(self) -> list[SearchJob]:
         return [
-            Job("polish", output, number, standing)
+            SearchJob("polish", output, number, standing)
             for output, standing in enumerate(self.standings)
             for number, found in enumerate(standing.pool[:POLISHED])
             if found.score < standing.pool[0].score + CONTENDING
@@ -161,7 +156,7 @@ class TableSearch:
         attempts = int(np.clip(affordable // 2 * 2, 2, WIDENINGS)) if self.effort > BRIEF else 1
         standing.widest = widener.widest(minima, least, ceiling, attempts, (self.seed, "widening", output))
 
-    def _run(self, job: Job) -> tuple[list[LocalMinimum], float]:
+    def _run(self, job: SearchJob) -> tuple[list[LocalMinimum], float]:
         """What a job finds, and its work."""
         explorer = self.explorers[job.output]
         before, found = explorer.goal.work, []

@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from learned_comp._base._arrays import Array, generator
-from learned_comp._base._threads import one_thread
-from learned_comp._base._workers import in_parallel
-from learned_comp.risk._criterion import Pairs
+from learned_comp._base import Array, generator, in_parallel, one_thread
+from learned_comp.risk import Pairs
 from learned_comp.search._explorer import Explorer
 from learned_comp.search._minimise import Loss
 

@@ -71,7 +71,7 @@ def as_in_a_terminal(monkeypatch):
     [
         ("train", "learned_comp.train._initialiser.Initialiser.run", "run it again"),
         ("train", STEP, "with --resume goes on"),
-        ("compare", "learned_comp.report._run.analytic_design", "run it again"),
+        ("compare", "learned_comp.studies._run.analytic_design", "run it again"),
         ("compare", SCORING, "with --resume goes on"),
         ("compare", "learned_comp.report._page.Page.write", "with --resume goes on"),
         ("sweep", SCORING, "run it again"),

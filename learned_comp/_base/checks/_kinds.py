@@ -63,7 +63,7 @@ def _kinds(annotation: Any, module: str) -> dict[type, str]:
         holder = types.SimpleNamespace(__annotations__={"value": annotation})
         annotation = typing.get_type_hints(holder, vars(sys.modules[module]))["value"]
     is_union = typing.get_origin(annotation) in (types.UnionType, typing.Union)
-    kinds = {}
+    kinds: dict[type, str] = {}
     for option in typing.get_args(annotation) if is_union else [annotation]:
         kind = typing.get_origin(option) or option
         if kind in _PLAIN:

@@ -10,11 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from learned_comp._base._arrays import generator, to_axes
-from learned_comp._base._errors import Notice
+from learned_comp._base import Notice, generator, to_axes
 from learned_comp.codebook._contents import Contents, input_layout
 from learned_comp.codebook.edits._made_for import REMEDY
-from learned_comp.problem._builtins import BUILTINS
+from learned_comp.problem import BUILTINS
 
 FEW_INPUTS = 4096  # the most inputs, taken in any order, that are listed while a file loads
 FEW_STATES = 1000  # the most whose pairs are all measured

@@ -4,8 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from learned_comp._base._errors import InputError, Notice
-from learned_comp._base._fingerprint import fingerprint, matches
+from learned_comp._base import InputError, Notice, fingerprint, matches
 
 # After a change to one of these the decoder's results are wrong.
 _BINDING = (

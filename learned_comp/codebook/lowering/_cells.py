@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from learned_comp._base._arrays import Array
-from learned_comp._base._errors import InputError
+from learned_comp._base import Array, InputError
 from learned_comp.codebook._tracing import Traced, join
 from learned_comp.codebook.lowering._formulas import HUGE
 

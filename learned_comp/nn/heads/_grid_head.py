@@ -8,15 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base._arrays import Array
-from learned_comp.channels._combining import Layout
-from learned_comp.channels.noise._additive import AdditiveLaw
-from learned_comp.channels.noise._law import Law
-from learned_comp.codebook._tracing import take
-from learned_comp.problem._stream import Stream
-from learned_comp.risk import _transforms
-from learned_comp.risk._lattice import Lattice, lattice_of
-from learned_comp.risk._risk import exact_moments
+from learned_comp._base import Array
+from learned_comp.channels import AdditiveLaw, Law, Layout
+from learned_comp.codebook import take
+from learned_comp.problem import Stream
+from learned_comp.risk import Lattice, exact_moments, lattice_of, transforms
 
 CELLS = 6e6
 FLAT_FROM = 64  # nodes, above which the prior of a sum is nearly flat over a cell of its lattice
@@ -28,28 +24,26 @@ def posterior_grid(task: Stream, table: Array, law: Law) -> tuple[list[Array], T
     """Even axes and E[(f - E f) / σ_f | y] on them. A channel too clean for the grid is taken as a noisier one."""
     while True:
         for resolution in (4.0, 3.0, 2.0, 1.5):
-            if not _transforms.applies(task, len(table) == 1):
+            if not transforms.applies(task, len(table) == 1):
                 found = exact_moments(task, table, law, resolution, CELLS)
                 if found is not None and all(np.ptp(np.diff(axis)) < 1e-9 for axis in found.axes):
                     return found.axes, found.posterior_mean()
                 continue
-            grid = _transforms.windows(task, table[0], law, resolution, 1e-9)
+            grid = transforms.windows(task, table[0], law, resolution, 1e-9)
             if math.prod(size for *_, size in grid) <= CELLS:
-                found = _transforms.moments(task, torch.tensor(table[0]), law, grid)
+                found = transforms.moments(task, torch.tensor(table[0]), law, grid)
                 # Where nothing arrives at the design point, decide as on a noisier channel.
-                wider = _transforms.moments(
-                    task, torch.tensor(table[0]), law.shifted(0 if law.intensity else -12), grid
-                )
+                wider = transforms.moments(task, torch.tensor(table[0]), law.shifted(0 if law.intensity else -12), grid)
                 return found.axes, found.posterior_mean().where(found.mass > 0, wider.posterior_mean())
         law = law.shifted(-2.0)
 
 
 def fine_lattice(task: Stream, table: Array, law: Law) -> Lattice | None:
     """The lattice of a sum of many nodes, where a grid would be too coarse to follow it."""
-    summed = task.function.reduction == "sum" and task.nodes > FLAT_FROM and _transforms.applies(task, len(table) == 1)
+    summed = task.function.reduction == "sum" and task.nodes > FLAT_FROM and transforms.applies(task, len(table) == 1)
     if not (summed and isinstance(law, AdditiveLaw) and law.gaussian):
         return None
-    cells = math.prod(size for *_, size in _transforms.windows(task, table[0], law, 4.0, 1e-9))
+    cells = math.prod(size for *_, size in transforms.windows(task, table[0], law, 4.0, 1e-9))
     return lattice_of(task, table[0], law.scale) if cells > CELLS else None
 
 

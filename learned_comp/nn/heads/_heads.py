@@ -13,16 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp.channels._combining import Layout
-from learned_comp.channels.fading._blind import Combiner, energy_dof, rayleigh_rows, rayleigh_terms
-from learned_comp.channels.noise._additive import AdditiveLaw
-from learned_comp.channels.noise._law import Law
-from learned_comp.codebook._tracing import join
-from learned_comp.problem._states import States
-from learned_comp.risk._induced import Induced
+from learned_comp.channels import AdditiveLaw, AntennaArray, Law, Layout, energy_dof, rayleigh_rows, rayleigh_terms
+from learned_comp.codebook import join
+from learned_comp.problem import States
+from learned_comp.risk import Induced
 
 if TYPE_CHECKING:
-    from learned_comp.channels._medium import Medium
+    from learned_comp.channels import Medium
 
 PRODUCT_DB = 25.0  # up to this SNR, Gaussian likelihoods as one matrix product are exact enough in single precision
 SPEED = 5.0  # a head's few scalars must move further than a network's weights in the same number of steps
@@ -96,7 +93,7 @@ class DirectHead(Head):
 class AggregateHead(Head):
     """The Rayleigh likelihood of the combined sum and of the energy left after combining, which also tells of f."""
 
-    def __init__(self, states: States, layout: Layout, stream: int, combiner: Combiner) -> None:
+    def __init__(self, states: States, layout: Layout, stream: int, combiner: AntennaArray) -> None:
         super().__init__(states, layout, stream, 6)
         self.combiner, self.size = combiner, 6 * layout.uses
         self.offsets = nn.Parameter(torch.zeros(len(states), layout.uses, 3))

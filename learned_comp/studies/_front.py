@@ -6,14 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._arrays import to_axes
-from learned_comp._base._threads import one_thread
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.experiment._experiment import Experiment
-from learned_comp.search._front import trace_front
-from learned_comp.search._objective import Objective
-from learned_comp.search._table_search import BRIEF, TableSearch
-from learned_comp.search._widening import Widened
+from learned_comp._base import one_thread, to_axes
+from learned_comp.codebook import Codebook
+from learned_comp.experiment import Experiment
+from learned_comp.search import BRIEF, Objective, TableSearch, Widened, trace_front
 
 MAX_STATES = 1500
 WIDEST = "channelcomp_noise_aware", "channelcomp", "veccomp"  # the first that is present ends the front

@@ -6,32 +6,24 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from learned_comp._base._errors import NotApplicable
-from learned_comp._base._output import Output, is_helper_process
-from learned_comp._base._progress import stage
-from learned_comp._base._run_files import LEARNED
-from learned_comp._base._workers import Workers
-from learned_comp._base.checks._kinds import checked
-from learned_comp.baselines._methods import check_distinct
-from learned_comp.channels._channel import is_ideal
-from learned_comp.channels._simulator import Simulator
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._fitting import channel_for
-from learned_comp.codebook._user_tables import read_codebook
-from learned_comp.evaluation._evaluator import Entry
-from learned_comp.experiment._experiment import (
+from learned_comp._base import LEARNED, NotApplicable, Output, Workers, checked, is_helper_process, stage
+from learned_comp.baselines import check_distinct
+from learned_comp.channels import Simulator, is_ideal
+from learned_comp.codebook import Codebook, channel_for, read_codebook
+from learned_comp.evaluation import Entry
+from learned_comp.experiment import (
     Experiment,
+    Parts,
     alone,
     analytic_design,
+    check_batch,
     codebook_files,
     methods_of,
     points_of,
 )
-from learned_comp.experiment._parts import Parts
-from learned_comp.experiment._sizes import check_batch
-from learned_comp.report._compare import fitted, fresh_name, score
-from learned_comp.report._front import front_of
-from learned_comp.report._results import Comparison
+from learned_comp.report import Comparison
+from learned_comp.studies._compare import fitted, fresh_name, score
+from learned_comp.studies._front import front_of
 
 Progress = Callable[[str], None]
 TRAINING = "learned_comp.train._fit"  # takes seconds to import, in which the baselines are already being made
@@ -137,7 +129,7 @@ def _sharing(experiment: Experiment) -> Iterator[None]:
 
 def _with_receiver(experiment: Experiment, codebook: Codebook) -> Codebook:
     """The same symbols with the product's own receiver, which is the strongest at hand."""
-    from learned_comp.train._fit import receiver_steps
+    from learned_comp.train import receiver_steps
 
     task = codebook.task if codebook.task.readings else experiment.task  # it may have a quantiser of its own
     experiment = replace(experiment, task=task, channel=channel_for(codebook, experiment.channel))
@@ -165,6 +157,6 @@ def _retrained(experiment: Experiment, learned: Codebook, say: Progress) -> list
 
 
 def _learn(*arguments: Any, **options: Any) -> Codebook:
-    from learned_comp.train._fit import learn
+    from learned_comp.train import learn
 
     return learn(*arguments, **options)

@@ -3,11 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from learned_comp._base._errors import InputError
-from learned_comp.experiment import _schema
-from learned_comp.experiment._experiment import Experiment, alone, build
-from learned_comp.experiment._settings import Evaluation
-from learned_comp.report._results import Comparison
+from learned_comp._base import InputError
+from learned_comp.experiment import Evaluation, Experiment, alone, build, schema
+from learned_comp.report import Comparison
 
 # Designs cannot be carried across these keys of the channel: they change what is sent or what the receiver reads.
 _STRUCTURAL = ("channel.fading", "channel.fading.tx_antennas", "channel.fading.csi", "channel.fading.file")
@@ -20,7 +18,7 @@ def variants(experiment: Experiment, key: str, values: list[Any]) -> list[Experi
     found = []
     for value in values:
         changed = build(
-            _schema.overlay(experiment.keys, _schema.flatten({key: value})),
+            schema.overlay(experiment.keys, schema.flatten({key: value})),
             None if key.startswith(("task", "data")) else experiment.task,
         )
         evaluation: Evaluation = replace(changed.evaluation, points=(), retrain=False)
@@ -32,8 +30,8 @@ def sweep(experiment: Experiment, key: str, values: list[Any], redesign: bool, s
     """Designs made for `experiment` are judged at each value of a channel key. With `redesign`, or for any other key,
     every method is made anew at each value."""
     changed = variants(experiment, key, values)
-    from learned_comp.report._compare import fitted, score
-    from learned_comp.report._run import designs
+    from learned_comp.studies._compare import fitted, score
+    from learned_comp.studies._run import designs
 
     same_kind = all(other.channel.intensity == experiment.channel.intensity for other in changed)
     carried = key.startswith("channel.") and key not in _STRUCTURAL and same_kind and not redesign

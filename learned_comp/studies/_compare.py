@@ -7,23 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base._errors import InputError, NotApplicable, brief, check_kind
-from learned_comp._base._progress import stage
-from learned_comp._base._workers import in_parallel
-from learned_comp._base.checks._idle import warn_idle
-from learned_comp._base.checks._kinds import checked
-from learned_comp.channels import Channel
-from learned_comp.channels._settings import pilot_energy, pilot_share
-from learned_comp.codebook._codebook import Codebook
-from learned_comp.codebook._fitting import channel_for, fitted_to, for_task
-from learned_comp.evaluation._evaluator import Entry, Evaluator
-from learned_comp.evaluation._leakage import leakage
-from learned_comp.evaluation._scoring import radiated, with_separation
-from learned_comp.experiment._experiment import Experiment, points_of
-from learned_comp.experiment._settings import Evaluation
-from learned_comp.problem._link import MAX_USES, Link
-from learned_comp.problem._task import Task
-from learned_comp.report._results import Comparison
+from learned_comp._base import InputError, NotApplicable, brief, check_kind, checked, in_parallel, stage, warn_idle
+from learned_comp.channels import Channel, pilot_energy, pilot_share
+from learned_comp.codebook import Codebook, channel_for, fitted_to, for_task
+from learned_comp.evaluation import Entry, Evaluator, leakage, radiated, with_separation
+from learned_comp.experiment import Evaluation, Experiment, points_of
+from learned_comp.problem import MAX_USES, Link, Task
+from learned_comp.report import Comparison
 
 _SEPARATION = ("margin", "channel_margin", "collisions", "noiseless_mse")
 

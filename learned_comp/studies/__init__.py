@@ -1,0 +1,12 @@
+"""Comparisons, whole experiments and sweeps."""
+
+from typing import TYPE_CHECKING
+
+from learned_comp._base import offered
+
+if TYPE_CHECKING:
+    from learned_comp.studies._compare import compare, fitted, fresh_name, score
+    from learned_comp.studies._run import run, run_in
+    from learned_comp.studies._sweep import sweep
+else:
+    __getattr__ = offered(__name__, __file__)
