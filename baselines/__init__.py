@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from learned_comp.baselines._analog import analog
     from learned_comp.baselines._bit_slicing import bit_slicing
     from learned_comp.baselines._channelcomp import channelcomp, veccomp
-    from learned_comp.baselines._methods import BASELINES, check_distinct, design_named
+    from learned_comp.baselines._methods import BASELINES, check_distinct, design_named, sharing_designs
     from learned_comp.baselines._noncoherent import noncoherent
     from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
     from learned_comp.baselines._orthogonal import orthogonal, separate

@@ -11,6 +11,7 @@ import torch
 from learned_comp._base import Array, InputError, NotApplicable, derive_seed, generator, one_thread, to_axes
 from learned_comp.channels import (
     Channel,
+    Front,
     Gaussian,
     Law,
     Layout,
@@ -124,13 +125,13 @@ def assemble(
     designs, share = [built[stream] for stream in task.streams], math.sqrt(task.outputs)
     tables = np.stack([design.symbols for design in designs]) / share
     check_uses(channel, task, tables.shape[-1])
-    front_end = layout_of(channel, task, 1).front_end if apart and channel.fading else "direct"
+    front_end = layout_of(channel, task, 1).front_end if apart and channel.fading else Front.DIRECT
     layout = Layout(front_end, task.outputs, task.nodes, tables.shape[-1], channel.intensity)
 
     def read(x: Traced, stream: int) -> Traced:
-        if front_end == "separate":
+        if front_end == Front.SEPARATE:
             return join([equalised(x, layout, stream, node) for node in range(task.nodes)])
-        if front_end == "aggregate":  # one node is on the air, so least squares gives K times its symbol
+        if front_end == Front.SUMMED:  # one node is on the air, so least squares gives K times its symbol
             return x[:, layout.columns(stream, layout.axes, layout.axes)] / task.nodes
         return received_sum(x, layout, stream)
 
@@ -140,11 +141,13 @@ def assemble(
     program = trace(decode, layout.width, all(design.smooth for design in designs))
     antennas = channel.fading.tx_antennas if channel.fading else 1
     info = designs[0].info if len(built) == 1 else {"streams": [design.info for design in designs]}
-    errors = channel.impairments
+    errors, receiver = channel.impairments, receiver_for(program, layout, channel)
     if errors.dropout_known and not apart:
         problems = (Problem(stream, law, link, seed) for stream in built)
         pairs = zip(problems, built.values(), strict=True)
-        info = info | {"scales_by_count": all(each.gains_by_scaling(made, errors.dropout) for each, made in pairs)}
+        scales = all(each.gains_by_scaling(made, errors.dropout) for each, made in pairs)
+        receiver = replace(receiver, scales_by_count=scales)
+        info = info | {"scales_by_count": scales}
     codebook = Codebook(
         task,
         tables,
@@ -153,6 +156,6 @@ def assemble(
         intensity=channel.intensity,
         beamformers=random_beamformers(task.nodes, antennas, task.outputs, seed) if antennas > 1 else None,
         info=info,
-        receiver=receiver_for(program, layout, channel),
+        receiver=receiver,
     )
     return with_radio(codebook, channel)

@@ -1,9 +1,9 @@
 """The analytic methods by name. A new one is one file and one line in `BASELINES`."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from dataclasses import asdict, replace
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 from learned_comp import baselines
@@ -49,6 +49,7 @@ BASELINES = {
     "orthogonal": Method("orthogonal"),
     "separate": Method("separate"),
 }
+_SHELF: ContextVar[dict[tuple[object, ...], list[Codebook]]] = ContextVar("shelf")
 
 
 def design_named(
@@ -61,9 +62,9 @@ def design_named(
     sumcomp: SumCompOptions,
     made: Codebook | None = None,
 ) -> Codebook:
-    """Recent designs are kept, so a comparison shares them with the training run that starts from them. `made` is
-    this design as another process made it."""
-    kept = _shelf(name, task, channel, replace(link, shared=is_shared(link, task)), seed, channelcomp, sumcomp)
+    """`made` is this design as another process made it, for `sharing_designs` to keep."""
+    key = name, task, channel, replace(link, shared=is_shared(link, task)), seed, channelcomp, sumcomp
+    kept = _SHELF.get({}).setdefault(key, [])
     if not kept:
         method = BASELINES[name]
         sections = {"channelcomp": asdict(channelcomp), "sumcomp": asdict(sumcomp), None: {}}
@@ -74,9 +75,14 @@ def design_named(
     return kept[0]
 
 
-@lru_cache(maxsize=32)
-def _shelf(*key: object) -> list[Codebook]:
-    return []
+@contextmanager
+def sharing_designs() -> Iterator[None]:
+    """Meanwhile each design is made once, so a comparison shares them with the training that starts from them."""
+    token = _SHELF.set({})
+    try:
+        yield
+    finally:
+        _SHELF.reset(token)
 
 
 def check_distinct(name: str, channel: Channel) -> None:

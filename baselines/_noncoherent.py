@@ -15,11 +15,12 @@ from learned_comp.baselines.parts._tuning import Tuner
 from learned_comp.channels import (
     AntennaArray,
     Channel,
+    Front,
     Layout,
     array_of_antennas,
     energies,
     random_beamformers,
-    with_csi,
+    without_knowledge,
 )
 from learned_comp.codebook import Codebook, Traced, receiver_for, take, trace, with_radio
 from learned_comp.problem import Link, Task, some_states
@@ -41,12 +42,12 @@ def noncoherent(task: Task, channel: Channel, link: Link | None = None, *, seed:
     if task.outputs > 1 or not task.streams[0].function.seems_symmetric:
         raise NotApplicable("energies carry one histogram, so it needs one symmetric function")
     uses = link.uses if link.uses > 1 else min(len(task.levels), MAX_USES)
-    channel = with_csi(channel, "aggregate")
+    channel = without_knowledge(channel)
     check_uses(channel, task, uses)
     problem = Problem(task.streams[0], channel.numerics, replace(link, uses=uses, shared=True), seed)
     # Under a peak limit a symbol cannot be raised to make up for the silent uses.
     share = link.uses / uses if link.power == "average" else 1.0
-    known, layout = array_of_antennas(channel, task.nodes), Layout("aggregate", 1, task.nodes, uses)
+    known, layout = array_of_antennas(channel, task.nodes), Layout(Front.SUMMED, 1, task.nodes, uses)
     with one_thread():
         powers, groups = _tuned(problem, replace(known, n0=known.n0 / share))
         powers = powers * share
@@ -60,7 +61,7 @@ def noncoherent(task: Task, channel: Channel, link: Link | None = None, *, seed:
         power=link.power,
         beamformers=random_beamformers(task.nodes, antennas, 1, seed) if antennas > 1 else None,
         info={"csi": "none", "groups": groups.tolist()},
-        receiver=receiver_for(program, layout, channel),
+        receiver=replace(receiver_for(program, layout, channel), reads_energies=True),
     )
     return with_radio(codebook, channel)
 

@@ -12,7 +12,7 @@ import numpy as np
 from learned_comp._base import Array, NotApplicable, checked, from_axes
 from learned_comp.baselines._design import Design, Problem, assemble, check_uses
 from learned_comp.baselines.parts import _lattice
-from learned_comp.channels import Channel, for_separating, precodes, separates
+from learned_comp.channels import Channel, for_separating
 from learned_comp.codebook import Codebook, Traced, nearest, take
 from learned_comp.problem import Link, Stream, Task, all_inputs, tabulable
 
@@ -29,12 +29,12 @@ def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = N
     uses = task.nodes * (link or Link()).uses
     if uses > MAX_USES:
         raise NotApplicable(f"it would take {uses} channel uses per result; the limit is {MAX_USES}")
-    if channel is not None and channel.fading is not None and separates(channel.fading):
+    if channel is not None and channel.fading is not None and channel.fading.mode.separates:
         raise NotApplicable(f"with csi: {channel.fading.csi}, `separate` does it in one use")
 
     def build(problem: Problem) -> Design:
         fading = None if channel is None else channel.fading
-        if channel is not None and fading is not None and (fading.csi == "full" or not precodes(fading)):
+        if channel is not None and fading is not None and fading.mode.informs_receiver:
             # Alone on the air, a node meets no interference and has the whole array's gain.
             problem.law = problem.law.at(min(channel.point + 10 * np.log10(fading.rx_antennas), 120))
         return _best(problem, ("pam",) if problem.law.intensity else ("qam", "pam"))
@@ -49,7 +49,7 @@ def separate(task: Task, channel: Channel, link: Link | None = None, *, seed: in
     It needs `csi: receiver` or `full`, or pilots. Each node then gets its own, which are counted in the uses.
     """
     channel = for_separating(channel)
-    if channel.fading is None or not separates(channel.fading):
+    if channel.fading is None or not channel.fading.mode.separates:
         raise NotApplicable("separating the nodes needs fading with csi: pilots, receiver or full")
     check_uses(channel, task, (link or Link()).uses)
 

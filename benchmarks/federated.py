@@ -16,7 +16,7 @@ def job() -> dict[str, Any]:
     from pathlib import Path
 
     from learned_comp import Experiment
-    from learned_comp.federated._federate import federate
+    from learned_comp.federated.study._federate import federate
 
     result = federate(Experiment.load("federate"), lambda text: None)
     with tempfile.TemporaryDirectory() as folder:

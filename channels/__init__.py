@@ -6,7 +6,7 @@ from learned_comp._base import offered
 
 if TYPE_CHECKING:
     from learned_comp.channels import _combining as combining
-    from learned_comp.channels._alphabet import Alphabet, alphabet_of, pick_symbols
+    from learned_comp.channels._alphabet import Alphabet, pick_symbols, unknown_alphabet
     from learned_comp.channels._channel import (
         Channel,
         check_fits,
@@ -16,32 +16,21 @@ if TYPE_CHECKING:
         is_ideal,
         layout_of,
         medium_of,
+        pilots_of,
         with_csi,
+        without_knowledge,
     )
-    from learned_comp.channels._combining import (
-        FRONT_ENDS,
-        Layout,
-        can_reweight,
-        energies,
-        equalised,
-        front_end_of,
-        received_sum,
-    )
-    from learned_comp.channels._draw import Draw
+    from learned_comp.channels._combining import can_reweight, energies, equalised, received_sum
     from learned_comp.channels._equivalent import equivalent, separating_noise
+    from learned_comp.channels._fading import Fading
+    from learned_comp.channels._fading_keys import MAX_ANTENNAS, FadingKeys
+    from learned_comp.channels._impairments import Impairments, is_perfect
+    from learned_comp.channels._layout import Front, Layout
     from learned_comp.channels._medium import Medium
-    from learned_comp.channels._settings import (
-        CSI_MODES,
-        MAX_ANTENNAS,
-        Fading,
-        Impairments,
-        is_perfect,
-        pilot_energy,
-        pilot_share,
-        precodes,
-        separates,
-    )
-    from learned_comp.channels._simulator import Simulator
+    from learned_comp.channels._setup import Setup, Sounding
+    from learned_comp.channels.csi._mode import CsiMode, Reception
+    from learned_comp.channels.csi._precoded import Precoded
+    from learned_comp.channels.csi._registry import CSI_MODES
     from learned_comp.channels.fading._beamformers import random_beamformers
     from learned_comp.channels.fading._blind import (
         AntennaArray,
@@ -52,8 +41,8 @@ if TYPE_CHECKING:
         rayleigh_terms,
         unexplained,
     )
-    from learned_comp.channels.fading._calibration import Turn
-    from learned_comp.channels.fading._precoding import Precoding, by_turns, turns_of
+    from learned_comp.channels.fading._calibration import Turn, arrival_gains
+    from learned_comp.channels.fading._turns import by_turns, turns_of
     from learned_comp.channels.noise._additive import Additive, AdditiveLaw
     from learned_comp.channels.noise._gaussian import Gaussian, Normal
     from learned_comp.channels.noise._laplace import Laplace, LaplaceVariate
@@ -62,6 +51,9 @@ if TYPE_CHECKING:
     from learned_comp.channels.noise._poisson import Poisson, PoissonLaw
     from learned_comp.channels.noise._registry import LAWS
     from learned_comp.channels.noise._student import TABLE_STEP, Cauchy, StudentT, StudentVariate, distance_table
+    from learned_comp.channels.simulation._equaliser import sionna_lmmse
+    from learned_comp.channels.simulation._scene import DrawnScene, Scene
+    from learned_comp.channels.simulation._simulator import Simulator
 else:
     __getattr__ = offered(__name__, __file__)
 

@@ -9,26 +9,19 @@ import torch
 from torch import Tensor
 
 from learned_comp._base import Array
-from learned_comp.channels._combining import Layout, symbol_moments
+from learned_comp.channels._layout import Layout
 
 
 class Alphabet(NamedTuple):
     mean: Tensor  # complex [U, K L]
     spread: Tensor  # [U, K L], the standard deviation
-    scheduled: Tensor  # [U, K]: a node whose table is all zero in a use is no part of the summed channel there
-
-
-def alphabet_of(tables: Tensor, prior: Array, nodes: int) -> Alphabet:
-    """For complex tables [L, T, q, U] and a prior [1 or K, q]."""
-    tables = tables.detach()
-    mean, spread = symbol_moments(torch, tables, tables.real.new_tensor(prior), nodes)
-    return Alphabet(mean, spread, (tables != 0).any(2).any(0).T.expand(-1, nodes))
+    scheduled: Array | None  # as in `Sounding`
 
 
 def unknown_alphabet(layout: Layout, device: torch.device) -> Alphabet:
     """Every node in every use, with zero mean and unit power."""
     ones = torch.ones(layout.uses, layout.nodes * layout.streams, device=device)
-    return Alphabet(0 * ones, ones / layout.streams**0.5, ones[:, : layout.nodes] > 0)
+    return Alphabet(0 * ones, ones / layout.streams**0.5, None)
 
 
 def pick_symbols(tables: Tensor, indices: Tensor) -> Tensor:

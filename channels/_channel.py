@@ -5,20 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, asdict, dataclass, field, fields, replace
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
-from learned_comp._base import InputError, brief, check_kind, derived, describe_object, settle
-from learned_comp.channels._combining import Layout, front_end_of
-from learned_comp.channels._settings import (
-    Fading,
-    Impairments,
-    check_sizes,
-    describe_fading,
-    is_perfect,
-    warn_of_idle_antennas,
-    warn_of_idle_frame,
-)
+from learned_comp._base import InputError, brief, check_kind, derived, describe_object, settle, warn_idle
+from learned_comp.channels._fading import Fading, check_sizes, describe_fading
+from learned_comp.channels._impairments import Impairments, is_perfect
+from learned_comp.channels._layout import Front, Layout
+from learned_comp.channels.csi._registry import ENERGY_MODE
+from learned_comp.channels.links._pilot_plan import NO_PILOTS, PilotPlan
 from learned_comp.channels.noise._law import Law
 
 if TYPE_CHECKING:
@@ -62,8 +56,8 @@ class Channel(ABC):
         check_kind("channel.impairments", errors, Impairments)
         if self.fading is not None:
             check_kind("channel.fading", self.fading, Fading)
-            warn_of_idle_frame(self.fading, errors)
-        if (errors.timing or errors.frequency) and not (self.fading and self.fading.kind == "ofdm"):
+            warn_idle("channel.fading", self.fading, self.fading.link_kind.idle_beside(errors))
+        if (errors.timing or errors.frequency) and not (self.fading and self.fading.link_kind.has_waveform):
             raise InputError("timing and frequency offsets act on an OFDM waveform; set channel.fading.kind: ofdm")
         if self.medium is not None and not callable(self.medium):
             raise InputError(f"channel.medium must be callable, got {brief(self.medium)}")
@@ -108,33 +102,43 @@ def with_csi(channel: Channel, csi: str) -> Channel:
         return replace(channel, fading=replace(channel.fading, csi=csi, csi_error=0.0))
 
 
+def without_knowledge(channel: Channel) -> Channel:
+    """For a method that reads only energies."""
+    return with_csi(channel, ENERGY_MODE)
+
+
+def pilots_of(channel: Channel, task: Senders, power: str) -> PilotPlan:
+    return NO_PILOTS if channel.fading is None else channel.fading.link_kind.pilots(task.nodes, task.outputs, power)
+
+
 def for_separating(channel: Channel) -> Channel:
     """For a method that decodes each node: pilots become one for each, and nodes make no use of knowing their links."""
-    csi = {"pilots": "node_pilots", "full": "receiver"}.get(channel.fading.csi) if channel.fading else None
+    csi = channel.fading.mode.separating if channel.fading else None
     return channel if csi is None else with_csi(channel, csi)
 
 
-@lru_cache(maxsize=32)
 def medium_of(channel: Channel, nodes: int, uses: int) -> Medium | None:
     if channel.medium is None:
         return None
     from learned_comp.channels._medium import Medium
 
-    return Medium(channel.medium, nodes, 2 * uses)
+    tried = vars(channel).setdefault("_media", {})  # the channel holds what trying its medium has shown
+    if (nodes, uses) not in tried:
+        tried[nodes, uses] = Medium(channel.medium, nodes, 2 * uses)
+    return tried[nodes, uses]
 
 
 def layout_of(channel: Channel, task: Senders, uses: int) -> Layout:
     medium = medium_of(channel, task.nodes, uses)
     if medium is not None and medium.width != 2 * uses:
-        return Layout("medium", 1, task.nodes, uses, medium_width=medium.width)
-    front_end = "direct" if channel.fading is None else front_end_of(channel.fading.csi)
+        return Layout(Front.MEDIUM, 1, task.nodes, uses, medium_width=medium.width)
+    front_end = Front.DIRECT if channel.fading is None else channel.fading.mode.front_end
     return Layout(front_end, task.outputs, task.nodes, uses, channel.intensity, channel.impairments.dropout_known)
 
 
 def check_fits(channel: Channel, task: Senders, uses: int) -> None:
     if channel.fading is not None:
         check_sizes(channel.fading, task.nodes, task.outputs, uses)
-        warn_of_idle_antennas(channel.fading, task.outputs)
     elif task.outputs > 1:
         raise InputError(
             f"task.outputs asks for {task.outputs} spatial streams, but the channel has one antenna; "

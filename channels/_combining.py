@@ -1,68 +1,16 @@
 """The receiver's front end: from antennas and channel knowledge to the real features that a decoder reads.
 
-Each function takes only what its `csi` mode knows. It works on NumPy arrays, torch tensors and traced arrays (`xp`).
+Each function takes only what its CSI mode knows. It works on NumPy arrays, torch tensors and traced arrays (`xp`).
 N results, U uses, R receive antennas, L streams, K nodes.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-FRONT_ENDS = ("direct", "aggregate", "separate", "medium")
+from learned_comp.channels._layout import Front, Layout
+
 TINY = 1e-12
 LEAST_N0 = 1e-4  # that an equaliser is told: single precision cannot invert anything cleaner
-
-
-def front_end_of(csi: str) -> str:
-    if csi in ("aggregate", "pilots"):
-        return "aggregate"
-    return "separate" if csi in ("receiver", "node_pilots") else "direct"
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Which columns of the features hold what. Complex values take two columns, I then Q.
-
-    direct     per stream: the received sum [U]
-    aggregate  per stream: the matched sum [U], the least-squares sum [U], its gain [U]; then the residual energy [U]
-    separate   per stream and node: the equalised symbol over its error variance [U], one over that variance [U]
-    medium     what a user's own medium gives, where that is not one value for each axis
-
-    A receiver that knows how many nodes are active has their share as a last column.
-    """
-
-    front_end: str
-    streams: int
-    nodes: int
-    uses: int
-    intensity: bool = False
-    counted: bool = False
-    medium_width: int = 0
-
-    @property
-    def axes(self) -> int:
-        return self.uses * (1 if self.intensity else 2)
-
-    @property
-    def block(self) -> int:
-        """Columns per stream."""
-        if self.front_end == "medium":
-            return self.medium_width
-        return {"direct": self.axes, "aggregate": 5 * self.uses, "separate": 3 * self.uses * self.nodes}[self.front_end]
-
-    @property
-    def width(self) -> int:
-        return self.streams * self.block + self.uses * (self.front_end == "aggregate") + self.counted
-
-    def reads(self, given: "Layout") -> bool:
-        """Whether a decoder of this layout can use the `given` features. The sum can be had from most front ends."""
-        if "medium" in (self.front_end, given.front_end):
-            return (self.front_end, self.width) == (given.front_end, given.width)
-        return self.front_end in ("direct", given.front_end)
-
-    def columns(self, stream: int, offset: int, count: int) -> slice:
-        start = stream * self.block + offset
-        return slice(start, start + count)
 
 
 def _pairs(xp: Any, z: Any) -> Any:
@@ -188,7 +136,7 @@ def without_count(xp: Any, features: Any, layout: Layout) -> Any:
 
 def _scaled_sums(xp: Any, features: Any, layout: Layout, factor: Any) -> Any:
     blocks = []
-    for stream in range(layout.streams * (layout.front_end != "separate")):
+    for stream in range(layout.streams * (layout.front_end != Front.SEPARATE)):
         blocks.append(features[:, layout.columns(stream, 0, layout.axes)] * factor)
         blocks.append(features[:, layout.columns(stream, layout.axes, layout.block - layout.axes)])
     done = layout.streams * layout.block if blocks else 0
@@ -203,7 +151,7 @@ def equalised(features: Any, layout: Layout, stream: int, node: int) -> Any:
 
 
 def energies(features: Any, layout: Layout, antennas: int) -> Any:
-    """‖y‖² / R in each use [N, U], from the `aggregate` features of one stream. It does not depend on G."""
+    """‖y‖² / R in each use [N, U], from the `summed` features of one stream. It does not depend on G."""
     uses = layout.uses
     real, imaginary = (features[:, list(range(2 * uses + axis, 4 * uses, 2))] for axis in (0, 1))
     along = (real * real + imaginary * imaginary) * features[:, 4 * uses : 5 * uses] / layout.nodes
@@ -212,6 +160,6 @@ def energies(features: Any, layout: Layout, antennas: int) -> Any:
 
 def received_sum(features: Any, layout: Layout, stream: int) -> Any:
     """The estimate [N, axes] of a stream's sum that a decoder made for a plain channel reads."""
-    if layout.front_end != "separate":
+    if layout.front_end != Front.SEPARATE:
         return features[:, layout.columns(stream, 0, layout.axes)]
     return sum(equalised(features, layout, stream, node) for node in range(layout.nodes))

@@ -4,12 +4,14 @@ The equivalent channel only guides designs. Every reported error comes from the 
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
 from learned_comp._base import Array
 from learned_comp.channels._channel import Channel, is_ideal
-from learned_comp.channels._settings import Fading, has_pilots, pilot_boost, pilot_repeats, precodes, separates
+from learned_comp.channels._fading import Fading
+from learned_comp.channels.csi._mode import Losses
 from learned_comp.channels.noise._additive import SNR_LIMITS, Additive
 from learned_comp.channels.noise._gaussian import Gaussian
 from learned_comp.channels.noise._law import Law
@@ -40,16 +42,17 @@ def distortion(channel: Channel) -> float:
     """Roughly the share of a node's energy that its hardware turns into error."""
     errors, fading = channel.impairments, channel.fading
     own = math.radians(errors.phase_deg) ** 2 + (errors.gain_db * math.log(10) / 20) ** 2
-    if fading is not None and has_pilots(fading):  # the pilots carry the same errors
+    if fading is not None and fading.mode.has_pilots:  # the pilots carry the same errors
         own = 0.0
     return min(own + errors.dropout + (errors.timing**2 + errors.frequency**2) * math.pi**2 / 9, 1.0)
 
 
 def estimation_loss(fading: Fading, nodes: int, power: str) -> float:
     """The factor by which errors in the links' estimates raise the noise after separating the nodes."""
-    if fading.csi != "node_pilots":
+    if not (fading.mode.separates and fading.mode.has_pilots):
         return 1.0
-    return 1 + nodes / (pilot_boost(fading, nodes, power) * pilot_repeats(fading, nodes))
+    pilots = fading.link_kind.pilots(nodes, 1, power)
+    return 1 + nodes / (pilots.boost * pilots.repeats)
 
 
 def separating_noise(channel: Additive, nodes: int, power: str) -> float:
@@ -73,15 +76,10 @@ def equivalent(channel: Channel, task: Task, power: str = "average") -> Law:
         return channel.numerics.softened()
     nodes, streams, fading = task.nodes, task.outputs, channel.fading
     n0, spoilt = receiver_noise(channel, nodes) * streams, nodes * distortion(channel)
-    if fading is None:
-        noise = n0
-    elif precodes(fading):
-        factor, misaligned = _precoded_noise(channel, task, power)
-        noise = n0 * factor + nodes * misaligned
-    elif separates(fading) and fading.rx_antennas >= nodes * streams:
-        noise = nodes * n0 * estimation_loss(fading, nodes, power) / (fading.rx_antennas - nodes * streams + 1)
-    else:
-        noise = nodes * (nodes * streams + n0) / fading.rx_antennas
-    law = (channel if fading is None or precodes(fading) else Gaussian()).numerics
+    noise = n0
+    if fading is not None:
+        losses = Losses(estimation_loss(fading, nodes, power), partial(_precoded_noise, channel, task, power))
+        noise = fading.mode.equivalent_noise(n0, nodes, streams, losses)
+    law = (channel if fading is None or fading.mode.precodes else Gaussian()).numerics
     snr_db = -10 * math.log10((noise + spoilt) / law.variate.power)
     return law.at(float(np.clip(snr_db, *SNR_LIMITS))).softened()

@@ -4,6 +4,8 @@ import importlib
 import inspect
 from pathlib import Path
 
+import pytest
+
 from learned_comp.cli import _cli
 from learned_comp.experiment import _experiment, _schema
 from learned_comp.export import FORMATS
@@ -50,10 +52,11 @@ def test_the_public_surface_is_pinned():
     assert list(surface()) == (ROOT / "tests/fixtures/api.txt").read_text().splitlines()
 
 
-def test_every_released_call_still_works():
+@pytest.mark.parametrize("release", ["v1", "v2"])
+def test_every_released_call_still_works(release):
     """A signature may only gain optional arguments after those that it had."""
     today = {line.partition("(")[0]: line for line in surface()}
-    for line in (ROOT / "tests/fixtures/v1/api.txt").read_text().splitlines():
+    for line in (ROOT / "tests/fixtures" / release / "api.txt").read_text().splitlines():
         name, _, arguments = line.partition("(")
         kept = today[name].removeprefix(f"{name}(").replace("*, ", "")
         assert not arguments or kept.startswith(arguments[:-1].replace("*, ", "")), line

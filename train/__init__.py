@@ -10,10 +10,10 @@ if TYPE_CHECKING:
     from learned_comp.federated import Aggregated, aggregate
     from learned_comp.report import Comparison
     from learned_comp.studies import compare, run
-    from learned_comp.train._checkpoint import SafeCheckpoints
     from learned_comp.train._data import InputData
     from learned_comp.train._fit import fit, learn, receiver_steps
     from learned_comp.train._module import Autoencoder
+    from learned_comp.train.storage._checkpoint import SafeCheckpoints
 else:
     __getattr__ = offered(__name__, __file__)
 

@@ -31,7 +31,10 @@ class Batches:
     def __iter__(self) -> Iterator[Tensor]:
         rank, first = (self.trainer.global_rank, self.trainer.global_step) if self.trainer else (0, 0)
         for number in range(first * self.per_step, first * self.per_step + len(self)):
-            yield torch.tensor(draw_inputs(self.task, self.batch_size, generator(self.seed, "inputs", rank, number)))
+            yield self.batch(generator(self.seed, "inputs", rank, number))
+
+    def batch(self, rng: np.random.Generator) -> Tensor:
+        return torch.tensor(draw_inputs(self.task, self.batch_size, rng))
 
     def state_dict(self) -> dict[str, Any]:
         """Empty: having these two methods tells Lightning that resuming within an epoch is safe."""

@@ -3,26 +3,31 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import lightning
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base import InputError, PathLike, checked, first_tensor
-from learned_comp.channels import Channel
-from learned_comp.codebook import Codebook, read_codebook
-from learned_comp.experiment import PARTS, Experiment, Parts, Training, check_fingerprints, fingerprints_of
-from learned_comp.problem import Link, Task
-from learned_comp.train import _migration
-from learned_comp.train._checkpoint import RunCheckpoints
+from learned_comp._base import InputError, PathLike, checked, evaluating
+from learned_comp.channels import Channel, describe_channel
+from learned_comp.codebook import Codebook, check_same_problem, read_codebook
+from learned_comp.experiment import PARTS, Experiment, Parts, Training, check_batch, check_fingerprints, fingerprints_of
+from learned_comp.nn import HoldsSystem, System, rehearsing
+from learned_comp.problem import Link, Task, with_law
+from learned_comp.train._assembly import check_given, default_system, link_of, renew
 from learned_comp.train._data import EPOCH, Batches, HeldOut, indices_in
 from learned_comp.train._initialiser import callbacks_of
 from learned_comp.train._loaders import InputLaw, laws_of_loaders
 from learned_comp.train._recipe import MAX_NORM, check_parts
 from learned_comp.train._run_state import Run
-from learned_comp.train._stored import (
+from learned_comp.train.storage import _migration
+from learned_comp.train.storage._checkpoint import RunCheckpoints
+from learned_comp.train.storage._stored import (
     Absent,
+    check_same_parts,
     check_same_run,
     device_of,
     fixed_codebook,
@@ -36,12 +41,15 @@ from learned_comp.train._stored import (
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 
 
-class Autoencoder(lightning.LightningModule):
-    """`mapper`, `air` and `demapper` from `learned_comp.nn`, trained together under any `lightning.Trainer`.
+class Autoencoder(HoldsSystem, lightning.LightningModule):
+    """Trains its `system` under any `lightning.Trainer`. `mapper`, `air` and `demapper` are that system's own parts.
 
     A search finds a table before step 0. The steps then train both ends through the channel, and the module stops the
     trainer after `total_steps`. It logs `train_risk`, `val_risk` and `test_risk`. `codebook()` is the best design so
     far at any time. With your own loader, the design and its power limit are made for the levels that it gives.
+
+    Any part may be replaced. New weights begin a new run; a new propagation alone goes on with the present one, also
+    in the middle of a fit.
 
     Args:
         start: A codebook to start from.
@@ -52,6 +60,7 @@ class Autoencoder(lightning.LightningModule):
         loss: Your loss of (estimate, target) in f's units. It also chooses the best state.
         optimizer: A callable from the weights to an optimizer.
         scheduler: A callable from the optimizer to a scheduler, which advances at every step.
+        system: An `nn.System` for this task and channel, which is trained in place. By default the product's own.
     """
 
     @checked
@@ -70,13 +79,17 @@ class Autoencoder(lightning.LightningModule):
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         optimizer: Callable[..., torch.optim.Optimizer] | None = None,
         scheduler: Callable[..., Any] | None = None,
+        system: System | None = None,
     ) -> None:
         super().__init__()
         parts = Parts(encoder, decoder, loss, optimizer, scheduler)
-        experiment = Experiment(task, channel, link or Link(), train or Training(), seed=seed, parts=parts)
+        link = link or (Link() if system is None else link_of(system))
+        experiment = Experiment(task, channel, link, train or Training(), seed=seed, parts=parts)
         check_parts(parts, experiment.train, receiver_only)
         if task.readings is not None and task.readings.learns:
             raise InputError("an Autoencoder sees only levels; data.quantiser: learned is for fit and the commands")
+        if system is not None:
+            check_given(system, experiment, receiver_only or start is not None or experiment.train.start is not None)
         if start is None and experiment.train.start is not None:
             start = read_codebook(experiment.train.start, task)
         if receiver_only and start is None:
@@ -84,7 +97,14 @@ class Autoencoder(lightning.LightningModule):
         self._identity = identity_of(experiment)
         self._fingerprints = fingerprints_of(experiment, start, receiver_only)
         self.save_hyperparameters(self._identity)
-        self._adopt(Run(experiment, start, receiver_only))
+        check_batch(experiment)
+        self.system = default_system(experiment, start, receiver_only) if system is None else system
+        self._made = (self.system.mapper, self.system.demapper) if system is None else ()  # by the product
+        self._declared = experiment
+        self._start = start
+        self._receiver_only = receiver_only
+        self._optimised: tuple[nn.Parameter, ...] = ()
+        self._begin((None, None))
         self._validated_at: int | None = None
 
     @property
@@ -103,7 +123,7 @@ class Autoencoder(lightning.LightningModule):
 
     def forward(self, indices: Tensor) -> Tensor:
         """Estimates of f [B] or [B, outputs] for level indices [B, K] or [B, outputs, K], through a fresh draw."""
-        return self.demapper(self.mapper.send(indices, self.air, combiner=self.demapper.combiner))
+        return self.system(indices)
 
     def codebook(self) -> Codebook:
         """The best design so far, with its decoder."""
@@ -120,7 +140,9 @@ class Autoencoder(lightning.LightningModule):
             self._design_for(laws_of_loaders(self.trainer, self._run.declared.task, self._run.declared.seed))
 
     def configure_optimizers(self) -> Any:
-        return self._run.recipe.configure(self._run.trained(), lambda: self._run.done)
+        trained = self._run.trained()
+        self._optimised = tuple(self.system.parameters())
+        return self._run.recipe.configure(trained, lambda: self._run.done)
 
     def train_dataloader(self) -> Batches:
         experiment = self._run.experiment
@@ -151,12 +173,14 @@ class Autoencoder(lightning.LightningModule):
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         run, within = self._run, batch_idx % self.trainer.accumulate_grad_batches
+        if not self._has(self._optimised):
+            raise InputError("a part with weights was replaced after the optimizer was made; replace it before fit")
         risk = run.risk(indices_in(batch, run.experiment.task), "training", self.global_rank, run.done, within)
         self.log("train_risk", risk.detach(), prog_bar=True)
         if self.trainer.world_size == 1:
             return run.objective(risk)
         # Distributed training needs a gradient for every parameter, also for those that are held still.
-        return run.objective(risk) + 0 * sum(weight.sum() for weight in self.parameters() if weight.requires_grad)
+        return run.objective(risk) + 0 * sum(weight.sum().real for weight in self.parameters() if weight.requires_grad)
 
     def configure_gradient_clipping(
         self,
@@ -200,18 +224,20 @@ class Autoencoder(lightning.LightningModule):
         return self(indices[:, 0] if task.outputs == 1 else indices)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return self._run.state() | {"experiment": self._identity, "fingerprints": self._fingerprints}
+        return self._run.state() | {"experiment": self._identity, "fingerprints": self._fingerprints, **self._own()}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self._run.restore(state)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
-        if "_extra_state" in state_dict and "demapper.combiner.change" not in state_dict:
-            self.demapper.combiner.change = None  # that run was made with the linear combiner, and goes on with it
+        demapper = self.system.demapper
+        if demapper is not None and "_extra_state" in state_dict and "demapper.combiner.change" not in state_dict:
+            demapper.combiner.change = None  # that run was made with the linear combiner, and goes on with it
         if _migration.is_version_1(state_dict):
             state_dict = _migration.migrated_weights(state_dict, self.state_dict())
         if (state := state_dict.get("_extra_state")) is not None:
             check_same_run(state["experiment"], self._identity)
+            check_same_parts(state.get("own", {}), self._own().get("own", {}))
             check_fingerprints(state.get("fingerprints", {}), self._fingerprints)
             self._design_for([stored_law(law) for law in state["laws"]])
         return super().load_state_dict(state_dict, strict, assign)
@@ -240,17 +266,23 @@ class Autoencoder(lightning.LightningModule):
         loss: Callable[[Tensor, Tensor], Tensor] | None = None,
         optimizer: Callable[..., torch.optim.Optimizer] | None = None,
         scheduler: Callable[..., Any] | None = None,
+        system: System | None = None,
     ) -> Self:
         """The module as it was saved, on the device `map_location`. Nothing is unpickled, whatever `weights_only` says.
 
         Loading never imports code, so pass again what was your own: the `task` with your function, the `channel`
-        with your law or medium, an `encoder` or `decoder` to load the weights into, and for further training your
-        `loss`, `optimizer` and `scheduler`. A `receiver_only` checkpoint of format version 1 needs its `start`.
+        with your law or medium, an `encoder`, `decoder` or `system` to load the weights into, and for further training
+        your `loss`, `optimizer` and `scheduler`. A `receiver_only` checkpoint of format version 1 needs its `start`.
         """
         if isinstance(task, str | torch.device):  # Lightning's own second argument
             task, map_location = None, task
         weights = read_checkpoint(checkpoint_path)["state_dict"]
         state, parts = weights["_extra_state"], Parts(encoder, decoder, loss, optimizer, scheduler)
+        if system is not None:
+            task = task or system.task
+            channel = channel or (None if system.simulated is None else system.simulated.channel)
+        elif state.get("own", {}).keys() - {"propagation"}:
+            raise InputError("the checkpoint holds a system of your own; pass one with the same parts as system=")
         experiment = stored_experiment(state, task, channel, parts)
         receiver_only = state["search"] is None if _migration.is_version_1(weights) else state["fixed"] is not None
         if state.get("fixed"):
@@ -261,23 +293,59 @@ class Autoencoder(lightning.LightningModule):
             name: Absent(name, state["experiment"][name]) for name in PARTS if name in state["experiment"]
         }
         settings = experiment.task, experiment.channel, experiment.link, experiment.train
-        module = cls(*settings, seed=experiment.seed, start=start, receiver_only=receiver_only, **own | parts.given())
+        own |= parts.given() | ({} if system is None else {"system": system})
+        module = cls(*settings, seed=experiment.seed, start=start, receiver_only=receiver_only, **own)
         if state.get("precision") == "double":
             module.double()
         module.load_state_dict(weights, strict=strict is not False)
         return module.to(device_of(map_location))
 
-    def _adopt(self, run: Run) -> None:
-        self._run = run
-        self.mapper, self.air, self.demapper, self.loss = run.mapper, run.air, run.demapper, run.loss
+    @property
+    def _run(self) -> Run:
+        """The run of the system as it is now."""
+        old = self._present_run
+        if old.system is not self.system or old.parts != self.system.parts():
+            self._begin(old.laws)
+            if old.initialised and self._has(old.weights):
+                self._present_run.go_on_from(old)
+        return self._present_run
+
+    def _begin(self, laws: Sequence[InputLaw | None]) -> None:
+        """A new run, for inputs of these laws."""
+        old, declared, system = vars(self).get("_present_run"), self._declared, self.system
+        check_same_problem("system", system.task, declared.task)
+        task = declared.task if laws[0] is None else with_law(declared.task, *laws[0])
+        if old is not None and not all(map(same_law, laws, old.laws)):  # the layers' sizes follow the law
+            renew(system, default_system(replace(declared, task=task), self._start, self._receiver_only), self._made)
+        made = system.mapper is not None and system.mapper in self._made
+        if system.mapper is not None and not np.array_equal(system.mapper.task.prior, task.prior):
+            warnings.warn("the system's table keeps the power limit for another prior than the inputs'", stacklevel=2)
+        system.task = task
+        system.check()
+        fixed = self._start if self._receiver_only and made else None
+        run = Run(declared, system, self._start, fixed, made and declared.parts.encoder is None, laws)
+        if old is not None and old.recipe.rate_was_set:
+            run.recipe.rate, run.recipe.rate_was_set = old.recipe.rate, True
+        self._present_run = run
+        self.loss = run.loss
+
+    def _has(self, weights: Sequence[nn.Parameter]) -> bool:
+        """Whether these are the very weights of the system."""
+        return list(map(id, self.system.parameters())) == list(map(id, weights))
 
     def _design_for(self, laws: Sequence[InputLaw | None]) -> None:
-        """The layers' sizes follow the inputs' law, so another law needs new ones."""
-        old, like = self._run, first_tensor(self.demapper)
-        if not all(map(same_law, laws, old.laws)):
-            self._adopt(Run(old.declared, old.start, old.fixed is not None, laws))
-            self._run.recipe = old.recipe if old.recipe.rate_was_set else self._run.recipe
-            self.to(like.device, like.dtype)
+        if not all(map(same_law, laws, self._run.laws)):
+            self._begin(laws)
+
+    def _own(self) -> dict[str, Any]:
+        """For a checkpoint: the parts that its experiment does not describe."""
+        system, own = self.system, {}
+        for role, layer in ("transmitter", system.mapper), ("receiver", system.demapper):
+            if layer is None or layer not in self._made:
+                own[role] = type(getattr(system, role)).__name__
+        if not system.is_plain or system.propagation.channel != self._declared.channel:
+            own["propagation"] = f"{type(system.propagation).__name__} {describe_channel(self._run.experiment.channel)}"
+        return {"own": own} if own else {}
 
     def _initialise(self) -> None:
         def save() -> None:
@@ -295,8 +363,8 @@ class Autoencoder(lightning.LightningModule):
 
     def _score(self, name: str, batch: Tensor, number: int) -> Tensor:
         indices = indices_in(batch, self._run.experiment.task)
-        self.air.train(name == "val_risk")  # only a test may meet the links that a file holds back
-        risk = self._run.score(indices, name, self.global_rank, number)
+        with (rehearsing if name == "val_risk" else evaluating)(self.system):  # only a test meets held-back links
+            risk = self._run.score(indices, name, self.global_rank, number)
         self.log(name, risk, batch_size=len(indices), prog_bar=True, sync_dist=True)
         return risk
 

@@ -9,7 +9,7 @@ from torch.optim import Optimizer, lr_scheduler
 
 from learned_comp._base import InputError, brief
 from learned_comp.experiment import Parts, Training
-from learned_comp.nn import Decoding, OwnDecoder
+from learned_comp.nn import OwnDecoder, System
 
 PLAIN_STEPS = 3000
 SETTLING = 50  # steps for a receiver that starts as the Bayes decoder
@@ -19,14 +19,19 @@ MAX_NORM = 10.0  # of a gradient of the product's own loss, which is scaled to a
 
 
 class Recipe:
-    def __init__(self, settings: Training, parts: Parts, decoder: Decoding, nodes: int) -> None:
-        self.settings, self.parts = settings, parts
-        plain, own = isinstance(decoder, OwnDecoder), parts.encoder is not None or parts.loss is not None
-        if plain:
+    def __init__(self, settings: Training, parts: Parts, system: System) -> None:
+        self.settings = settings
+        self.parts = parts
+        decoder = None if system.why_no_codebook() or system.demapper is None else system.demapper.decoder
+        plain = decoder is None or isinstance(decoder, OwnDecoder)
+        own = parts.encoder is not None or parts.loss is not None
+        # The product's decoder starts as well as it says only on the channel that it was made for.
+        as_made = system.is_plain and system.demapper and system.demapper.channel == system.propagation.channel
+        if decoder is None or plain:
             steps, rate = PLAIN_STEPS, 1e-2
-        elif decoder.exact and parts.loss is None:  # the search left nothing to learn
-            steps, rate = (1500 if own else min(50, 10**5 // nodes)), 1e-4
-        elif decoder.optimal and not own:  # only the table can still gain, from draws that the search did not see
+        elif as_made and decoder.exact and parts.loss is None:  # the search left nothing to learn
+            steps, rate = (1500 if own else min(SETTLING, 10**5 // system.task.nodes)), 1e-4
+        elif as_made and decoder.optimal and not own:  # only the table can still gain, from draws that are new
             steps, rate = 200, 1e-3
         else:
             steps, rate = 1500, 3e-3

@@ -1,7 +1,8 @@
-"""A training run apart from Lightning's hooks: its layers, its search, its best state and its codebook."""
+"""A training run apart from Lightning's hooks: its search, its best state and its codebook."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -15,85 +16,116 @@ from learned_comp._base import (
     Diverged,
     InputError,
     derive_seed,
+    derived,
     first_tensor,
     from_axes,
+    frozen,
     generator,
     in_pieces,
     torch_seed,
 )
-from learned_comp.channels import precodes
 from learned_comp.codebook import Codebook
-from learned_comp.experiment import Experiment, check_batch, row_width
-from learned_comp.nn import Air, Beamformers, Demapper, Mapper, StructuredDecoder
+from learned_comp.experiment import Experiment, row_width
+from learned_comp.nn import StoredDecoder, StructuredDecoder, System, full_name, stored_name
 from learned_comp.problem import with_law
 from learned_comp.search import ROUNDS
+from learned_comp.train._assembly import link_of
 from learned_comp.train._best import Best
 from learned_comp.train._initialiser import MANY_NODES, Initialiser, check_start
 from learned_comp.train._loaders import InputLaw
 from learned_comp.train._objective import Loss
 from learned_comp.train._recipe import Recipe
-from learned_comp.train._stored import Absent, fixed_state, law_state
 from learned_comp.train._unbiased import made_unbiased
-from learned_comp.train._validation import Validation, relative_loss
+from learned_comp.train._validation import Validation, at_point, relative_loss
+from learned_comp.train.storage._stored import Absent, fixed_state, law_state
 
 LINK_SETS = 64  # batches of fading that training draws from
 WORSE = 10.0  # a validation risk this many times the best, and worse than guessing, is divergence
 
 
 class Run:
-    """`declared` is the experiment as given, and `laws` are those of the user's training and validation data."""
+    """It trains one `system`, for as long as that has the same parts.
+
+    Args:
+        declared: The experiment as given.
+        fixed: The codebook whose symbols are kept, if only a receiver is learned.
+        fresh: Whether the table is a random one of the product's, and so not worth starting a search from.
+        laws: Of the user's training and validation data.
+    """
 
     def __init__(
         self,
         declared: Experiment,
+        system: System,
         start: Codebook | None,
-        receiver_only: bool,
-        laws: Sequence[InputLaw | None] = (None, None),
+        fixed: Codebook | None,
+        fresh: bool,
+        laws: Sequence[InputLaw | None],
     ) -> None:
-        check_batch(declared)
-        self.declared, self.start, self.laws = declared, start, tuple(laws)
-        self.fixed = start if receiver_only else None
-        task = declared.task if laws[0] is None else with_law(declared.task, *laws[0])
-        self.experiment = replace(declared, task=task)
-        self.done, self.initialised = 0, False
-        with torch_seed(derive_seed(declared.seed, "weights")):
-            self._build()
-        decoder, settings, parts = self.demapper.decoder, declared.train, declared.parts
-        self.moves = self.fixed is None and not decoder.gridded and settings.objective != "margin"
+        self.declared = declared
+        self.system = system
+        self.start = start
+        self.fixed = fixed
+        self.laws = tuple(laws)
+        self.parts = system.parts()
+        self.weights = tuple(system.parameters())
+        self.experiment = self._as_it_runs()
+        self.done = 0
+        self.initialised = False
+        settings, parts, demapper = declared.train, declared.parts, system.demapper
+        gridded = demapper is not None and demapper.decoder.gridded
+        self.moves = system.mapper is not None and fixed is None and not gridded and settings.objective != "margin"
         self.loss = Loss(self.experiment, parts.loss, self.moves)
-        if parts.loss is not None and not isinstance(parts.loss, Absent):
-            self.loss.check(first_tensor(self.demapper))
-        self.recipe = Recipe(settings, parts, decoder, task.nodes)
-        self.best = Best(nn.ModuleDict({"mapper": self.mapper, "demapper": self.demapper}), self._measure, self._term)
-        self.initialiser = Initialiser(self.experiment, self._starts())
-        self.searches = self.fixed is None and any(weight.requires_grad for weight in self.mapper.table.parameters())
+        self.loss.check(system)
+        self.recipe = Recipe(settings, parts, system)
+        self.best = Best(system, self._measure, self._term)
+        self.initialiser = Initialiser(self.experiment, self._starts(fresh))
         self._validation: Validation | None = None
 
+    @property
+    def searches(self) -> bool:
+        mapper = self.system.mapper
+        return mapper is not None and mapper.table.loads and any(w.requires_grad for w in mapper.table.parameters())
+
     def trained(self) -> dict[str, nn.Parameter]:
-        named = self.best.layers.named_parameters()
-        return {name: w for name, w in named if w.requires_grad and (self.moves or not name.startswith("mapper."))}
+        """By the names that a checkpoint gives them."""
+        still = set(self._held_still())
+        named = self.system.named_parameters()
+        return {stored_name(name): weight for name, weight in named if weight.requires_grad and weight not in still}
+
+    def go_on_from(self, other: "Run") -> None:
+        """Take over a run that trained the same weights through another channel. Its risks no longer compare."""
+        self.done = other.done
+        self.initialised = other.initialised
+        self.recipe = other.recipe
+        self.initialiser.restore(other.initialiser.state())
+        self.best.history = other.best.history
 
     def initialise(self, trainer: lightning.Trainer, save: Callable[[], None]) -> None:
         """Search for a table, and start the layers from it. A search that runs out of time can be resumed."""
-        if self.searches:
+        mapper = self.system.mapper
+        demapper = None if self.system.why_no_codebook() else self.system.demapper
+        structured = demapper.decoder if demapper and isinstance(demapper.decoder, StructuredDecoder) else None
+        if mapper is not None and self.searches:
             self.initialiser.run(trainer, save)
-            self.mapper.table.load(self.initialiser.tables())
-            if isinstance(self.demapper.decoder, StructuredDecoder):
-                self.demapper.decoder.start(self.mapper.stream_tables().detach())
-        if self.initialiser.finished or not self.searches:
-            if isinstance(self.demapper.decoder, StructuredDecoder):
-                self.best.validate(0)  # the head alone may be better than its regression
-            self.demapper.calibrate()
-            self.best.validate(0)
-            self.initialised = True
-            self.recipe.shorten(self.best.risk)
+            mapper.table.load(self.initialiser.tables())
+            if structured is not None:
+                structured.start(mapper.stream_tables().detach())
+            if not self.initialiser.finished:
+                return
+        if structured is not None:
+            self.best.validate(0)  # the head alone may be better than its regression
+        if demapper is not None and not isinstance(demapper.decoder, StoredDecoder):
+            demapper.calibrate()
+        self.best.validate(0)
+        self.initialised = True
+        self.recipe.shorten(self.best.risk)
 
     def score(self, indices: Tensor, *purpose: object) -> Tensor:
         """The mean loss of a batch's decisions at the design point, over that of a constant guess; or the user's."""
         with torch_seed(derive_seed(self.experiment.seed, "channel", *purpose), indices.device):
-            features = self.mapper.send(indices, self.air, combiner=self.demapper.combiner)
-            decided = self.demapper(features).reshape(len(indices), -1)
-        task = self.experiment.task
+            decided = self.system(indices).reshape(len(indices), -1)
+        decided, task = decided.to(torch.promote_types(decided.dtype, torch.float32)), self.experiment.task
         true = task.evaluate(indices.cpu().numpy()).reshape(len(indices), -1)
         if self.declared.parts.loss is not None:
             return self.loss.of_user(decided.squeeze(1), decided.new_tensor(true).squeeze(1))
@@ -101,25 +133,18 @@ class Run:
 
     def risk(self, indices: Tensor, *purpose: object) -> Tensor:
         """The training loss of a batch [N, L, K]. The channel's draw and any dropout follow from `purpose` alone."""
-        seed, point, span = self.experiment.seed, None, self.experiment.train.range
-        # Drawing the links takes most of a step. A decoder sees only a few sums of them, with fresh inputs and noise,
-        # so it cannot learn a set of links; beamformers could.
-        fading, combiner = self.experiment.channel.fading, self.demapper.combiner
-        beamforms = self.mapper.beams is not None and not (fading and precodes(fading))
-        trains_through = self.moves or combiner.change is not None
-        if span is not None:
-            (low, high), share = span, generator(seed, "point", *purpose).random()
-            point = low * (high / low) ** share if self.air.channel.intensity else low + (high - low) * share
+        point = self._point(purpose)
 
         def summed(piece: Tensor, number: int) -> Tensor:
             own = (*purpose, number) if number else purpose
-            links = None if beamforms else derive_seed(seed, "links", derive_seed(*own) % LINK_SETS)
-            with torch_seed(derive_seed(seed, "channel", *own), piece.device):
-                with torch.set_grad_enabled(trains_through and torch.is_grad_enabled()), self.air.with_links(links):
-                    features = self.mapper.send(piece, self.air, point, combiner=combiner).reshape(len(piece), -1)
-                return self.loss(self.demapper, features, piece, point) * (len(piece) / len(indices))
+            with torch_seed(derive_seed(self.experiment.seed, "channel", *own), piece.device):
+                with self._links(own):
+                    scene = at_point(self.system.propagation.draw(len(piece)), point)
+                with frozen(self._held_still()):
+                    return self.loss(self.system, piece, scene) * (len(piece) / len(indices))
 
-        return torch.stack(in_pieces(summed, indices, row_width(self.experiment, self.mapper.uses))).sum()
+        uses = self.experiment.link.uses if self.system.mapper is None else self.system.mapper.uses
+        return torch.stack(in_pieces(summed, indices, row_width(self.experiment, uses))).sum()
 
     def objective(self, risk: Tensor) -> Tensor:
         """What a step descends. For the product's optimizer it is scaled to about 1."""
@@ -129,7 +154,7 @@ class Run:
         scale: Any = max(size, 1e-6)
         if self.experiment.train.range is not None:  # every point should count alike, however small its risk
             scale = risk.detach().abs() + 0.03 * size + 1e-9
-        total = risk + scale * self.loss.penalty(self.mapper, self.initialiser.price)
+        total = risk + scale * self.loss.penalty(self.system.mapper, self.initialiser.price)
         return total / scale if parts.optimizer is None else total
 
     def validate(self) -> None:
@@ -145,7 +170,9 @@ class Run:
 
     def codebook(self) -> Codebook:
         with self.best.in_place():
-            found = self._present()
+            found = self.system.codebook()
+        if self.fixed is not None:
+            found = replace(found, method=self.fixed.method, beamformers=self.fixed.beamformers)
         if self.experiment.train.unbiased:
             found = made_unbiased(found, self.experiment)
         # A codebook stores a prior, and so never depends on rows that its file would lack.
@@ -161,59 +188,79 @@ class Run:
             info["origin"] = origins
         if table := self.initialiser.least_error():
             info["least_error"] = table
-        return replace(found, task=task, info=info, experiment=replace(self.declared, task=task).describe())
+        return replace(
+            found,
+            task=task,
+            info=info,
+            experiment=replace(self.declared, task=task, channel=self.experiment.channel).describe(),
+        )
 
     def state(self) -> dict[str, Any]:
+        weights = {stored_name(name): value for name, value in self.best.weights.items()}
         return {
             "done": self.done,
             "initialised": self.initialised,
-            "best": {"risk": self.best.risk, "term": self.best.term, "weights": self.best.weights},
+            "best": {"risk": self.best.risk, "term": self.best.term, "weights": weights},
             "history": self.best.history,
             "initialiser": self.initialiser.state(),
-            "precision": "double" if first_tensor(self.demapper).dtype == torch.float64 else "single",
+            "precision": "double" if first_tensor(self.system).dtype == torch.float64 else "single",
             "laws": [law_state(law) for law in self.laws],
             "fixed": None if self.fixed is None else fixed_state(self.fixed),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.done, self.initialised, self.best.history = state["done"], state["initialised"], state["history"]
-        self.best.risk, self.best.weights = state["best"]["risk"], state["best"]["weights"]
+        self.done = state["done"]
+        self.initialised = state["initialised"]
+        self.best.history = state["history"]
+        self.best.risk = state["best"]["risk"]
+        self.best.weights = {full_name(name): value for name, value in state["best"]["weights"].items()}
         self.best.term = state["best"].get("term", math.inf)
         if self.initialised:
             self.recipe.shorten(min((risk for step, risk in self.best.history if step == 0), default=math.inf))
         self.initialiser.restore(state["initialiser"])
 
-    def _build(self) -> None:
-        experiment, parts, settings = self.experiment, self.declared.parts, self.declared.train
-        task, channel, link = experiment.task, experiment.channel, experiment.link
-        if self.fixed is not None:
-            self.mapper = Mapper(replace(self.fixed, task=task, power=link.power), channel)
-        else:
-            self.mapper = Mapper(task, channel, link, parts.encoder)
-            self.experiment = replace(experiment, link=replace(link, shared=self.mapper.shared))
-            beams = None if self.start is None else self.start.beamformers
-            if beams is not None and self.mapper.beams and beams.shape == self.mapper.beams.directions.shape[:-1]:
-                self.mapper.beams = Beamformers(beams)
-        self.air = Air(channel, task.nodes, self.mapper.uses, outputs=task.outputs, power=link.power)
-        options: dict[str, Any] = {"hidden": settings.hidden, "span": settings.range, "free": parts.loss is not None}
-        self.demapper = Demapper(self.mapper, channel, parts.decoder, seed=experiment.seed, **options)
+    def _as_it_runs(self) -> Experiment:
+        """With the inputs' law, and with the channel and the link that the system has now."""
+        system, declared = self.system, self.declared
+        channel = declared.channel if system.simulated is None else system.simulated.channel
+        link = declared.link if self.fixed is not None else link_of(system)
+        if system.mapper is not None and self.fixed is None:
+            link = replace(link, shared=system.mapper.shared)
+        with derived():
+            return replace(declared, task=system.task, channel=channel, link=link)
 
-    def _starts(self) -> list[Codebook]:
-        if self.fixed is not None:
+    def _held_still(self) -> Iterable[nn.Parameter]:
+        return () if self.moves or self.system.mapper is None else self.system.mapper.parameters()
+
+    def _point(self, purpose: tuple[object, ...]) -> float | None:
+        if self.experiment.train.range is None:
+            return None
+        (low, high), share = self.experiment.train.range, generator(self.experiment.seed, "point", *purpose).random()
+        return low * (high / low) ** share if self.experiment.channel.intensity else low + (high - low) * share
+
+    def _links(self, purpose: tuple[object, ...]) -> contextlib.AbstractContextManager[None]:
+        """Drawing the links takes most of a step. The product's decoder sees only a few sums of them, with fresh
+        inputs and noise, so it cannot learn a set of links. Beamformers and the user's own modules could."""
+        system, fading = self.system, self.experiment.channel.fading
+        if fading is None or not system.is_plain or system.mapper is None or system.demapper is None:
+            return contextlib.nullcontext()
+        if system.mapper.beams is not None and not fading.mode.precodes:
+            return contextlib.nullcontext()
+        return system.propagation.with_links(
+            derive_seed(self.experiment.seed, "links", derive_seed(*purpose) % LINK_SETS)
+        )
+
+    def _starts(self, fresh: bool) -> list[Codebook]:
+        mapper, task = self.system.mapper, self.experiment.task
+        if mapper is None or not mapper.table.loads:
             return []
         if self.start is not None:
             check_start(self.experiment, self.start)
             return [self.start]
-        if self.declared.parts.encoder is None or self.experiment.task.nodes > MANY_NODES:
+        if fresh or task.nodes > MANY_NODES:
             return []
-        symbols = from_axes(self.mapper.table.exact(), self.mapper.intensity)  # it may have been trained before
-        return [Codebook(self.experiment.task, symbols, "encoder", intensity=self.mapper.intensity)]
-
-    def _present(self) -> Codebook:
-        found = self.demapper.codebook()
-        if self.fixed is None:
-            return found
-        return replace(found, method=self.fixed.method, beamformers=self.fixed.beamformers)
+        symbols = from_axes(mapper.table.exact(), mapper.intensity)  # it may have been trained before
+        return [Codebook(task, symbols, "encoder", intensity=mapper.intensity)]
 
     def _measure(self) -> float:
         if isinstance(self.declared.parts.loss, Absent):
@@ -221,23 +268,24 @@ class Run:
         if self._validation is None:
             judged = self.experiment.task if self.laws[1] is None else with_law(self.declared.task, *self.laws[1])
             own = None if self.declared.parts.loss is None else self._own_loss
-            self._validation = Validation(replace(self.experiment, task=judged), self.mapper.uses, own)
+            self._validation = Validation(replace(self.experiment, task=judged), self.system, own)
         try:
-            codebook = self._present()
+            with np.errstate(all="ignore"):
+                return self._validation()
         except InputError:
             if not self.done:
                 raise
             return math.inf  # weights so large that the decoder overflows
-        with np.errstate(all="ignore"):
-            return self._validation(codebook)
 
     @torch.no_grad()
     def _term(self) -> float:
         """A user's loss alone chooses the best state."""
-        return 0.0 if self.declared.parts.loss else float(self.loss.penalty(self.mapper, self.initialiser.price))
+        if self.declared.parts.loss:
+            return 0.0
+        return float(self.loss.penalty(self.system.mapper, self.initialiser.price))
 
     def _own_loss(self, decided: Array, true: Array) -> float:
-        like = first_tensor(self.demapper)
+        like = first_tensor(self.system)
         return float(self.loss.of_user(like.new_tensor(decided).squeeze(1), like.new_tensor(true).squeeze(1)))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base import Array, derive_seed, generator
-from learned_comp.channels import Simulator
 from learned_comp.codebook import Codebook, Traced, join, trace
-from learned_comp.evaluation import decide, transmit
+from learned_comp.evaluation import decide
 from learned_comp.experiment import Experiment
+from learned_comp.nn import fixed_system, propagation_for, through
 from learned_comp.problem import draw_inputs
 
 SAMPLES = 2**16
@@ -37,12 +37,14 @@ def made_unbiased(codebook: Codebook, experiment: Experiment) -> Codebook:
 def _trial(codebook: Codebook, experiment: Experiment) -> tuple[Array, Array]:
     """f and the decisions, [N, L]."""
     task, channel, seed = experiment.task, experiment.channel, experiment.seed
-    simulator, true, decided = Simulator(channel, task, codebook.uses, codebook.power), [], []
-    for number in range(-(-min(SAMPLES, MAX_INPUTS // task.nodes) // simulator.chunk)):
-        inputs = draw_inputs(task, simulator.chunk, generator(seed, "unbiased inputs", number))
-        draw = simulator.draw(len(inputs), derive_seed(seed, "unbiased channel", number))
-        true.append(task.evaluate(inputs).reshape(len(inputs), -1))
-        decided.append(decide(codebook, channel, transmit(simulator, codebook, inputs, draw, channel.point)))
+    propagation = propagation_for(codebook, channel, held_back=False)
+    system, size = fixed_system(codebook, propagation), propagation.simulator.chunk
+    true, decided = [], []
+    for number in range(-(-min(SAMPLES, MAX_INPUTS // task.nodes) // size)):
+        inputs = draw_inputs(task, size, generator(seed, "unbiased inputs", number))
+        scene = propagation.realise(size, derive_seed(seed, "unbiased channel", number))
+        true.append(task.evaluate(inputs).reshape(size, -1))
+        decided.append(decide(codebook, channel, through(system, inputs, scene)))
     return np.concatenate(true), np.concatenate(decided)
 
 

@@ -1,64 +1,86 @@
 """The risk by which training keeps its best state. Its draws are fixed, and apart from training's and evaluation's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 
-from learned_comp._base import Array, derive_seed, generator, to_axes
-from learned_comp.channels import Draw, Simulator, is_ideal
+from learned_comp._base import Array, InputError, derive_seed, first_tensor, generator, no_autocast, to_axes, torch_seed
+from learned_comp.channels import DrawnScene, Scene, is_ideal
 from learned_comp.codebook import Codebook
-from learned_comp.evaluation import decide, exact_own, transmit
+from learned_comp.evaluation import exact_own
 from learned_comp.experiment import Experiment
+from learned_comp.nn import System, rehearsing, through
 from learned_comp.problem import Task, draw_inputs
 from learned_comp.risk import exact_moments
 
 SAMPLES = 2**14
+MAX_BATCHES = 16
 MAX_INPUTS = 2**24  # level indices in all
+GRID_RESOLUTION, GRID_CELLS, DECODER_WORK = 1.7, 5e5, 1.5e9  # of an exact risk
 
 
 class Validation:
-    """A codebook's mean task loss over that of a constant guess; over a range, the geometric mean of three points.
+    """A system's mean task loss over that of a constant guess; over a range, the geometric mean of three points.
 
     With a user's `loss` it is that loss, and over a range the plain mean.
     """
 
-    def __init__(self, experiment: Experiment, uses: int, loss: Callable[[Array, Array], float] | None = None) -> None:
-        self.experiment, self.loss = experiment, loss
-        self.simulator = Simulator(experiment.channel, experiment.task, uses, experiment.link.power)
-        self._batches: list[tuple[np.ndarray, np.ndarray, Draw]] = []
-
-    def __call__(self, codebook: Codebook) -> float:
-        span = self.experiment.train.range
-        points = [self.experiment.channel.point] if span is None else np.linspace(span[0], span[1], 3)
-        risks = np.array([self._at(codebook, float(point)) for point in points])
-        return float(risks.mean() if self.loss else np.exp(np.log(risks + 1e-15).mean()))
+    def __init__(self, experiment: Experiment, system: System, loss: Callable[[Array, Array], float] | None) -> None:
+        self.experiment = experiment
+        self.system = system
+        self.loss = loss
+        self._batches: dict[torch.device, list[tuple[Array, Scene]]] = {}
 
     @torch.no_grad()
-    def _at(self, codebook: Codebook, point: float) -> float:
-        task, channel = self.experiment.task.streams[0], self.experiment.channel.at(point)
-        if is_ideal(channel) and task.squared and self.loss is None:
-            found = exact_moments(task, to_axes(codebook.symbols, channel.intensity), channel.numerics, 1.7, 5e5)
-            exact = None if found is None else exact_own(codebook, task, found, channel, 1.5e9)
-            if exact is not None:
-                return exact
-        if not self._batches:
-            self._draw()
-        true = np.concatenate([values for _, values, _ in self._batches])
-        features = [transmit(self.simulator, codebook, inputs, draw, point) for inputs, _, draw in self._batches]
-        decided = decide(codebook, channel, np.concatenate(features))
-        if self.loss is not None:
-            return self.loss(decided, true)
-        return relative_loss(self.experiment.task, true, decided)
+    def __call__(self) -> float:
+        span, device = self.experiment.train.range, first_tensor(self.system).device
+        points = [None] if span is None else np.linspace(span[0], span[1], 3).tolist()
+        codebook = self.system.codebook() if self._may_be_exact() else None
+        with rehearsing(self.system), no_autocast(device):
+            exact = [None if codebook is None else self._exact(codebook, point) for point in points]
+            pairs = zip(exact, points, strict=True)
+            risks = np.array([self._simulated(point, device) if risk is None else risk for risk, point in pairs])
+        return float(risks.mean() if self.loss else np.exp(np.log(risks + 1e-15).mean()))
 
-    def _draw(self) -> None:
-        task, seed, simulator = self.experiment.task, self.experiment.seed, self.simulator
-        size = min(simulator.chunk, SAMPLES)
-        for i in range(min(-(-SAMPLES // size), 16, max(1, MAX_INPUTS // (size * task.nodes)))):
-            inputs = draw_inputs(task, size, generator(seed, "validation inputs", i))
-            values = task.evaluate(inputs).reshape(size, -1)
-            own = derive_seed(seed, "validation channel", i)
-            self._batches.append((inputs, values, simulator.draw(size, own, links=own)))
+    def _may_be_exact(self) -> bool:
+        plain = self.system.is_plain and is_ideal(self.experiment.channel) and self.system.why_no_codebook() is None
+        return plain and self.experiment.task.streams[0].squared and self.loss is None
+
+    def _exact(self, codebook: Codebook, point: float | None) -> float | None:
+        task, channel = self.experiment.task.streams[0], self.experiment.channel
+        channel = channel if point is None else channel.at(point)
+        table = to_axes(codebook.symbols, channel.intensity)
+        found = exact_moments(task, table, channel.numerics, GRID_RESOLUTION, GRID_CELLS)
+        return None if found is None else exact_own(codebook, task, found, channel, DECODER_WORK)
+
+    def _simulated(self, point: float | None, device: torch.device) -> float:
+        task = self.experiment.task
+        if device not in self._batches:
+            self._batches[device] = list(self._draw())
+        true = np.concatenate([task.evaluate(inputs).reshape(len(inputs), -1) for inputs, _ in self._batches[device]])
+        with torch_seed(derive_seed(self.experiment.seed, "validation parts"), device):
+            each = [through(self.system, inputs, at_point(scene, point)) for inputs, scene in self._batches[device]]
+        decided = np.concatenate(each)
+        return relative_loss(task, true, decided) if self.loss is None else self.loss(decided, true)
+
+    def _draw(self) -> Iterator[tuple[Array, Scene]]:
+        task, seed, propagation = self.experiment.task, self.experiment.seed, self.system.propagation
+        simulated = self.system.simulated
+        size = min(SAMPLES, MAX_INPUTS // MAX_BATCHES // task.nodes if simulated is None else simulated.simulator.chunk)
+        for number in range(min(-(-SAMPLES // size), MAX_BATCHES, max(1, MAX_INPUTS // (size * task.nodes)))):
+            own = derive_seed(seed, "validation channel", number)
+            with torch_seed(own):
+                scene = propagation.realise(size, own, links=own) if self.system.is_plain else propagation.draw(size)
+            yield draw_inputs(task, size, generator(seed, "validation inputs", number)), scene
+
+
+def at_point(scene: Scene, point: float | None) -> Scene:
+    if point is None:
+        return scene
+    if not isinstance(scene, DrawnScene):
+        raise InputError("train.range moves the operating point, which a propagation of your own does not have")
+    return scene.at(point)
 
 
 def relative_loss(task: Task, true: Array, decided: Array) -> float:

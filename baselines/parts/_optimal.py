@@ -10,7 +10,7 @@ import torch
 
 from learned_comp._base import Array, NotApplicable, generator, to_axes
 from learned_comp.baselines._design import Design, Problem
-from learned_comp.channels import AdditiveLaw, Law, Layout
+from learned_comp.channels import AdditiveLaw, Front, Law, Layout
 from learned_comp.codebook import Program, same_point, take, trace
 from learned_comp.nn import GridHead
 from learned_comp.problem import States, Stream, some_states
@@ -31,7 +31,7 @@ def optimal_decoder(task: Stream, symbols: Array, law: Law, roughly: bool = Fals
         return trace(lambda x, _: _node_by_node(x, task, table, law), table.shape[-1])
     if (states := task.states(shared)) is not None:
         return _over_states(task, states, table, law)
-    spread, layout = task.statistics, Layout("direct", 1, task.nodes, symbols.shape[-1], law.intensity)
+    spread, layout = task.statistics, Layout(Front.DIRECT, 1, task.nodes, symbols.shape[-1], law.intensity)
     if not (task.squared and layout.axes <= 2 and transforms.applies(task, shared)):
         return None
     if not roughly and transforms.doubt(task) > MOST_DOUBT:

@@ -1,1 +1,1 @@
-"""Propagation through Sionna."""
+"""Beamformers, gains and likelihoods under fading."""

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from learned_comp.channels._channel import Channel
-from learned_comp.channels._combining import Layout
 from learned_comp.channels._equivalent import distortion, receiver_noise
-from learned_comp.channels._settings import is_perfect, is_sampled, is_scattered
+from learned_comp.channels._impairments import is_perfect
+from learned_comp.channels._layout import Front, Layout
 from learned_comp.channels.noise._additive import Additive
 
 
@@ -33,9 +33,10 @@ def is_rayleigh(channel: Channel, layout: Layout) -> bool:
     fading = channel.fading
     if fading is None or not (channel.numerics.gaussian and is_perfect(channel.impairments)):
         return False
-    scattered = is_scattered(fading) and not is_sampled(fading, channel.impairments)
+    scattered = fading.link_kind.is_scattered and not fading.link_kind.is_sampled(channel.impairments)
     alike = not (fading.rx_correlation or fading.tx_correlation) and (fading.power_control or not fading.path_loss_db)
-    return scattered and alike and fading.csi == "aggregate" and layout.uses == layout.streams == 1 < fading.rx_antennas
+    knows_the_sum = fading.mode.front_end == Front.SUMMED and not fading.mode.has_pilots
+    return scattered and alike and knows_the_sum and layout.uses == layout.streams == 1 < fading.rx_antennas
 
 
 def rayleigh_terms(sums: Any, gain: Any, residual: Any) -> list[Any]:

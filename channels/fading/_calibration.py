@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base import Array, derive_seed, derived, generator, one_thread
-from learned_comp.channels._settings import Fading, is_scattered
-from learned_comp.channels.fading._mimo import FlatLinks
-from learned_comp.channels.fading._precoding import Precoding
-from learned_comp.channels.fading._profiles import Profile
+from learned_comp._base import Array, derive_seed, generator, one_thread
+from learned_comp.channels._fading import Fading
+from learned_comp.channels.csi._precoded import Precoded
 from learned_comp.channels.fading._steering import hermitian, product, seen_through
+from learned_comp.channels.fading._turns import turns_of
+from learned_comp.channels.links._kind import Sampling
 
 COEFFICIENTS = 2**20  # in a sample
 STEERED = 2**18  # are enough behind a beamformer, where deep fades are rare
-FREQUENCIES, SPAN = 512, 1e9  # at which a profile is read, over so many Hz that they fade apart
+READINGS, STEERED_READINGS = 512, 32  # of one draw of a profile
 STANDARD_ERRORS = 3  # by which the cost of inverting is rounded up, so that the limit holds
 
 
@@ -35,19 +35,25 @@ class Turn:
     held_back: bool = False
 
     @property
-    def rule(self) -> Precoding:
-        return Precoding(self.fading.csi, self.streams, self.fading.threshold)
+    def mode(self) -> Precoded:
+        mode = self.fading.mode
+        assert isinstance(mode, Precoded)
+        return mode
 
     @property
     def steered(self) -> bool:
-        return self.fading.csi == "full" and self.fading.rx_antennas > self.streams
+        return self.mode.steers(self.streams)
 
     @property
     def gain(self) -> float | None:
-        """As `Precoding.weights` takes it. A peak limit holds in every draw, and an average one over all of them."""
-        if self.power == "peak" and self.fading.csi != "phase":
-            return None if self.fading.csi == "full" else self.fading.threshold
-        return _average_gain(self._simplest())
+        """As `Precoded.weights` takes it."""
+        return self.mode.gain(self.power, self)
+
+    def affordable_gain(self) -> float:
+        return _at_unit_gain(self._simplest())[0]
+
+    def mean_arrival(self) -> float:
+        return _at_unit_gain(self._simplest())[1]
 
     def errors(self) -> tuple[float, float]:
         """The factor by which the noise grows, and the share of a node's energy that arrives as error."""
@@ -60,21 +66,31 @@ class Turn:
 
     def _simplest(self) -> "Turn":
         """A model's nodes are all alike, and matter to each other only through a beamformer or a gain for each draw."""
-        if self.fading.kind == "file":
+        if not self.fading.link_kind.is_model:
             return self
-        count = len(self.nodes) if self.steered or (self.fading.csi, self.power) == ("full", "peak") else 1
+        count = len(self.nodes) if self.mode.couples_nodes(self.streams, self.power) else 1
         return replace(self, nodes=tuple(range(count)), held_back=False)
 
 
+def arrival_gains(fading: Fading, scheduled: Array, streams: int, power: str, held_back: bool = False) -> Array | None:
+    """The power gain [U] with which precoded symbols arrive, for a schedule [U, K]. None if the nodes do not precode,
+    or if each draw has a gain of its own."""
+    if not fading.mode.precodes:
+        return None
+    gains = np.zeros(len(scheduled))
+    for nodes, uses in turns_of(scheduled):
+        gains[uses] = Turn(fading, nodes, streams, power, held_back).gain or 0.0
+    return gains if gains.all() else None
+
+
 @lru_cache(maxsize=512)
-def _average_gain(turn: Turn) -> float:
+def _at_unit_gain(turn: Turn) -> tuple[float, float]:
+    """The gain that the nodes could afford, and the mean amplitude that arrives."""
     precoders, _, arrivals = _trial(turn, "gain", 1.0)
-    if turn.fading.csi == "phase":  # the nodes send at full power, and the receiver divides by their mean amplitude
-        return max(float(arrivals.real.mean()) ** 2, 1e-12)
     costs = _pooled(turn, product(hermitian(precoders), precoders).mean(1), 1)  # [D, 1 or K, L, L]
     spread = costs.diagonal(dim1=2, dim2=3).real.sum(2).std(0) / math.sqrt(len(costs))
     cost = float((torch.linalg.eigvalsh(costs.mean(0))[:, -1] + STANDARD_ERRORS * spread).max())
-    return max(turn.fading.threshold, 1 / cost) if cost > 0 else turn.fading.threshold
+    return 1 / cost if cost > 0 else 0.0, float(arrivals.real.mean())
 
 
 @lru_cache(maxsize=512)
@@ -88,7 +104,7 @@ def _measured(turn: Turn) -> tuple[Array, Array, float, float]:
 
 
 def _pooled(turn: Turn, values: Tensor, node_axis: int) -> Tensor:
-    return values if turn.fading.kind == "file" else values.mean(node_axis, keepdim=True)
+    return values.mean(node_axis, keepdim=True) if turn.fading.link_kind.is_model else values
 
 
 def _trial(turn: Turn, purpose: str, gain: float | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -99,7 +115,8 @@ def _trial(turn: Turn, purpose: str, gain: float | None) -> tuple[Tensor, Tensor
         shape = len(links), len(turn.nodes), turn.streams, turn.fading.tx_antennas, 2
         normal = generator("calibration error", purpose).standard_normal(shape, dtype=np.float32)
         error = torch.view_as_complex(torch.tensor(normal)) * math.sqrt(turn.fading.csi_error / 2)
-        precoders, combiner = turn.rule.weights(torch, links, turn.rule.combiner(torch, links), gain, error)
+        orthonormal = turn.mode.combiner(torch, links, turn.streams)
+        precoders, combiner = turn.mode.weights(torch, links, orthonormal, gain, error)
         arrivals = product(seen_through(combiner, links), precoders)
     draws = sample.shape[:2]
     return precoders.unflatten(0, draws), combiner.unflatten(0, draws), arrivals.unflatten(0, draws)
@@ -110,14 +127,5 @@ def _sample(turn: Turn, seed: int) -> Tensor:
     fading, nodes = turn.fading, len(turn.nodes)
     antennas = fading.rx_antennas if turn.steered else turn.streams
     count = max(64, (STEERED if turn.steered else COEFFICIENTS) // (antennas * nodes * fading.tx_antennas))
-    if fading.links is not None:
-        chosen = replace(fading.links, h=fading.links.h[:, list(turn.nodes), :antennas])
-        return torch.tensor(chosen.sample(count, seed, turn.held_back))[:, None]
-    with derived():
-        fading = replace(fading, rx_antennas=antennas)
-    if is_scattered(fading):
-        return FlatLinks(fading, nodes, "cpu")(count, seed)[:, None]
-    readings = FREQUENCIES // 16 if turn.steered else FREQUENCIES
-    gains, delays = Profile(fading, nodes, "cpu", snapshots=True)(max(64, count // readings), 1, 1.0, seed)
-    phases = torch.exp(-2j * math.pi * delays[:, 0, :, :, None] * torch.linspace(0, SPAN, readings))
-    return torch.einsum("drkap,dkpm->dmrka", gains[:, 0, ..., 0], phases)
+    readings = STEERED_READINGS if turn.steered else READINGS
+    return fading.link_kind.sample(Sampling(turn.nodes, antennas, count, readings, seed, turn.held_back))

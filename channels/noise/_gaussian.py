@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -37,9 +36,6 @@ class Normal(Variate):
         return u.square() / 8
 
     def sample(self, shape: tuple[int, ...], seed: int, device: Any) -> Tensor:
-        """The numbers that Sionna's AWGN block draws with this seed, without the seconds that importing it takes."""
-        import torch
+        from learned_comp.channels.simulation._draw import normal_variates
 
-        size, source = math.prod(shape), torch.Generator().manual_seed(seed)
-        parts = [torch.randn((size + 1) // 2, generator=source, dtype=torch.float32) for _ in "IQ"]
-        return torch.stack(parts, 1).ravel()[:size].reshape(shape).to(device)
+        return normal_variates(shape, seed, device)

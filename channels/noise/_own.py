@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from learned_comp._base import InputError, brief
-from learned_comp.channels._settings import Fading, Impairments
+from learned_comp.channels._fading import Fading
+from learned_comp.channels._impairments import Impairments
 from learned_comp.channels.noise._additive import Additive, Variate
 
 
@@ -37,15 +38,15 @@ class Noise(Additive):
     ) -> None:
         from torch.distributions import Distribution
 
+        from learned_comp.channels.noise._tabulated import variate_of
+
         if not isinstance(law, Distribution):
             raise InputError(f"channel.law must be a torch.distributions object, got {brief(law)}")
         if (shape := law.batch_shape + law.event_shape).numel() != 1:
             raise InputError(f"channel.law must draw one number at a time, but its draws have shape {list(shape)}")
         object.__setattr__(self, "law", law)
         super().__init__(snr_db, fading=fading, impairments=impairments or Impairments(), medium=medium)
-        self._variate()  # a law that cannot be used is refused now
+        object.__setattr__(self, "_tabulated", variate_of(law))
 
     def _variate(self) -> Variate:
-        from learned_comp.channels.noise._tabulated import variate_of
-
-        return variate_of(self.law)
+        return vars(self)["_tabulated"]

@@ -10,7 +10,7 @@ import numpy as np
 
 from learned_comp._base import Array, InputError, check_kind, check_number, settle
 from learned_comp.channels._channel import Channel
-from learned_comp.channels._settings import Impairments
+from learned_comp.channels._impairments import Impairments
 from learned_comp.channels.noise._law import Counting, Law, fft_size
 
 if TYPE_CHECKING:

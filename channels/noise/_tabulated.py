@@ -108,15 +108,21 @@ class Tabulated(Variate):
         return float(np.abs(ends).max())
 
 
-@lru_cache(maxsize=16)
 def variate_of(law: Distribution) -> Variate:
+    """A few draws tell a law whose parameters were changed in place from the one that was tabulated before."""
+    try:
+        first_draws = tuple(_draws(law, 16, derive_seed("own law")).tolist())
+    except Exception as error:
+        raise InputError(f"channel.law cannot be sampled: {type(error).__name__}: {error}") from error
+    return _tabulate(law, first_draws)
+
+
+@lru_cache(maxsize=16)
+def _tabulate(law: Distribution, first_draws: tuple[float, ...]) -> Variate:
     """From the law's own density. Where it has none, or has atoms or poles, from a blurred histogram of its draws."""
     if type(law) is torch.distributions.Normal and law.loc == 0 and law.scale == 1:
         return Normal()
-    try:
-        draws = _draws(law, SAMPLES, derive_seed("own law")).double().cpu().numpy()
-    except Exception as error:
-        raise InputError(f"channel.law cannot be sampled: {type(error).__name__}: {error}") from error
+    draws = _draws(law, SAMPLES, derive_seed("own law")).double().cpu().numpy()
     if not np.isfinite(draws).all() or np.ptp(draws) == 0:
         raise InputError("channel.law must draw finite numbers that are not all the same")
     lowest, low, centre, high, highest = np.quantile(draws, [0.005, 0.16, 0.5, 0.84, 0.995])

@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from learned_comp._base._jit import compiled
     from learned_comp._base._output import Output, claim, is_helper_process
     from learned_comp._base._progress import stage
-    from learned_comp._base._run_files import BEST, LAST, LEARNED, WEIGHTS, weights_of
+    from learned_comp._base._run_files import BEST, LAST, LEARNED, THRESHOLDS, WEIGHTS, weights_of
     from learned_comp._base._signals import (
         INTERRUPTED,
         STOPS,
@@ -61,10 +61,13 @@ if TYPE_CHECKING:
         as_complex,
         clamp_inward,
         describe_tensor,
+        disturbed,
         evaluating,
         first_tensor,
+        frozen,
         in_pieces,
         no_autocast,
+        simulating,
         straight_through,
         torch_seed,
     )

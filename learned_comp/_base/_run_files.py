@@ -11,6 +11,7 @@ from learned_comp._base._files import read_json, read_text
 
 LEARNED = "learned"  # the folder in which a comparison trains
 LAST, BEST = "checkpoints/last.ckpt", "checkpoints/best.ckpt"
+THRESHOLDS = "thresholds"  # the folder, among the checkpoints, of the fits that learn a quantiser
 WEIGHTS = re.compile(r"decoder-[0-9a-f]{12}\.safetensors")
 _FOOTER = "<footer>Simulated with "
 _FIGURE = re.compile(r'<figure><img alt="([\w-]+)"')
@@ -74,7 +75,8 @@ def _codebook(folder: Path) -> list[Path]:
 
 def _checkpoints(folder: Path) -> list[Path]:
     half_written = folder.glob("checkpoints/.*.ckpt.*.tmp")
-    return [path for path in (folder / LAST, folder / BEST, *half_written) if path.exists()]
+    later = [path for name in ("last", "best") for path in folder.glob(f"checkpoints/{THRESHOLDS}/*/{name}.ckpt")]
+    return [path for path in (folder / LAST, folder / BEST, *half_written, *later) if path.exists()]
 
 
 def _logs(folder: Path) -> list[Path]:

@@ -1,13 +1,16 @@
 """Small torch helpers shared by the whole package."""
 
 import contextlib
+import copy
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch.utils.checkpoint import checkpoint
+
+from learned_comp._base._arrays import generator
 
 WHOLE = 2**26  # numbers that a batch may take at once
 PIECE = 2**23  # and that a piece of a larger one takes
@@ -33,6 +36,28 @@ def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
 
 
 @contextmanager
+def simulating(device: torch.device) -> Iterator[None]:
+    """Full precision, and ordinary tensors: Sionna's blocks keep some between calls, and those made in inference mode
+    could never train again."""
+    wanted = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(wanted), no_autocast(device):
+        yield
+
+
+@contextmanager
+def frozen(weights: Iterable[torch.nn.Parameter]) -> Iterator[None]:
+    """Meanwhile these weights take no gradient."""
+    moving = [weight for weight in weights if weight.requires_grad]
+    for weight in moving:
+        weight.requires_grad_(False)
+    try:
+        yield
+    finally:
+        for weight in moving:
+            weight.requires_grad_(True)
+
+
+@contextmanager
 def evaluating(module: torch.nn.Module) -> Iterator[None]:
     """Evaluation mode, and afterwards the mode that each part had."""
     modes = [(part, part.training) for part in module.modules()]
@@ -44,10 +69,21 @@ def evaluating(module: torch.nn.Module) -> Iterator[None]:
             part.training = mode
 
 
+def disturbed(module: torch.nn.Module) -> torch.nn.Module:
+    """A copy with other weights, which shows what weights that start equal or at zero can become."""
+    other, rng = copy.deepcopy(module), generator("disturbed encoder")
+    for weight in other.parameters():
+        if weight.requires_grad:
+            weight.detach().add_(weight.new_tensor(rng.normal(size=weight.shape) * 0.05))
+    return other
+
+
 def as_complex(axes: torch.Tensor, intensity: bool) -> torch.Tensor:
     """Real [..., axes] as complex [..., uses]."""
     if intensity:
         return torch.complex(axes, torch.zeros_like(axes))
+    if axes.is_contiguous() and axes.storage_offset() % 2 == 0:  # no copy is needed
+        return torch.view_as_complex(axes.unflatten(-1, (-1, 2)))
     return torch.complex(axes[..., 0::2], axes[..., 1::2])
 
 

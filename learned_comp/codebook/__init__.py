@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from learned_comp.codebook._codebook_file import describe_task, folder_of
     from learned_comp.codebook._contents import Receiver, receiver_for, with_radio
     from learned_comp.codebook._decision_table import DecisionTable, cell_centres, extent, obstacle
-    from learned_comp.codebook._fitting import channel_for, fitted_to, for_task
+    from learned_comp.codebook._fitting import channel_for, check_same_problem, fitted_to, for_task
     from learned_comp.codebook._front_end import StoredFrontEnd
     from learned_comp.codebook._lowering import Lowering
     from learned_comp.codebook._program import UNARY, Program

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base import Array, InputError, PathLike, array_of, checked, to_axes
-from learned_comp.channels import combining
+from learned_comp.channels import Front, combining
 from learned_comp.codebook import _codebook_file
 from learned_comp.codebook._contents import Contents, Receiver
 from learned_comp.codebook._decision_table import DecisionTable, tabulate
@@ -78,7 +78,7 @@ class Codebook(Contents):
             active: How many nodes sent, [N], for a design that knows it. All of them if absent.
         """
         y, g = array_of("received", received, np.complex128), array_of("channel", channel, np.complex128)
-        if self.receiver.front_end in ("separate", "medium") or self.intensity:
+        if self.receiver.front_end in (Front.SEPARATE, Front.MEDIUM) or self.intensity:
             raise InputError(
                 "combine() needs the summed channel, but this design is for each node's link (see receive), a medium "
                 "or photons"
@@ -86,7 +86,7 @@ class Codebook(Contents):
         if y.ndim != 3 or y.shape[1] != self.uses or g.shape != (*y.shape, self.task.outputs):
             wanted = f"[N, {self.uses}, R] and [N, {self.uses}, R, {self.task.outputs}]"
             raise InputError(f"expected {wanted}, got {list(y.shape)} and {list(g.shape)}")
-        full = replace(self.decoder.layout, front_end="aggregate", counted=True)
+        full = replace(self.decoder.layout, front_end=Front.SUMMED, counted=True)
         share = active_counts(active, len(y), self.task.nodes) / self.task.nodes
         y, g = combining.reweighted(np, y, g, self.receiver.reweighting)
         features = combining.with_count(np, combining.summed(np, y, g, self.task.nodes), full, share)
@@ -160,7 +160,7 @@ class Codebook(Contents):
         return _codebook_file.load(source, cls)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("decoder", "front_end")}
+        return {name: value for name, value in vars(self).items() if name not in ("decoder", "front_end", "derived")}
 
     def __repr__(self) -> str:
         return f"Codebook({self.method!r}, {self.task!r}, uses={self.uses})"
@@ -174,6 +174,11 @@ class Codebook(Contents):
     def front_end(self) -> StoredFrontEnd | None:
         """Internal: what comes before the decoder under fading."""
         return front_end_for(self.decoder)
+
+    @cached_property
+    def derived(self) -> dict[str, Any]:
+        """Internal: what other rooms have worked out from this codebook, for as long as it lives."""
+        return {}
 
     def _faded(self) -> StoredFrontEnd:
         if self.front_end is None:

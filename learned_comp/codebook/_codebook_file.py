@@ -25,7 +25,7 @@ from learned_comp._base import (
     write_atomic,
     write_json,
 )
-from learned_comp.channels import FRONT_ENDS, Counting
+from learned_comp.channels import Counting, Front
 from learned_comp.codebook._contents import AnyContents, Contents, Receiver
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._radio import Radio
@@ -67,10 +67,12 @@ def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
     if any(stream.function.classes for stream in task.streams):
         document["classes"] = [stream.function.classes for stream in task.streams]
     document["receiver"] = {
-        "front_end": codebook.receiver.front_end,
+        "front_end": str(codebook.receiver.front_end),
         "counted": codebook.receiver.counted,
         "point": codebook.receiver.point,
         "photons": list(codebook.receiver.counting),
+        "scales_by_count": codebook.receiver.scales_by_count,
+        "reads_energies": codebook.receiver.reads_energies,
     }
     if codebook.receiver.radio is not None:
         document["receiver"]["radio"] = codebook.receiver.radio.to_document()
@@ -164,6 +166,18 @@ def _function(name: Any, table: Array | None, classes: list[str] | None) -> str 
     return name
 
 
+def _absent_receiver_keys(info: dict[str, Any]) -> dict[str, Any]:
+    """Their defaults. Older files have the last two in `info`."""
+    return {
+        "front_end": Front.DIRECT,
+        "counted": False,
+        "point": None,
+        "photons": (1, 0),
+        "scales_by_count": info.get("scales_by_count", False),
+        "reads_energies": info.get("csi") == "none",
+    }
+
+
 def _build(kind: type[AnyContents], document: dict[str, Any], arrays: dict[str, Array]) -> AnyContents:
     outputs, names = document.get("outputs", 1), document["function"]
     names = names if isinstance(names, list) else [names]
@@ -174,10 +188,9 @@ def _build(kind: type[AnyContents], document: dict[str, Any], arrays: dict[str, 
     for stream in task.streams:
         if stream.function.table is not None and stream.function.table.shape != (len(task.levels),) * task.nodes:
             raise InputError("the stored truth table does not match nodes and levels")
-    receiver = {"front_end": "direct", "counted": False, "point": None, "photons": (1, 0)} | document.get(
-        "receiver", {}
-    )
-    check_choice("receiver.front_end", receiver["front_end"], FRONT_ENDS)
+    info = dict(document.get("info") or {})
+    receiver = _absent_receiver_keys(info) | document.get("receiver", {})
+    check_choice("receiver.front_end", receiver["front_end"], [front.value for front in Front])
     check_choice("power", document.get("power", "average"), ("average", "peak"))
     if receiver["point"] is not None:
         check_number("receiver.point", receiver["point"])
@@ -196,7 +209,7 @@ def _build(kind: type[AnyContents], document: dict[str, Any], arrays: dict[str, 
         intensity=bool(document.get("intensity", False)),
         beamformers=_complex(document, "beamformers", 3) if document.get("beamformers") else None,
         quantiser=quantiser,
-        info=dict(document.get("info") or {}),
+        info=info,
         experiment=dict(document["experiment"]) if document.get("experiment") else None,
         receiver=Receiver(
             Program.from_document(document["decoder"], arrays) if document.get("decoder") else None,
@@ -205,5 +218,7 @@ def _build(kind: type[AnyContents], document: dict[str, Any], arrays: dict[str, 
             receiver["point"],
             Counting(photons, background),
             Radio.from_document(receiver["radio"], tables.shape[-1]) if receiver.get("radio") else None,
+            bool(receiver["scales_by_count"]),
+            bool(receiver["reads_energies"]),
         ),
     )

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from learned_comp._base import Array, InputError, array_of, check_fields
-from learned_comp.channels import Channel, Counting, Layout
+from learned_comp.channels import Channel, Counting, Front, Layout
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._radio import Radio, radio_for
 from learned_comp.problem import FittedQuantiser, Task
@@ -19,11 +19,13 @@ class Receiver:
     """A stored decoder, and what it was made for."""
 
     program: Program | None = None  # None: the nearest induced point, then a table
-    front_end: str = "direct"
+    front_end: str = Front.DIRECT
     counted: bool = False  # whether it reads the share of active nodes
     point: float | None = None  # the design point: SNR in dB, or photons
     counting: Counting = field(default_factory=Counting)
     radio: Radio | None = None  # for fading
+    scales_by_count: bool = False  # whether the sum of the active nodes is scaled up to all, where their count is known
+    reads_energies: bool = False  # whether it needs no channel knowledge at all
 
     @property
     def reweighting(self) -> Array | None:
@@ -39,7 +41,7 @@ class Contents:
     intensity: bool = False  # real intensities for a photon counter
     beamformers: Array | None = None  # complex [K, transmit antennas, L], orthonormal columns
     quantiser: FittedQuantiser | None = None
-    info: dict[str, Any] = field(default_factory=dict)  # what the method reports: bounds, settings, training curve
+    info: dict[str, Any] = field(default_factory=dict)  # for people: bounds, settings, the training curve
     experiment: dict[str, Any] | None = None
     receiver: Receiver = field(default_factory=Receiver, kw_only=True)  # internal
 
@@ -85,7 +87,7 @@ def input_layout(contents: Contents) -> Layout:
     """The features that the decoder reads."""
     task, receiver = contents.task, contents.receiver
     uses = contents.tables.shape[-1]
-    width = receiver.program.width if receiver.program and receiver.front_end == "medium" else 0
+    width = receiver.program.width if receiver.program and receiver.front_end == Front.MEDIUM else 0
     return Layout(receiver.front_end, task.outputs, task.nodes, uses, contents.intensity, receiver.counted, width)
 
 

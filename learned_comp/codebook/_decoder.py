@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base import Array, InputError
-from learned_comp.channels import Layout, combining
+from learned_comp.channels import Front, Layout, combining
 from learned_comp.codebook._contents import Contents, input_layout
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._table_decoder import table_decoder
@@ -23,12 +23,12 @@ class Decoder:
     @property
     def plain(self) -> bool:
         """Whether it reads the received sum and nothing else."""
-        return self.layout.width == self.layout.axes and self.layout.front_end != "medium"
+        return self.layout.width == self.layout.axes and self.layout.front_end != Front.MEDIUM
 
     @property
     def reads_count(self) -> bool:
         """Whether it gains from the number of active nodes: by reading it, or from a sum that is scaled up to all."""
-        return self.layout.counted or bool(self.contents.info.get("scales_by_count"))
+        return self.layout.counted or self.contents.receiver.scales_by_count
 
     @cached_property
     def program(self) -> Program:

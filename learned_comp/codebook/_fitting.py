@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from learned_comp._base import InputError, brief
-from learned_comp.channels import Channel, for_separating, with_csi
+from learned_comp.channels import Channel, Front, for_separating, without_knowledge
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.problem import Task, with_quantiser
 
@@ -23,6 +23,12 @@ def for_task(codebook: Codebook, task: Task) -> Codebook:
             own.levels, task.levels
         )
         task = task if same else with_quantiser(task, quantiser)
+    check_same_problem("codebook", own, task)
+    return replace(codebook, task=task)
+
+
+def check_same_problem(name: str, own: Task, task: Task) -> None:
+    """Refuse a design, of the kind `name`, that was made for another f, K or other levels."""
     for key, stored, wanted in (
         ("task.nodes", own.nodes, task.nodes),
         ("task.outputs", own.outputs, task.outputs),
@@ -30,15 +36,14 @@ def for_task(codebook: Codebook, task: Task) -> Codebook:
         ("task.weights", np.array(own.weights).tolist(), np.array(task.weights).tolist()),
     ):
         if stored != wanted:
-            raise InputError(f"the codebook has {key}: {brief(stored)}, but the experiment has {brief(wanted)}")
+            raise InputError(f"the {name} has {key}: {brief(stored)}, but the experiment has {brief(wanted)}")
     for stored, wanted in zip(own.streams, task.streams, strict=True):
         first, second = stored.function, wanted.function
         listed = first.table is not None and second.table is not None
         if not (np.array_equal(first.table, second.table) if listed else first.name == second.name):  # type: ignore[arg-type]
             raise InputError(
-                f"the codebook computes {first.name}, but the experiment has another function, {second.name}"
+                f"the {name} computes {first.name}, but the experiment has another function, {second.name}"
             )
-    return replace(codebook, task=task)
 
 
 def fitted_to(codebook: Codebook, channel: Channel) -> Codebook:
@@ -62,6 +67,6 @@ def fitted_to(codebook: Codebook, channel: Channel) -> Codebook:
 
 def channel_for(codebook: Codebook, channel: Channel) -> Channel:
     """The same links with the channel knowledge that the codebook asks for: none at all, or each node's link."""
-    if channel.fading is not None and codebook.info.get("csi") == "none":
-        return with_csi(channel, "aggregate")  # whose features give each use's energy
-    return for_separating(channel) if codebook.receiver.front_end == "separate" else channel
+    if channel.fading is not None and codebook.receiver.reads_energies:
+        return without_knowledge(channel)
+    return for_separating(channel) if codebook.receiver.front_end == Front.SEPARATE else channel

@@ -4,13 +4,25 @@ N results, U uses, R receive antennas, K nodes, A antennas at a node, L streams.
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from learned_comp._base import Array, InputError, array_of, derived
-from learned_comp.channels import Fading, Gaussian, Layout, Precoding, by_turns, combining, front_end_of, turns_of
+from learned_comp.channels import (
+    Channel,
+    Fading,
+    Front,
+    Gaussian,
+    Layout,
+    Precoded,
+    Reception,
+    by_turns,
+    combining,
+    for_separating,
+    turns_of,
+)
 from learned_comp.codebook import _traced_arrays
 from learned_comp.codebook._contents import Contents
 from learned_comp.codebook._decoder import Decoder
@@ -24,26 +36,16 @@ MAX_PRODUCTS = 2**17  # uses x (antennas + columns) x columns², the size of a p
 
 class StoredFrontEnd:
     def __init__(self, decoder: Decoder, radio: Radio) -> None:
-        self.decoder, self.radio, self.contents = decoder, radio, decoder.contents
-        task, self.uses = self.contents.task, decoder.layout.uses
-        self.layout = Layout(front_end_of(radio.csi), task.outputs, task.nodes, self.uses, counted=decoder.reads_count)
+        task = decoder.contents.task
+        self.decoder = decoder
+        self.contents = decoder.contents
+        self.radio = radio
+        self.mode = radio.mode
+        self.uses = decoder.layout.uses
+        self.layout = Layout(self.mode.front_end, task.outputs, task.nodes, self.uses, counted=decoder.reads_count)
         self.antennas_shape = self.uses, radio.antennas
-
-    @property
-    def channel_shape(self) -> tuple[int, ...] | None:
-        """Of what the receiver knows of the links for one result. None if it needs nothing."""
-        if self.radio.csi in ("transmitter", "phase"):
-            return None
-        nodes = (self.layout.nodes,) if self.layout.front_end == "separate" else ()
-        return *self.antennas_shape, *nodes, self.layout.streams
-
-    @property
-    def channel_meaning(self) -> str:
-        if self.layout.front_end == "separate":
-            return "the link of each node behind its beamformers, or its estimate"
-        if self.layout.front_end == "aggregate":
-            return "the sum of all links behind their beamformers, or its estimate"
-        return "the receive beamformer over the root of the gain" if self.radio.csi == "full" else "not needed"
+        self.channel_shape = self.mode.channel_shape(self.layout)  # for one result; None if it needs no channel
+        self.channel_meaning = self.mode.channel_meaning
 
     @property
     def fits_a_program(self) -> bool:
@@ -53,7 +55,7 @@ class StoredFrontEnd:
     def __call__(self, antennas: Any, channel: Any, active: Any, point: float | None) -> Array:
         """The features [N, width], from a user's arrays."""
         y = _complex("antennas", antennas, self.antennas_shape)
-        if channel is None and self.contents.info.get("csi") == "none":  # it reads energies, which any channel gives
+        if channel is None and self.contents.receiver.reads_energies:  # any channel gives those
             channel = np.ones((*y.shape, self.layout.streams))
         if (channel is None) != (self.channel_shape is None):
             raise InputError(f"under csi: {self.radio.csi}, the channel is {self.channel_meaning}")
@@ -80,47 +82,35 @@ class StoredFrontEnd:
 
     def precode(self, links: Any) -> tuple[Array, Array]:
         """As `Codebook.precode`."""
-        radio, h = self.radio, np.asarray(links)
-        if self.layout.front_end != "direct":
+        radio, mode, h = self.radio, self.mode, np.asarray(links)
+        if not isinstance(mode, Precoded):
             raise InputError(f"under csi: {radio.csi} the nodes know no link; they send on the codebook's beamformers")
         transmitting = 1 if self.contents.beamformers is None else self.contents.beamformers.shape[1]
         uses = 1 if h.shape[1:2] == (1,) else self.uses
         h = _complex("links", h, (uses, radio.antennas, self.layout.nodes, transmitting))
-        rule = Precoding(radio.csi, self.layout.streams, radio.threshold)
         scheduled = scheduled_in(self.contents.tables, self.layout.nodes)
         gains = {nodes: radio.gains[places[0]] if radio.gains else None for nodes, places in turns_of(scheduled)}
 
         def weights(nodes: tuple[int, ...], own: Array) -> tuple[Array, Array]:
-            return rule.weights(np, own, rule.combiner(np, own), gains[nodes])
+            return mode.weights(np, own, mode.combiner(np, own, self.layout.streams), gains[nodes])
 
         found = by_turns(np, h, scheduled, weights)
         precoders, combiner = (np.repeat(part, self.uses // part.shape[1], 1) for part in found)
         return precoders, combiner
 
     def _features(self, xp: Any, y: Any, known: Any, active: Any, point: Any) -> Any:
-        radio, layout = self.radio, self.layout
-        if layout.front_end == "aggregate":
-            found = combining.summed(xp, *combining.reweighted(xp, y, known, radio.reweighting), layout.nodes)
-        elif layout.front_end == "separate":
-            found = self._separated(xp, y, known, point)
-        elif radio.csi == "full":
-            found = combining.beamformed(xp, y, known)
-        else:
-            assert radio.gains is not None
-            found = combining.direct(xp, y[..., : layout.streams] / np.sqrt(radio.gains)[:, None])
+        radio, layout, contents = self.radio, self.layout, self.contents
+
+        def equalise(centred: Any, links: Any) -> tuple[Any, Any]:
+            n0 = xp.exp((radio.snr_db - point) * (math.log(10) / 10)) * radio.noise
+            return combining.lmmse(xp, centred, links, n0.clip(combining.LEAST_N0, 1e30)[..., None, None])
+
+        arrivals = None if radio.gains is None else np.sqrt(radio.gains)
+        moments = partial(combining.symbol_moments, np, contents.tables, contents.task.prior, layout.nodes)
+        found = self.mode.features(xp, y, known, Reception(layout, radio.reweighting, arrivals, moments, equalise))
         if layout.counted:
             found = combining.with_count(xp, found, layout, active / layout.nodes)
         return self.decoder.adapt(found, layout, xp)
-
-    def _separated(self, xp: Any, y: Any, links: Any, point: Any) -> Any:
-        radio = self.radio
-        n0 = (xp.exp((radio.snr_db - point) * (math.log(10) / 10)) * radio.noise).clip(combining.LEAST_N0, 1e30)
-
-        def equalise(centred: Any, g: Any) -> tuple[Any, Any]:
-            return combining.lmmse(xp, *combining.reweighted(xp, centred, g, radio.reweighting), n0[..., None, None])
-
-        moments = combining.symbol_moments(np, self.contents.tables, self.contents.task.prior, self.layout.nodes)
-        return combining.separate(xp, y, links, *moments, equalise)
 
 
 def front_end_for(decoder: Decoder) -> StoredFrontEnd | None:
@@ -135,14 +125,14 @@ def _described(contents: Contents) -> Radio | None:
     try:
         keys = (contents.experiment or {})["channel"]
         fading = keys["fading"]
-        if contents.receiver.front_end == "separate" and fading["csi"] == "pilots":
-            fading = fading | {"csi": "node_pilots"}
-        if fading["kind"] == "file":  # loading opens no file that a codebook names
+        if fading.get("file") is not None:  # loading opens no file that a codebook names
             return None
         with derived():
-            channel = Gaussian(keys["snr_db"], fading=Fading(**fading))
+            channel: Channel = Gaussian(keys["snr_db"], fading=Fading(**fading))
     except (KeyError, TypeError, InputError):
         return None
+    if contents.receiver.front_end == Front.SEPARATE:
+        channel = for_separating(channel)
     return radio_for(channel, contents.tables, contents.task.nodes, contents.power, None)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base import Array, InputError, check_choice, check_count, check_number, numbers
-from learned_comp.channels import CSI_MODES, MAX_ANTENNAS, Additive, Channel, precodes, separating_noise, turns_of
+from learned_comp.channels import CSI_MODES, MAX_ANTENNAS, Additive, Channel, CsiMode, FadingKeys, separating_noise
 
 MAX_ROUNDS = 16
 
@@ -23,13 +23,17 @@ class Radio:
     gains: tuple[float, ...] | None  # with which precoded symbols arrive in each use; None where each draw has its own
     reweighting: Array | None = None  # the rounds of a robust combiner
 
+    @property
+    def mode(self) -> CsiMode:
+        return CSI_MODES[self.csi](FadingKeys(csi=self.csi, rx_antennas=self.antennas, threshold=self.threshold))
+
     def to_document(self) -> dict[str, Any]:
         rounds = None if self.reweighting is None else self.reweighting.tolist()
         return vars(self) | {"gains": self.gains and list(self.gains), "reweighting": rounds}
 
     @classmethod
     def from_document(cls, document: dict[str, Any], uses: int) -> Radio:
-        check_choice("radio.csi", document["csi"], CSI_MODES)
+        check_choice("radio.csi", document["csi"], tuple(CSI_MODES))
         check_count("radio.antennas", document["antennas"], 1, MAX_ANTENNAS)
         check_number("radio.snr_db", document["snr_db"], -1000, 1000)
         for key in ("noise", "threshold"):
@@ -38,7 +42,8 @@ class Radio:
             None if document[key] is None else numbers(f"radio.{key}", document[key])
             for key in ("gains", "reweighting")
         )
-        if gains is None and document["csi"] in ("transmitter", "phase"):
+        mode = CSI_MODES[document["csi"]]
+        if gains is None and mode.precodes and not mode.informs_receiver:
             raise InputError(f"radio.gains must be given for csi: {document['csi']}")
         if gains is not None and (gains.shape != (uses,) or gains.min() <= 0):
             raise InputError(f"radio.gains must be {uses} positive numbers")
@@ -59,12 +64,10 @@ def radio_for(channel: Channel, tables: Array, nodes: int, power: str, reweighti
     if fading is None:
         return None
     assert isinstance(channel, Additive)
-    if precodes(fading):
-        from learned_comp.channels import Turn
+    if fading.mode.precodes:
+        from learned_comp.channels import arrival_gains  # it loads torch
 
-        found = np.zeros(tables.shape[-1])
-        for senders, uses in turns_of(scheduled_in(tables, nodes)):
-            found[uses] = Turn(fading, senders, len(tables), power).gain or 0.0
-        gains = tuple(found.tolist()) if found.all() else None
+        found = arrival_gains(fading, scheduled_in(tables, nodes), len(tables), power)
+        gains = None if found is None else tuple(found.tolist())
     noise = separating_noise(channel, nodes, power)
     return Radio(fading.csi, fading.rx_antennas, channel.point, noise, float(fading.threshold), gains, reweighting)

@@ -5,17 +5,12 @@ from typing import TYPE_CHECKING
 from learned_comp._base import offered
 
 if TYPE_CHECKING:
-    from learned_comp.evaluation._evaluator import Entry, Evaluator
+    from learned_comp.evaluation._evaluator import Entry, Evaluator, SystemEntry
     from learned_comp.evaluation._finding import Row, as_ranked, point_text
     from learned_comp.evaluation._leakage import leakage
+    from learned_comp.evaluation._monte_carlo import CHUNK
+    from learned_comp.evaluation._radiation import Radiated, measured_power, papr_db
     from learned_comp.evaluation._rows import Results, design_point, headline_rows, point_key, ranked, verdict
-    from learned_comp.evaluation._scoring import (
-        decide,
-        exact_own,
-        radiated,
-        transmit,
-        transmit_symbols,
-        with_separation,
-    )
+    from learned_comp.evaluation._scoring import decide, exact_own, radiated, with_separation
 else:
     __getattr__ = offered(__name__, __file__)

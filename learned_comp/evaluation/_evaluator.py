@@ -1,21 +1,20 @@
 """One evaluator for every method: exact where a grid allows it, otherwise Monte Carlo on shared draws."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
-from learned_comp._base import Array, cores, derive_seed, generator, in_parallel, stage
+from learned_comp._base import Array, cores, in_parallel, stage
 from learned_comp.baselines import optimal_decoder
-from learned_comp.channels import Channel, Simulator, is_ideal, layout_of, pick_symbols, precodes
-from learned_comp.codebook import Codebook, channel_for, scheduled_in
+from learned_comp.channels import Channel, is_ideal, layout_of
+from learned_comp.codebook import Codebook, channel_for
 from learned_comp.evaluation._monte_carlo import RESOLVED, Job, MonteCarlo, decibels
 from learned_comp.evaluation._scoring import decide, exact_own, finest_moments
 from learned_comp.experiment import Experiment, points_of
-from learned_comp.problem import draw_inputs
+from learned_comp.nn import Propagation, System, fixed_system, propagation_for
 
 ROW_WORK = 1e9  # operations; a very wide decoder gets fewer samples, and says so
 OFF_DESIGN = 0.15  # the share of that for the other points of a curve
@@ -32,6 +31,23 @@ class Entry:
     trained: Codebook | None = None
     points: list[float] | None = None  # all of the experiment's if absent
 
+    @property
+    def uses(self) -> int:
+        return self.codebook.uses
+
+
+@dataclass
+class SystemEntry:
+    """A user's system to score. Its propagation is a `Propagation` of the experiment's channel."""
+
+    name: str
+    system: System
+    points: list[float] | None = None
+
+    @property
+    def uses(self) -> int:
+        return self.system.propagation.uses
+
 
 class _Scored(NamedTuple):
     rows: list[dict[str, Any]]
@@ -42,17 +58,20 @@ class Evaluator:
     """`rows` scores entries, and `skipped` then lists the decoders that do not apply."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.task, self.channel = experiment, experiment.task, experiment.channel
+        self.experiment = experiment
+        self.task = experiment.task
+        self.channel = experiment.channel
         self.skipped: list[dict[str, str]] = []
-        self._simulators: dict[tuple[object, ...], Simulator] = {}
+        self._propagations: dict[tuple[object, ...], Propagation] = {}
+        self._systems: dict[Codebook, System] = {}
         self._monte_carlo = MonteCarlo(experiment)
 
-    def rows(self, entries: list[Entry]) -> list[dict[str, Any]]:
+    def rows(self, entries: Sequence[Entry | SystemEntry]) -> list[dict[str, Any]]:
         """The points are dealt out to the cores. A row's draws do not depend on which others it is scored with."""
         cases = [(entry, point) for entry in entries for point in entry.points or points_of(self.experiment)]
         shares = self._shares(cases)
         for entry in entries:
-            self.simulator(entry.codebook)  # built once, before the work is shared out
+            _ = self.system_of(entry).propagation.simulator  # built once, before the work is shared out
         scored: dict[int, _Scored] = {}
         with stage("scoring") as shown:
             results = in_parallel(lambda share: self._score([cases[i] for i in share]), shares)
@@ -63,47 +82,44 @@ class Evaluator:
             self.skipped += [reason for reason in scored[number].skipped if reason not in self.skipped]
         return [row for number in range(len(cases)) for row in scored[number].rows]
 
-    def _shares(self, cases: list[tuple[Entry, float]]) -> list[list[int]]:
+    def _shares(self, cases: list[tuple[Entry | SystemEntry, float]]) -> list[list[int]]:
         """Under fading a draw is costly, so each core takes one large share, of designs with equal uses if it can."""
         if self.channel.fading is None:
             count = min(len(cases), SHARES * cores())
             return [list(range(start, len(cases), count)) for start in range(count)]
-        order = sorted(range(len(cases)), key=lambda number: cases[number][0].codebook.uses)
-        costs = np.array([cases[number][0].codebook.uses + 1.0 for number in order])
+        order = sorted(range(len(cases)), key=lambda number: cases[number][0].uses)
+        costs = np.array([cases[number][0].uses + 1.0 for number in order])
         places = ((costs.cumsum() - costs / 2) / costs.sum() * cores()).astype(int)
         return [np.array(order)[places == place].tolist() for place in np.unique(places)]
 
-    def _score(self, cases: list[tuple[Entry, float]]) -> list[_Scored]:
+    def _score(self, cases: list[tuple[Entry | SystemEntry, float]]) -> list[_Scored]:
         scored, jobs = [_Scored([], []) for _ in cases], []
         for (entry, point), own in zip(cases, scored, strict=True):
-            for row, job in self._plan(entry, point, own.skipped):
+            planned = (
+                self._plan(entry, point, own.skipped) if isinstance(entry, Entry) else self._plan_own(entry, point)
+            )
+            for row, job in planned:
                 own.rows.append(row)
                 jobs += [job] if job else []
         self._monte_carlo.simulate(jobs)
         return scored
 
-    def simulator(self, codebook: Codebook) -> Simulator:
-        channel = channel_for(codebook, self.channel)
-        key = channel.fading, codebook.uses, codebook.power
-        if key not in self._simulators:
-            self._simulators[key] = Simulator(channel, self.task, codebook.uses, codebook.power, held_back=True)
-        return self._simulators[key]
+    def system_of(self, entry: Entry | SystemEntry) -> System:
+        return self._system(entry.codebook) if isinstance(entry, Entry) else entry.system
 
-    def papr_db(self, codebook: Codebook) -> float | None:
-        if self.channel.fading is None or self.channel.fading.kind != "ofdm":
-            return None
-        simulator = self.simulator(codebook)
-        ofdm: Any = simulator.propagation
-        count = max(1, min(2**15, 2**22 // (self.task.nodes * codebook.uses)) // simulator.group) * simulator.group
-        inputs = torch.tensor(draw_inputs(self.task, count, generator(self.experiment.seed, "papr")))
-        beams = simulator.beams(None if codebook.beamformers is None else torch.tensor(codebook.beamformers))
-        x = pick_symbols(torch.tensor(codebook.tables), inputs).permute(0, 3, 2, 1).to(beams)
-        weights = beams
-        if precodes(self.channel.fading) and channel_for(codebook, self.channel) == self.channel:
-            count = min(count, simulator.chunk)
-            draw, x = simulator.draw(count, derive_seed(self.experiment.seed, "papr")), x[:count]
-            weights = simulator.precode(draw, torch.tensor(scheduled_in(codebook.tables, self.task.nodes)))[0]
-        return round(ofdm.papr_db((weights * x[..., None, :]).sum(-1), beams), 2)
+    def _system(self, codebook: Codebook) -> System:
+        """Codebooks that can share a propagation also share its draws."""
+        if codebook not in self._systems:
+            channel = channel_for(codebook, self.channel)
+            key = channel.fading, codebook.uses, codebook.power
+            if key not in self._propagations:
+                self._propagations[key] = propagation_for(codebook, channel)
+            self._systems[codebook] = fixed_system(codebook, self._propagations[key])
+        return self._systems[codebook]
+
+    def _plan_own(self, entry: SystemEntry, point: float) -> Iterator[tuple[dict[str, Any], Job | None]]:
+        row = {"method": entry.name, "decoder": "own", self.channel.numerics.point_key: point}
+        yield row, Job(row, entry.system, None, point, None, lambda estimates, _: estimates, ROW_WORK)
 
     def _plan(
         self, entry: Entry, point: float, skipped: list[dict[str, str]]
@@ -132,7 +148,8 @@ class Evaluator:
                 skipped.append(skipping | {"reason": lacking})
                 continue
             # Rows share what is received, unless a receiver combines the antennas in a way of its own.
-            sending = codebook if receiver.receiver.reweighting is None else receiver, self.simulator(codebook), point
+            sender = codebook if receiver.receiver.reweighting is None else receiver
+            sending = self._system(sender), sender, point
             value = None
             if found is not None and decoder == "optimal":
                 value = float(found.nmse())

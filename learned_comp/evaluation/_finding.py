@@ -88,14 +88,22 @@ def _may_do_better(row: Row) -> str:
     return f" In {uses}, {row['method']} made too few errors to measure ({_value(row)}), so it may do better."
 
 
+def _is_system(row: Row) -> bool:
+    """Only a system has no margin."""
+    return row["method"] == "own" and row.get("margin") is None
+
+
 def finding(rows: list[Row], key: str, point: float) -> str:
     """`rows` are those at the design point."""
     where, rows = f"At {point_text(key, point)}", [as_ranked(row) for row in rows]
     # The optimal decoder is so for the quantised f, which a design with its own thresholds does not aim at.
-    footings = [("own", "optimal", "against the baselines' optimal decoders")] * any("ranked_by" in row for row in rows)
+    # A user's system has none.
+    subject, called = ("own", "your system") if any(map(_is_system, rows)) else ("learned", "the learned design")
+    no_optimal = subject == "own" or any("ranked_by" in row for row in rows)
+    footings = [("own", "optimal", "against the baselines' optimal decoders")] * no_optimal
     for own, theirs, footing in (*footings, *_FOOTINGS):
-        learned = next((row for row in rows if row["method"] == "learned" and row["decoder"] == own), None)
-        others = [row for row in rows if not row["method"].startswith("learned")]
+        learned = next((row for row in rows if row["method"] == subject and row["decoder"] == own), None)
+        others = [row for row in rows if not row["method"].startswith(subject)]
         if learned is None or not any(row["decoder"] == theirs for row in others):
             continue
         # A baseline keeps its own decoder where that does better than the one it was given.
@@ -108,7 +116,7 @@ def finding(rows: list[Row], key: str, point: float) -> str:
         undecided = _undecided(others, [best, *better])
         baseline = "the best measured baseline" if any(row in equal for row in undecided) else "the best baseline"
         text = (
-            f"{where}, {footing}, the learned design ({_value(learned)}) {_verdict(learned, best)} "
+            f"{where}, {footing}, {called} ({_value(learned)}) {_verdict(learned, best)} "
             f"{baseline}, {best['method']} ({_value(best)})."
         )
         return text + "".join([*(_does_better(row, learned) for row in better), *map(_may_do_better, undecided)])

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from learned_comp._base import Array, derive_seed, generator, to_axes
-from learned_comp.channels import AdditiveLaw, Channel, Law, PoissonLaw, Simulator, is_perfect, medium_of
+from learned_comp.channels import AdditiveLaw, Channel, Law, PoissonLaw, is_perfect, medium_of
 from learned_comp.codebook import Codebook
-from learned_comp.evaluation._scoring import transmit
 from learned_comp.evaluation._tilted_inputs import Listed, Tilted, Unlisted
+from learned_comp.nn import System, through
 from learned_comp.problem import PLAIN, Task, from_inputs
 from learned_comp.risk import ALL_PAIRS, by_histogram
 
@@ -47,22 +47,23 @@ def confusions(task: Task, codebook: Codebook, channel: Channel) -> Listed | Unl
 
 
 class ImportanceSampler:
-    """For one row: a codebook at an operating point, and a decoder that maps features [N, F] to decisions [N, 1]."""
+    """For one row: a codebook's system at an operating point, and a decoder from features [N, F] to f [N, 1]."""
 
     def __init__(
         self,
         source: Listed | Unlisted,
-        simulator: Simulator,
-        codebook: Codebook,
+        system: System,
         point: float,
         decide: Callable[[Array, float], Array],
     ) -> None:
-        self.simulator, self.codebook, self.point = simulator, codebook, point
-        self.law = law = simulator.channel.at(point).numerics
+        self.system = system
+        self.point = point
+        self.law = law = system.propagation.channel.at(point).numerics
+        counted = system.propagation.setup.layout.counted
 
         def noiseless(points: Array) -> Array:
             heard = points * law.counting.gain + law.counting.dark
-            return decide(np.pad(heard, ((0, 0), (0, simulator.layout.counted)), constant_values=1), point)[:, 0]
+            return decide(np.pad(heard, ((0, 0), (0, counted)), constant_values=1), point)[:, 0]
 
         self._inputs = source.sampler(law, noiseless)
 
@@ -71,11 +72,13 @@ class ImportanceSampler:
         rng = generator(seed, "mixture")
         tilted = self._inputs(count, rng)
         received, weights = _received(self.law, tilted, rng, derive_seed(seed, "noise"))
-        if not is_perfect(self.simulator.channel.impairments):  # the hardware acts as ever, around the tilted noise
+        if not is_perfect(
+            self.system.propagation.channel.impairments
+        ):  # the hardware acts as ever, around the tilted noise
             assert isinstance(self.law, AdditiveLaw)
-            draw, noise = self.simulator.draw(count, seed), (received - tilted.points) / self.law.scale
-            draw.fix("data noise", torch.tensor(noise).reshape(count, -1, 1, 2))
-            received = transmit(self.simulator, self.codebook, tilted.inputs[:, None], draw, self.point)
+            scene, noise = self.system.propagation.realise(count, seed), (received - tilted.points) / self.law.scale
+            scene.draw.fix("data noise", torch.tensor(noise).reshape(count, -1, 1, 2))
+            received = through(self.system, tilted.inputs[:, None], scene.at(self.point))
         return tilted.values[:, None], received, weights * tilted.weights
 
 

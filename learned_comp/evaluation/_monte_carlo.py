@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base import Array, derive_seed, generator
-from learned_comp.channels import Draw, Simulator
+from learned_comp._base import Array, derive_seed, generator, torch_seed
+from learned_comp.channels import DrawnScene, Simulator
 from learned_comp.codebook import Codebook, Program
 from learned_comp.evaluation._batches import Batch, ScoringInputs
 from learned_comp.evaluation._importance import LARGEST_WEIGHT, ImportanceSampler, confusions
 from learned_comp.evaluation._intervals import Tally
-from learned_comp.evaluation._scoring import transmit
 from learned_comp.evaluation._tilted_inputs import Listed, Unlisted
 from learned_comp.experiment import Experiment
+from learned_comp.nn import Propagation, System, through
 from learned_comp.problem import PLAIN
 from learned_comp.risk import FLOOR
 
@@ -25,6 +25,7 @@ CHUNK = 8192
 LEAST_SAMPLES, LEAST_UNITS = 16_000, 40  # before a narrow interval is believed
 RARE = 0.01  # a share of draws with errors below which they are sampled by importance
 RESOLVED = 10 * FLOOR  # the lowest NMSE that a row states; under it, it is a bound
+SYMBOL_WORK = 4  # operations for each symbol that is sent
 MIXTURE_WORK = 2000  # operations for each axis of a draw by importance
 WEAK_BOUND = 1e-3  # an NMSE above which a bound is sought on a noisier channel too
 LADDER_DB = range(60, -121, -4)  # from the design point: those channels, which all points of a curve share
@@ -36,17 +37,21 @@ class Job:
     """A row to fill in, within `work` operations for the default number of samples."""
 
     row: dict[str, Any]
-    sender: Codebook
-    simulator: Simulator
+    system: System
+    sender: Codebook | None  # None for a user's system
     point: float
-    program: Program
-    decide: Callable[[Array, float], Array]  # of the features and the operating point
+    program: Program | None  # likewise
+    decide: Callable[[Array, float], Array]  # of what the system gives, and the operating point
     work: float
     tallies: dict[str, Tally] = field(default_factory=lambda: defaultdict(Tally))
     sampler: ImportanceSampler | None = None
     errors: int = 0  # met by the sampler, whatever their weights
     wrong: bool = False  # whether any result lay nearer to another value of f
     failed: int = 0  # results that were not finite
+
+    @property
+    def simulator(self) -> Simulator:
+        return self.system.propagation.simulator
 
 
 def decibels(value: float) -> float:
@@ -65,8 +70,8 @@ class MonteCarlo:
         self.variance = self.batches.variance
         self.gaps = np.array([_least_gap(stream.values) for stream in self.task.streams])
         self._confusions: dict[Codebook, Listed | Unlisted | None] = {}
-        self._first_chunks: dict[Simulator, tuple[Batch, Draw]] = {}  # every noisier point is tried on them
-        self._noisier: dict[tuple[Codebook, Program, float], dict[str, Any] | None] = {}
+        self._first_chunks: dict[Propagation, tuple[Batch, DrawnScene]] = {}  # every noisier point is tried on them
+        self._noisier: dict[tuple[System, Program | None, float], dict[str, Any] | None] = {}
 
     def simulate(self, jobs: list[Job]) -> None:
         """Fill in the jobs' rows."""
@@ -95,14 +100,15 @@ class MonteCarlo:
         seed, sent = self.experiment.seed, None
         drawn = self._first_chunks if chunk == 0 else {}
         for job in jobs:
-            simulator = job.simulator
-            if simulator not in drawn:
+            propagation, simulator = job.system.propagation, job.simulator
+            if propagation not in drawn:
                 size = self._size(simulator)
-                draw = simulator.draw(size, derive_seed(seed, "evaluation channel", chunk))
-                drawn[simulator] = self.batches.draw(size, generator(seed, "evaluation inputs", chunk)), draw
-            batch, draw = drawn[simulator]
-            if sent is None or sent[0] is not job.sender or sent[1] != job.point:
-                sent = job.sender, job.point, transmit(simulator, job.sender, batch.inputs, draw, job.point)
+                scene = propagation.realise(size, derive_seed(seed, "evaluation channel", chunk))
+                drawn[propagation] = self.batches.draw(size, generator(seed, "evaluation inputs", chunk)), scene
+            batch, scene = drawn[propagation]
+            if sent is None or sent[0] is not job.system or sent[1] != job.point:
+                with torch_seed(derive_seed(seed, "evaluation parts", chunk), simulator.device):
+                    sent = job.system, job.point, through(job.system, batch.inputs, scene.at(job.point))
             decided = self._add(job, batch.true, job.decide(sent[2], job.point), batch.weights)
             if batch.real is not None:
                 job.tallies["total"].add((np.square(decided - batch.real) / self.variance).mean(1), simulator.group)
@@ -123,9 +129,9 @@ class MonteCarlo:
 
     def _at(self, job: Job, point: float) -> dict[str, Any] | None:
         """The job's row at another point, on the fewest draws that are believed. None if it has too few errors."""
-        key = job.sender, job.program, point
+        key = job.system, job.program, point
         if key not in self._noisier:
-            other = Job({}, job.sender, job.simulator, point, job.program, job.decide, work=0.0)
+            other = Job({}, job.system, job.sender, point, job.program, job.decide, work=0.0)
             for chunk in itertools.count():
                 self._add_chunk([other], chunk)
                 if not other.wrong or self._finish(other):
@@ -136,12 +142,12 @@ class MonteCarlo:
     def _start_sampler(self, job: Job) -> bool:
         """Whether the row's errors are rare, and can be sampled by importance."""
         tally = job.tallies["nmse"]
-        if tally.events >= RARE * tally.units:
+        if job.sender is None or tally.events >= RARE * tally.units:
             return False
         if job.sender not in self._confusions:
-            self._confusions[job.sender] = confusions(self.task, job.sender, job.simulator.channel)
+            self._confusions[job.sender] = confusions(self.task, job.sender, job.system.propagation.channel)
         if (source := self._confusions[job.sender]) is not None:
-            job.sampler = ImportanceSampler(source, job.simulator, job.sender, job.point, job.decide)
+            job.sampler = ImportanceSampler(source, job.system, job.point, job.decide)
         return source is not None
 
     def _by_importance(self, job: Job) -> None:
@@ -190,7 +196,8 @@ class MonteCarlo:
         # Errors were met, but all are too unlikely to state: their weights may even be zero.
         unresolved = sampled and job.errors >= LEAST_UNITS and (high < RESOLVED or not tally.events)
         enough = tally.samples >= LEAST_SAMPLES and tally.units >= LEAST_UNITS
-        cost = sum(job.program.widths) + job.sender.uses * (4 * self.task.nodes + MIXTURE_WORK * sampled)
+        cost = job.system.propagation.uses * (SYMBOL_WORK * self.task.nodes + MIXTURE_WORK * sampled)
+        cost += 0 if job.program is None else sum(job.program.widths)
         if unresolved or (enough and low > 0 and decibels(high / low) <= 2 * settings.precision_db):
             stop = "precision"
         elif tally.samples >= settings.samples and tally.units >= 8:

@@ -1,4 +1,4 @@
-"""Pieces of a score: sending with a codebook, exact errors, and a design's separation."""
+"""Pieces of a score: decisions, exact errors, radiated power, and a design's separation."""
 
 import math
 from dataclasses import asdict, replace
@@ -9,13 +9,8 @@ import torch
 from learned_comp._base import Array, to_axes
 from learned_comp.channels import (
     Channel,
-    Draw,
     Law,
-    Simulator,
-    alphabet_of,
     layout_of,
-    pick_symbols,
-    precodes,
     turns_of,
 )
 from learned_comp.codebook import Codebook, channel_for, scheduled_in
@@ -23,23 +18,6 @@ from learned_comp.problem import Stream
 from learned_comp.risk import FLOOR, Moments, exact_moments, separation
 
 LEFT_OUT = 1e-4
-
-
-def transmit(simulator: Simulator, codebook: Codebook, inputs: Array, draw: Draw, point: float) -> Array:
-    """The channel's features [N, width] for level indices [N, L, K], behind the codebook's own combiner."""
-    symbols = pick_symbols(torch.tensor(codebook.tables), torch.tensor(inputs))
-    return transmit_symbols(simulator, codebook, symbols, draw, point)
-
-
-@torch.no_grad()
-def transmit_symbols(
-    simulator: Simulator, codebook: Codebook, symbols: torch.Tensor, draw: Draw, point: float
-) -> Array:
-    """The same for any complex symbols [N, L, K, U]."""
-    beams = None if codebook.beamformers is None else torch.tensor(codebook.beamformers)
-    tables = torch.tensor(codebook.tables)
-    alphabet = alphabet_of(tables, codebook.task.prior, codebook.task.nodes)
-    return simulator(symbols, draw, beams, alphabet, point, codebook.receiver.reweighting).double().numpy()
 
 
 def decide(codebook: Codebook, channel: Channel, features: Array) -> Array:
@@ -82,7 +60,7 @@ def radiated(codebook: Codebook, channel: Channel, highest: bool = False) -> Cod
     """The symbols at the power that leaves the antennas, on average or at its `highest`. It differs from the table's
     where nodes adapt to their links, and is then measured."""
     fading, task = channel_for(codebook, channel).fading, codebook.task
-    if fading is None or not precodes(fading):
+    if fading is None or not fading.mode.precodes:
         return codebook
     from learned_comp.channels import Turn
 

@@ -33,6 +33,7 @@ from learned_comp.problem import Link, Task, read_readings, table_count
 PRESETS = Path(__file__).parent / "presets"
 MAX_BYTES = MAX_SYMBOLS = 2**20
 METHODS = ("learned", *BASELINES)
+FOR_FURTHER_RUNS = ("accelerator", "enable_progress_bar", "max_steps", "max_epochs", "max_time")  # of `trainer`
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,6 +228,5 @@ def _channel(given: dict[str, Any], keys: dict[str, Any], seed: int) -> Channel:
 
 def alone(experiment: Experiment) -> Experiment:
     """The experiment for a further run in one command. Lightning launches extra processes only once."""
-    kept = ("accelerator", "enable_progress_bar", "max_steps", "max_epochs", "max_time")
-    trainer = {key: value for key, value in experiment.trainer.items() if key in kept}
+    trainer = {key: value for key, value in experiment.trainer.items() if key in FOR_FURTHER_RUNS}
     return dataclasses.replace(experiment, trainer=trainer)

@@ -16,7 +16,7 @@ class Training:
         criterion_weight: Of the criterion in "combined": in the search's starts, and at most in the gradient stage.
         effort: Multiplies the search's budget. 0 only descends from the start.
         steps: Gradient steps through the channel. By default 50 where the search is exact, 200 where only the
-            decoder is, 3000 with your own decoder, else 1500.
+            decoder is, 3000 with your own decoder or system, else 1500.
         batch_size: Results in a step, for each process.
         learning_rate: Adam's highest rate. By default 1e-4, 1e-3, 1e-2 and 3e-3 in the four cases of `steps`.
             Beside your own encoder or decoder, the table gets a share of it.

@@ -14,7 +14,7 @@ def row_width(experiment: Experiment, uses: int) -> int:
     symbols = task.nodes * task.outputs * uses
     if fading is None:
         return COPIES * symbols
-    links = task.nodes * fading.rx_antennas * fading.tx_antennas * (uses if fading.kind == "ofdm" else 1)
+    links = task.nodes * fading.rx_antennas * fading.tx_antennas * (uses if fading.link_kind.has_waveform else 1)
     return COPIES * (symbols * fading.tx_antennas + links)
 
 

@@ -30,13 +30,22 @@ class Exported:
     notes: list[str]  # what the format cannot hold, and what rounding costs
 
 
-@checked
 def export(codebook: Codebook, format: str, out: PathLike, overwrite: bool = False) -> Exported:
     """Write a codebook in one of `FORMATS`.
 
     `out` is the main file if it ends in the format's suffix, and its companions are named after it. Otherwise it is
     a folder, and the files are named after "codebook".
     """
+    system = getattr(codebook, "system", codebook)  # as the modules that train one hold it
+    if callable(explain := getattr(system, "why_no_codebook", None)):
+        if (reason := explain()) is None:
+            raise InputError("export takes a codebook; pass this module's codebook()")
+        raise InputError(f"this system cannot be exported: {reason}. Store it with torch.save(system.state_dict(), …)")
+    return _export(codebook, format, out, overwrite)
+
+
+@checked
+def _export(codebook: Codebook, format: str, out: PathLike, overwrite: bool) -> Exported:
     check_choice("format", format.lower(), FORMATS)
     module, function, suffix = _WRITERS[format.lower()]
     path = Path(out)

@@ -27,7 +27,7 @@ def fields(codebook: Codebook) -> dict[str, Array]:
         "function": task.function,
         "intensity": codebook.intensity,
         "point": codebook.decoder.point,
-        "front_end": codebook.receiver.front_end,
+        "front_end": str(codebook.receiver.front_end),
         "weights": task.weights,
         "beamformers": codebook.beamformers,
         "edges": None if codebook.quantiser is None else codebook.quantiser.edges,

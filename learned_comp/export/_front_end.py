@@ -1,6 +1,7 @@
 """What the formats share to hold a fading design's front end. Its arrays are named f0, f1, ..."""
 
 from learned_comp._base import Array
+from learned_comp.channels import Front
 from learned_comp.codebook import Codebook, StoredFrontEnd
 from learned_comp.export import _source
 from learned_comp.export._common import template
@@ -11,7 +12,7 @@ PREFIX = "f"
 def held_front_end(codebook: Codebook, entry: str, notes: list[str]) -> StoredFrontEnd | None:
     """The front end to export under the name `entry`, if there is one; with notes on what is left to the user."""
     front, layout = codebook.front_end, codebook.decoder.layout
-    precoded = front is not None and front.layout.front_end == "direct"
+    precoded = front is not None and front.layout.front_end == Front.DIRECT
     if precoded:
         notes.append("Not held: how the nodes adapt to their links. Codebook.precode gives that, and any beamformer.")
     elif codebook.beamformers is not None:

@@ -6,7 +6,7 @@ from learned_comp._base import offered
 
 if TYPE_CHECKING:
     from learned_comp.federated._aggregate import Aggregated, aggregate
-    from learned_comp.federated._federate import federate
     from learned_comp.federated._flower import OverTheAirFedAvg
+    from learned_comp.federated.study._federate import federate
 else:
     __getattr__ = offered(__name__, __file__)

@@ -24,7 +24,7 @@ from learned_comp._base import (
     one_blas_thread,
     settle,
 )
-from learned_comp.channels import Channel, pilot_share
+from learned_comp.channels import Channel, Front, pilots_of
 from learned_comp.codebook import Codebook, channel_for, fitted_to
 from learned_comp.federated._group import Group
 from learned_comp.federated._notices import notices
@@ -191,7 +191,7 @@ class Aggregator:
 
     def _reads_sums(self) -> bool:
         layout = self.codebook.decoder.layout
-        return layout.front_end == "direct" and not layout.counted
+        return layout.front_end == Front.DIRECT and not layout.counted
 
     def _shares(self, weights: Iterable[float] | None, count: int) -> Array:
         if weights is None:
@@ -256,7 +256,7 @@ class Aggregator:
     def _totals(self, value: Any, groups: list[Group]) -> Aggregated:
         links, side = [group.link for group in groups], sum(group.side_information for group in groups)
         task, uses = self.codebook.task, [link.results * self.codebook.uses for link in links]
-        elements = math.ceil(sum(uses) * (1 + pilot_share(self.channel.fading, task.nodes, task.outputs)))
+        elements = math.ceil(sum(uses) * (1 + pilots_of(self.channel, task, self.codebook.power).share))
         node_uses = sum(count * len(link.present) for count, link in zip(uses, links, strict=True))
         power = sum(link.energy for link in links) / max(node_uses, 1)
         mu = 2 * self.norm / self.noise if self.norm and self.noise else math.inf

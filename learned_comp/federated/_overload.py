@@ -1,14 +1,12 @@
 """Whether a receiver hears more energy than its nodes could send with the design's symbols."""
 
-from functools import lru_cache
-
 import numpy as np
 from scipy.special import bdtrc
 
 from learned_comp._base import Array, derive_seed, to_axes
-from learned_comp.channels import Simulator, layout_of, received_sum
+from learned_comp.channels import Front, Layout, received_sum
 from learned_comp.codebook import Codebook
-from learned_comp.evaluation import transmit
+from learned_comp.nn import System, through
 
 TRIALS = 8192
 QUANTILES = np.array([0.5, 0.9, 0.998])  # of the energy when every node sends as loudly as it may
@@ -18,25 +16,22 @@ FALSE_ALARM = 1e-7
 DIRECTIONS = 64  # from which the loudest input is looked for
 
 
-def energies(features: Array, simulator: Simulator, codebook: Codebook) -> Array:
+def energies(features: Array, layout: Layout) -> Array:
     """Of each result's received sums, [N]."""
-    layout = layout_of(simulator.channel, codebook.task, codebook.uses)
-    if layout.front_end == "medium":
+    if layout.front_end == Front.MEDIUM:
         return np.square(features).sum(1)
     return np.square([received_sum(features, layout, stream) for stream in range(layout.streams)]).sum((0, 2))
 
 
-@lru_cache(maxsize=32)
-def energy_limits(simulator: Simulator, codebook: Codebook, filled: tuple[tuple[int, int], ...]) -> Array:
+def energy_limits(system: System, codebook: Codebook, filled: dict[int, int]) -> Array:
     """The `QUANTILES` for the loudest input. `filled` lists the absent nodes with the levels that stand for them."""
-    loudest = np.stack([_loudest(table, codebook.task.nodes, dict(filled)) for table in to_axes(codebook.tables)])
-    count, heard = min(TRIALS, simulator.chunk), []
+    loudest = np.stack([_loudest(table, codebook.task.nodes, filled) for table in to_axes(codebook.tables)])
+    propagation = system.propagation
+    count, heard = min(TRIALS, propagation.simulator.chunk), []
     inputs = np.repeat(loudest[None], count, 0)
     for number in range(min(-(-TRIALS // count), 16)):
-        draw = simulator.draw(count, derive_seed("overload", number))
-        heard.append(
-            energies(transmit(simulator, codebook, inputs, draw, simulator.channel.point), simulator, codebook)
-        )
+        scene = propagation.realise(count, derive_seed("overload", number))
+        heard.append(energies(through(system, inputs, scene), propagation.setup.layout))
     return np.quantile(np.concatenate(heard), QUANTILES) * HEADROOM
 
 

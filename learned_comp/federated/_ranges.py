@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from learned_comp._base import Array
-from learned_comp.federated._uplink import CHUNK
+from learned_comp.evaluation import CHUNK
 
 
 def pieces(tensor: Tensor) -> Sequence[Tensor]:

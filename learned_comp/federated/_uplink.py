@@ -2,21 +2,18 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base import Array, InputError, derive_seed, to_axes
-from learned_comp.channels import Channel, Simulator, is_ideal, layout_of, pick_symbols
-from learned_comp.codebook import Codebook, DecisionTable, obstacle
-from learned_comp.evaluation import decide, radiated, transmit_symbols
+from learned_comp._base import Array, InputError, derive_seed
+from learned_comp.channels import Channel
+from learned_comp.codebook import Codebook
+from learned_comp.evaluation import decide, radiated
 from learned_comp.federated import _overload
-
-CHUNK = 2**16  # coordinates in flight, which bounds the memory
-TABLE_CELLS = 640  # a neural decoder is sampled on a grid once there are more coordinates than cells
-WIDE = 300  # columns in all of a decoder's registers, above which that pays
+from learned_comp.federated._route import Route
+from learned_comp.nn import through
 
 
 def is_vote(codebook: Codebook) -> bool:
@@ -34,16 +31,6 @@ def stochastic_levels(unit: Array, levels: Array, rng: np.random.Generator) -> A
     return order.take((place + rng.random(len(place), np.float32)).astype(np.intp), mode="clip")
 
 
-@lru_cache(maxsize=8)
-def _table(codebook: Codebook) -> DecisionTable:
-    return codebook.decision_table(TABLE_CELLS)
-
-
-@lru_cache(maxsize=8)
-def _simulator(codebook: Codebook, channel: Channel) -> Simulator:
-    return Simulator(channel, codebook.task, codebook.uses, codebook.power, held_back=True)
-
-
 class Uplink:
     """It keeps running totals of what it carried.
 
@@ -56,25 +43,26 @@ class Uplink:
     def __init__(
         self, codebook: Codebook, channel: Channel, amplitudes: Mapping[int, float], paired: bool, size: int, seed: int
     ) -> None:
-        self.codebook, self.channel, self.paired, self.seed = codebook, channel, paired, seed
-        self.rounding, self.simulator = (
-            np.random.default_rng(derive_seed(seed, "rounding")),
-            _simulator(codebook, channel),
-        )
-        task, decoder = codebook.task, codebook.decoder
+        route, task = Route.of(codebook, channel), codebook.task
+        self.codebook = codebook
+        self.channel = channel
+        self.paired = paired
+        self.seed = seed
+        self.rounding = np.random.default_rng(derive_seed(seed, "rounding"))
         self.present = sorted(amplitudes)
         self.amplitudes = np.array([amplitudes.get(node, 1.0) for node in range(task.nodes)])
         self.filled = self._stand_ins([node for node in range(task.nodes) if node not in amplitudes])
-        self.direct = is_ideal(channel) and not paired
-        same_counts = not channel.intensity or codebook.receiver.counting == channel.numerics.counting
-        costly = size > TABLE_CELLS**2 and sum(decoder.program.widths) > WIDE and not decoder.program.reads_point
-        self.table = _table(codebook) if costly and same_counts and self.direct and not obstacle(decoder) else None
-        self.chunk = max(1, CHUNK // codebook.uses) if self.direct else self.simulator.chunk * task.outputs
+        self.system = route.system(self.amplitudes, paired)
+        self.simulator, self.layout = route.propagation.simulator, route.propagation.setup.layout
+        self.table = None if paired else route.decision_table(size)
+        self.chunk = self.simulator.chunk * task.outputs  # coordinates in flight, which bounds the memory
         sent = radiated(codebook, channel).tables
         self.energies = (sent.real if channel.intensity else np.abs(sent) ** 2).sum(3).mean(0) / (1 + paired)  # [T, q]
-        self.limits = _overload.energy_limits(self.simulator, codebook, tuple(self.filled.items()))
+        self.limits = route.energy_limits(self.filled)
         self.planned_energy = 0.0  # had the levels followed the design's prior
-        self.results, self.energy, self.above = 0, 0.0, np.zeros(len(self.limits))
+        self.results = 0
+        self.energy = 0.0
+        self.above = np.zeros(len(self.limits))
 
     @property
     def overloaded(self) -> bool:
@@ -86,7 +74,7 @@ class Uplink:
         out = torch.empty(len(flat[0]), dtype=torch.promote_types(tensors[0].dtype, torch.float32))
         for start in range(0, len(out), self.chunk):
             parts = [part[start : start + self.chunk] for part in flat]
-            unit = self._unit(self._send(self._indices(parts, centre, reach)))
+            unit = self._unit(self._send(np.stack(list(self._indices(parts, centre, reach)), 1)))
             out[start : start + self.chunk] = torch.tensor(unit * reach + centre)
         return out.reshape(tensors[0].shape)
 
@@ -123,43 +111,32 @@ class Uplink:
         total = decided * (1 if task.function == "sum" else task.nodes) - levels[list(self.filled.values())].sum()
         return (total / len(self.present) - middle) / (np.ptp(levels) / 2)
 
-    def _send(self, nodes: Iterator[Array]) -> Array:
-        seed = derive_seed(self.seed, "channel", self.results)
-        return self._send_directly(nodes, seed) if self.direct else self._simulate(np.stack(list(nodes), 1), seed)
+    def _send(self, indices: Array) -> Array:
+        """Decisions [N] for level indices [N, K]."""
+        task = self.codebook.task
+        together = task.outputs * (1 + self.paired)
+        padded = indices[np.arange(-(-len(indices) // together) * together) % len(indices)] if together > 1 else indices
+        inputs = padded.reshape(-1, task.outputs, task.nodes)
+        if self.paired:
+            inputs = inputs[0::2] * len(task.levels) + inputs[1::2]
+        scene = self.system.propagation.realise(len(inputs), derive_seed(self.seed, "channel", self.results))
+        features = through(self.system, inputs, scene)
+        self._count(features)
+        return (self._decide_pairs(features) if self.paired else self._decide(features)).ravel()[: len(indices)]
 
-    def _send_directly(self, nodes: Iterator[Array], seed: int) -> Array:
-        """The symbols are added node by node, so that they are never all held."""
-        table, total = to_axes(self.codebook.symbols, self.channel.intensity), np.zeros(())
-        for node, indices in enumerate(nodes):
-            total = total + (table[node % len(table)] * self.amplitudes[node]).take(indices, 0)
-        y = self.channel.numerics.received(total, seed)
-        self._count(y)
-        decided, exact = np.empty(len(y)), np.ones(len(y), dtype=bool)
-        if (table_decoder := self.table) is not None:
-            low, high = table_decoder.low, table_decoder.low + table_decoder.step * table_decoder.values.shape
-            decided, exact = table_decoder.decode(y), ((y < low) | (y > high)).any(1)
-        decided[exact] = decide(self.codebook, self.channel, y[exact])[:, 0]
+    def _decide(self, features: Array) -> Array:
+        if self.table is None:
+            return decide(self.codebook, self.channel, features)
+        low, high = self.table.low, self.table.low + self.table.step * self.table.values.shape
+        decided, outside = self.table.decode(features), ((features < low) | (features > high)).any(1)
+        decided[outside] = decide(self.codebook, self.channel, features[outside])[:, 0]
         return decided
 
-    def _simulate(self, indices: Array, seed: int) -> Array:
-        """Decisions [N] for level indices [N, K]."""
-        codebook, channel, together = self.codebook, self.channel, self.codebook.task.outputs * (1 + self.paired)
-        padded = np.resize(indices, (-(-len(indices) // together) * together, indices.shape[1]))
-        inputs = padded.reshape(-1, codebook.task.outputs, indices.shape[1])
-        symbols = (
-            pick_symbols(torch.tensor(codebook.tables), torch.tensor(inputs)) * torch.tensor(self.amplitudes)[:, None]
-        )
-        if self.paired:
-            symbols = (symbols[0::2] + 1j * symbols[1::2]) / math.sqrt(2)
-        draw = self.simulator.draw(len(symbols), seed)
-        features = transmit_symbols(self.simulator, codebook, symbols, draw, channel.point)
-        self._count(features)
-        if not self.paired:
-            return decide(codebook, channel, features).ravel()[: len(indices)]
-        heard = codebook.decoder.adapt(features, layout_of(channel, codebook.task, codebook.uses))
+    def _decide_pairs(self, features: Array) -> Array:
+        heard = self.codebook.decoder.adapt(features, self.layout)
         apart = np.zeros((len(heard), 2, heard.shape[1]))
         apart[:, 0, 0::2], apart[:, 1, 0::2] = heard[:, 0::2], heard[:, 1::2]
-        return codebook.decoder(apart.reshape(-1, heard.shape[1]) * math.sqrt(2)).ravel()[: len(indices)]
+        return self.codebook.decoder(apart.reshape(-1, heard.shape[1]) * math.sqrt(2))
 
     def _check_finite(self, received: Array) -> None:
         """A vote, a clamp or a table would turn NaN into a plausible value."""
@@ -169,4 +146,4 @@ class Uplink:
     def _count(self, features: Array) -> None:
         self._check_finite(features)
         self.results += len(features)
-        self.above += (_overload.energies(features, self.simulator, self.codebook)[:, None] > self.limits).sum(0)
+        self.above += (_overload.energies(features, self.layout)[:, None] > self.limits).sum(0)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from learned_comp._base import offered
 
 if TYPE_CHECKING:
+    from learned_comp.channels import Scene
     from learned_comp.nn._air import Air
     from learned_comp.nn._criterion import Criterion
     from learned_comp.nn._decoder import StructuredDecoder
@@ -13,10 +14,17 @@ if TYPE_CHECKING:
     from learned_comp.nn._over_the_air import OverTheAir
     from learned_comp.nn._own_decoder import OwnDecoder
     from learned_comp.nn._quantiser import Quantiser
-    from learned_comp.nn._readout import Decoding
+    from learned_comp.nn._readout import Readout, is_discrete
+    from learned_comp.nn._stored_decoder import StoredDecoder
     from learned_comp.nn._tables import Beamformers, scaled_to
+    from learned_comp.nn.chain._fixed import FixedMapper, fixed_system, propagation_for, through
+    from learned_comp.nn.chain._layers import HoldsSystem, full_name, stored_name
+    from learned_comp.nn.chain._limiter import node_powers
+    from learned_comp.nn.chain._on_links import rehearsing
+    from learned_comp.nn.chain._propagation import Propagation
+    from learned_comp.nn.chain._system import System
     from learned_comp.nn.heads._grid_head import GridHead
 else:
     __getattr__ = offered(__name__, __file__)
 
-__all__ = ["Air", "Criterion", "Demapper", "Mapper", "OverTheAir", "Quantiser"]
+__all__ = ["Air", "Criterion", "Demapper", "Mapper", "OverTheAir", "Propagation", "Quantiser", "Scene", "System"]

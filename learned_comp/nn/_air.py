@@ -1,35 +1,28 @@
-"""The channel as a layer."""
+"""The channel as one layer, from symbols to features."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from learned_comp._base import (
-    InputError,
-    as_complex,
-    check_choice,
-    check_count,
-    check_kind,
-    checked,
-    describe_tensor,
-    no_autocast,
-)
-from learned_comp.channels import Alphabet, Channel, Simulator, check_fits, layout_of
+from learned_comp._base import InputError, checked, describe_tensor
+from learned_comp.channels import Alphabet, Channel, Scene, Sounding, unknown_alphabet
 from learned_comp.nn._combiner import Combiner, first_rounds
-from learned_comp.nn._eager import eager, not_exportable
-from learned_comp.problem import MAX_NODES, MAX_OUTPUTS, MAX_USES
+from learned_comp.nn._eager import eager
+from learned_comp.nn.chain._front_end import FrontEnd
+from learned_comp.nn.chain._precoder import Precoder
+from learned_comp.nn.chain._propagation import Propagation
 
 
-class Air(nn.Module):
+class Air(Propagation):
     """All nodes' symbols [B, K, axes] to the features [B, F] that a decoder reads, through any channel.
+
+    It is a `Propagation` between the product's precoder and front end. Called with a scene, as a `System` calls it,
+    it is the propagation alone.
 
     Each call is a fresh draw that follows torch's seed, in training and evaluation mode alike. No power limit is
     applied. `axes` is 2·uses, or uses for photon counts, and F is `features`. Further leading axes are batch axes.
-    Of links from a file, evaluation mode takes the draws that are held back for scoring, and training the others.
-    Under OFDM the rows of a batch take random places in up to 64 independent frames, or in more if they need them.
+    It does not know the table or the beamformers behind the symbols; `Mapper.send` passes those on.
 
     Args:
         outputs: Spatial streams. With several, the symbols are [B, outputs, K, axes].
@@ -44,24 +37,17 @@ class Air(nn.Module):
     def __init__(
         self, channel: Channel, nodes: int, uses: int = 1, *, outputs: int = 1, power: str = "average"
     ) -> None:
-        super().__init__()
-        check_kind("channel", channel, Channel)
-        check_count("nodes", nodes, 1, MAX_NODES)
-        check_count("uses", uses, 1, MAX_NODES * MAX_USES)  # an orthogonal design gives each node its own
-        check_count("outputs", outputs, 1, MAX_OUTPUTS)
-        check_choice("power", power, ("average", "peak"))
-        self.channel, self.power = channel, power
-        self.nodes, self.uses, self.outputs = int(nodes), int(uses), int(outputs)
-        check_fits(channel, self, self.uses)
-        layout = layout_of(channel, self, self.uses)
-        self.axes, self.features = layout.axes, layout.width
-        self._simulators: dict[tuple[torch.device, str, bool], Simulator] = {}
-        self._first_rounds = first_rounds(channel, layout)
-        self._links: int | None = None
+        super().__init__(channel, nodes, uses, outputs=outputs, power=power)
+        self.axes = self.setup.layout.axes
+        self.features = self.setup.layout.width
+
+    def __call__(self, symbols: Tensor, scene: Scene | None = None, **options: Any) -> Tensor:
+        """The scene may come second, as for any `Propagation`."""
+        return super().__call__(symbols, **options if scene is None else options | {"scene": scene})
 
     @eager
     @checked
-    def forward(
+    def forward(  # type: ignore[override]
         self,
         symbols: Tensor,
         *,
@@ -69,6 +55,7 @@ class Air(nn.Module):
         point: float | None = None,
         alphabet: Alphabet | None = None,
         combiner: Combiner | None = None,
+        scene: Scene | None = None,
     ) -> Tensor:
         """
         Args:
@@ -78,40 +65,28 @@ class Air(nn.Module):
                 have zero mean and unit power.
             combiner: A demapper's `combiner`, which then trains too. It matters where several antennas meet noise with
                 outliers. By default the robust combiner keeps its first settings.
+            scene: With it, `symbols` is a signal [N, uses, K, A] and the result is the antennas.
         """
-        if torch.compiler.is_exporting():  # one draw would become a constant
-            raise not_exportable(self)
-        batch = self._batch_shape(symbols)
+        if scene is not None:
+            if any(option is not None for option in (beamformers, point, alphabet, combiner)):
+                raise InputError("with a scene, Air is only the propagation, and takes no other option")
+            return super().forward(symbols, scene)
+        batch, setup = self._batch_shape(symbols), self.setup
         symbols = symbols if symbols.dtype == torch.float64 else symbols.float()
         if not batch.numel():
             return symbols.flatten()[:0].reshape(*batch, self.features)
-        if self.channel.intensity and (symbols < 0).any():
-            raise InputError("a Poisson channel needs intensities of at least 0; square them, or use a Mapper")
-        seed, wanted = int(torch.randint(2**62, (), device="cpu")), torch.is_grad_enabled()
-        # Sionna's blocks keep tensors between calls, and those made in inference mode could never train again.
-        with torch.inference_mode(False), torch.set_grad_enabled(wanted), no_autocast(symbols.device):
-            x = as_complex(symbols.reshape(-1, self.outputs, self.nodes, self.axes), self.channel.intensity)
-            simulator = self._simulator(symbols)
-            rounds = self._first_rounds if combiner is None else combiner()
-            draw = simulator.draw(len(x), seed, self._links, spread=self._links is None)
-            features = simulator(x, draw, beamformers, alphabet, point, rounds)
+        known = alphabet or unknown_alphabet(setup.layout, symbols.device)
+        sounding = Sounding(beamformers, known.scheduled)
+        rounds = first_rounds(self.channel, setup.layout) if combiner is None else combiner()
+        precoder, front_end = Precoder(setup).train(self.training), FrontEnd(setup).train(self.training)
+        drawn = self._drawn(batch.numel(), symbols).sounded(lambda: sounding).at(point)
+        sent = precoder(symbols.reshape(-1, self.outputs, self.nodes, self.axes), drawn.at_nodes, sounding)
+        antennas = super().forward(sent, drawn)
+        features = front_end(antennas, drawn.at_receiver, sounding, lambda: known, rounds, point)
         return features.to(symbols.dtype).reshape(*batch, self.features)
-
-    @contextmanager
-    def with_links(self, seed: int | None) -> Iterator[None]:
-        """Internal: meanwhile the fading has this seed and is drawn only once. Noise and errors stay fresh."""
-        self._links = seed
-        try:
-            yield
-        finally:
-            self._links = None
 
     def extra_repr(self) -> str:
         return f"{type(self.channel).__name__} at {self.channel.point:g}, nodes={self.nodes}, features={self.features}"
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Copies build their own Sionna blocks."""
-        return super().__getstate__() | {"_simulators": {}}
 
     def _batch_shape(self, symbols: Tensor) -> torch.Size:
         tail = (self.nodes, self.axes) if self.outputs == 1 else (self.outputs, self.nodes, self.axes)
@@ -119,10 +94,3 @@ class Air(nn.Module):
             wanted = ", ".join(map(str, tail))
             raise InputError(f"expected real symbols [B, {wanted}], got {describe_tensor(symbols)}")
         return symbols.shape[: -len(tail)]
-
-    def _simulator(self, symbols: Tensor) -> Simulator:
-        held_back = not self.training and self.channel.fading is not None and self.channel.fading.kind == "file"
-        key = symbols.device, "double" if symbols.dtype == torch.float64 else "single", held_back
-        if key not in self._simulators:
-            self._simulators[key] = Simulator(self.channel, self, self.uses, self.power, *key)
-        return self._simulators[key]

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from learned_comp._base import Array
-from learned_comp.channels import Channel, Layout, can_reweight, has_outliers
+from learned_comp.channels import Channel, Front, Layout, can_reweight, has_outliers
 from learned_comp.nn.heads._heads import SPEED
 
 # (threshold, steepness) for the channel estimate, the antennas' energy, and two rounds of residuals
@@ -34,7 +34,7 @@ class Combiner(nn.Module):
 
 def first_rounds(channel: Channel, layout: Layout) -> Array | None:
     """Where a robust combiner starts. None if the channel needs none, or has too few antennas for one."""
-    if channel.fading is None or layout.front_end == "direct" or not has_outliers(channel):
+    if channel.fading is None or layout.front_end == Front.DIRECT or not has_outliers(channel):
         return None
-    columns = layout.streams * (layout.nodes if layout.front_end == "separate" else 1)
+    columns = layout.streams * (layout.nodes if layout.front_end == Front.SEPARATE else 1)
     return FIRST_ROUNDS if can_reweight(channel.fading.rx_antennas, columns) else None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from learned_comp._base import Array, generator, in_pieces, no_autocast
-from learned_comp.channels import Channel, array_of_antennas, equivalent, is_ideal, is_rayleigh, layout_of
+from learned_comp.channels import Channel, Front, array_of_antennas, equivalent, is_ideal, is_rayleigh, layout_of
 from learned_comp.codebook import Receiver, join, receiver_for, trace
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._readout import MAX_CLASSES, Decoding, Readout, is_discrete
@@ -76,7 +76,7 @@ class StreamDecoder(nn.Module):
     def _as_heard(self, x: Any) -> Any:
         """A head knows nothing of dropouts, so it gets the sums before they were scaled by the count."""
         layout = self.head.layout
-        if self.counted is None or layout.front_end != "direct":
+        if self.counted is None or layout.front_end != Front.DIRECT:
             return x
         return x * x[:, self.counted : self.counted + 1].clamp(min=1 / layout.nodes)
 
@@ -150,7 +150,7 @@ class StructuredDecoder(Decoding):
         stream, ideal, heavy = task.streams[index], is_ideal(channel), channel.numerics.heavy
         medium = known_medium(channel, task.nodes, mapper.uses)
         shared = by_histogram(mapper.shared, medium)
-        shared = shared and (layout.front_end != "separate" or stream.function.seems_symmetric)
+        shared = shared and (layout.front_end != Front.SEPARATE or stream.function.seems_symmetric)
         listed = stream.states(shared)
         few = listed is not None and len(listed) <= (LISTED if ideal else PROTOTYPES)
         even = transforms.applies(stream, shared) or (listed is not None and not heavy and stream.squared)
@@ -158,10 +158,10 @@ class StructuredDecoder(Decoding):
             self.exact = self.span is None and not heavy
             return GridHead(stream, layout, channel.numerics), None
         states = some_states(stream, shared, LISTED if few else PROTOTYPES, generator(seed, "prototypes"))
-        if layout.front_end == "aggregate":
+        if layout.front_end == Front.SUMMED:
             self.nearly_optimal = few and stream.squared and self.span is None and is_rayleigh(channel, layout)
             return AggregateHead(states, layout, index, array_of_antennas(channel, task.nodes)), states
-        if layout.front_end == "separate":
+        if layout.front_end == Front.SEPARATE:
             return SeparateHead(states, layout, index, task.prior), states
         # The tables hold each stream's share of the power.
         law = equivalent(channel, task, mapper.power).shifted(10 * math.log10(layout.streams))

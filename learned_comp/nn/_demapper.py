@@ -66,9 +66,12 @@ class Demapper(nn.Module):
         check_kind("channel", channel, Channel)
         check_count("hidden", hidden, 1, 2048)
         self._mapper = (mapper,)  # in a tuple, so that its weights are not counted twice
-        self.channel, self.span, self.seed = channel, span, seed
+        self.channel = channel
+        self.span = span
+        self.seed = seed
         layout = layout_of(channel, mapper.task, mapper.uses)
-        self.features, stored = layout.width, decoder.receiver if isinstance(decoder, Codebook) else None
+        self.features = layout.width
+        stored = decoder.receiver if isinstance(decoder, Codebook) else None
         self.combiner = Combiner(first_rounds(channel, layout) if stored is None else stored.reweighting)
         medium = medium_of(channel, mapper.task.nodes, mapper.uses)
         if decoder is None and medium is not None and not medium.repeatable:  # it has no points to be near to
@@ -90,30 +93,40 @@ class Demapper(nn.Module):
         """`point` is the SNR in dB, or the photons, at which the features arrived. The channel's own if absent."""
         if not isinstance(features, Tensor) or features.is_complex() or features.shape[-1:] != (self.features,):
             raise InputError(f"expected real features [B, {self.features}], got {describe_tensor(features)}")
-        outputs = self.outputs(features.reshape(-1, self.features), point)
+        outputs = self._outputs(features.reshape(-1, self.features), point)
         with no_autocast(features.device):
             estimates = self.decoder.estimates(outputs)
         return estimates.reshape(*features.shape[:-1], estimates.shape[1]).squeeze(-1)
 
-    def outputs(self, features: Tensor, point: float | None = None) -> list[Tensor]:
-        """Internal: the network's output for each stream, before any decision."""
+    @property
+    def mapper(self) -> Mapper:
+        """Internal: the transmitters that it listens to."""
+        return self._mapper[0]
+
+    def follow(self, mapper: Mapper) -> None:
+        """Internal: listen to another mapper from now on, if its tables have the same shape."""
+        if mapper is not self.mapper and mapper.stream_tables().shape == self.mapper.stream_tables().shape:
+            self._mapper = (mapper,)
+
+    def _outputs(self, features: Tensor, point: float | None = None) -> list[Tensor]:
+        """The network's output for each stream, before any decision."""
         like = first_tensor(self)
         if point is None and self.span is not None:
             point = self.channel.point
         told = None if point is None else like.new_full((1, 1), point)
-        return self.decoder(features.to(like.dtype), told, self._mapper[0].stream_tables().to(like))
+        return self.decoder(features.to(like.dtype), told, self.mapper.stream_tables().to(like))
 
     @torch.no_grad()
     def calibrate(self) -> None:
         """Fit the decoder's scales to the mapper's table. Call it after the table has jumped."""
         like = first_tensor(self)
         with torch_seed(derive_seed(self.seed, "calibration"), like.device), no_autocast(like.device):
-            self.decoder.calibrate(self._mapper[0].stream_tables().to(like), self._trial)
+            self.decoder.calibrate(self.mapper.stream_tables().to(like), self._trial)
 
     @torch.no_grad()
     def codebook(self) -> Codebook:
         """The mapper's present symbols with this decoder, ready to save, compare or export."""
-        (mapper,), like = self._mapper, first_tensor(self)
+        mapper, like = self.mapper, first_tensor(self)
         tables = mapper.table.exact()
         with no_autocast(like.device):
             receiver = self.decoder.receiver(like.new_tensor(tables))
@@ -129,7 +142,7 @@ class Demapper(nn.Module):
         return with_radio(codebook, self.channel, self.combiner.exact())
 
     def _trial(self, count: int) -> tuple[Tensor, Array]:
-        (mapper,), fading = self._mapper, self.channel.fading
+        mapper, fading = self.mapper, self.channel.fading
         task, antennas = mapper.task, fading.rx_antennas * fading.tx_antennas if fading else 1
         air = Air(self.channel, task.nodes, mapper.uses, outputs=task.outputs, power=mapper.power)
         size = max(16, min(2048, TRIAL_SYMBOLS // (task.nodes * task.outputs * mapper.uses * antennas)))

@@ -1,11 +1,13 @@
 """The transmitters as a layer."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from learned_comp._base import InputError, as_complex, checked, describe_tensor
-from learned_comp.channels import Channel, alphabet_of, check_fits, pick_symbols, random_beamformers
+from learned_comp.channels import Alphabet, Channel, Sounding, check_fits, combining, pick_symbols, random_beamformers
 from learned_comp.codebook import Codebook, fitted_to
 from learned_comp.nn._combiner import Combiner
 from learned_comp.nn._eager import eager
@@ -36,10 +38,12 @@ class Mapper(nn.Module):
         self, design: Task | Codebook, channel: Channel, link: Link | None = None, encoder: nn.Module | None = None
     ) -> None:
         super().__init__()
-        self.intensity, self.table = channel.intensity, _table(design, channel, link, encoder)
+        self.intensity = channel.intensity
+        self.table = self._table_of(design, channel, link, encoder)
         self.task = design.task if isinstance(design, Codebook) else design
         _, count, _, axes = self.table.exact().shape
-        self.uses, self.shared = axes // (1 if channel.intensity else 2), count == 1
+        self.uses = axes // (1 if channel.intensity else 2)
+        self.shared = count == 1
         self.power = design.power if isinstance(design, Codebook) else (link or Link()).power
         check_fits(channel, self.task, self.uses)
         antennas = channel.fading.tx_antennas if channel.fading else 1
@@ -63,11 +67,9 @@ class Mapper(nn.Module):
         self, indices: Tensor, air: nn.Module, point: float | None = None, *, combiner: Combiner | None = None
     ) -> Tensor:
         """`air(self(indices))`, through this mapper's beamformers and to a receiver that knows its tables."""
-        tables, alphabet = self.stream_tables(), None
-        if air.channel.fading is not None:
-            alphabet = alphabet_of(as_complex(tables, self.intensity), self.task.prior, self.task.nodes)
-        symbols = self._symbols(tables, indices).reshape(*indices.shape, tables.shape[-1])
-        return air(symbols, beamformers=self.beams and self.beams(), point=point, alphabet=alphabet, combiner=combiner)
+        channel: Any = air.channel
+        alphabet, beams = channel.fading and self.alphabet(), self.beams and self.beams()
+        return air(self(indices), beamformers=beams, point=point, alphabet=alphabet, combiner=combiner)
 
     def stream_tables(self) -> Tensor:
         """Internal: `tables`, always with the outputs' axis."""
@@ -76,8 +78,31 @@ class Mapper(nn.Module):
             raise InputError(f"a table needs single or double precision, not {tables.dtype}; use mixed precision")
         return tables
 
+    def sounding(self) -> Sounding:
+        """Internal: its beamformers, and who is on the air in each use."""
+        return Sounding(self.beams and self.beams(), self.table.scheduled(self.task.nodes))
+
+    @torch.no_grad()
+    def alphabet(self) -> Alphabet:
+        """Internal: what a receiver knows of the symbols beforehand."""
+        tables = as_complex(self.stream_tables(), self.intensity)
+        moments = combining.symbol_moments(torch, tables, tables.real.new_tensor(self.task.prior), self.task.nodes)
+        return Alphabet(*moments, self.table.scheduled(self.task.nodes))
+
     def extra_repr(self) -> str:
         return f"{self.task!r}, uses={self.uses}, power={self.power!r}"
+
+    def _table_of(self, design: Task | Codebook, channel: Channel, link: Link | None, encoder: Any) -> Table:
+        if isinstance(design, Task) and encoder is not None:
+            return OwnTable(encoder, design, link or Link(), channel.intensity)
+        if isinstance(design, Task):
+            return LearnedTable(design, link or Link(), channel)
+        if encoder is not None:
+            raise InputError("a codebook has its symbols already; give a task with an encoder")
+        own = design.uses, design.power, design.shared
+        if link is not None and own != (link.uses, link.power, design.shared if link.shared is None else link.shared):
+            raise InputError(f"the codebook has (uses, power, shared) = {own}, but the link is {link}; leave it out")
+        return StoredTable(fitted_to(design, channel))
 
     def _symbols(self, tables: Tensor, indices: Tensor) -> Tensor:
         whole = checked_indices(self.task, indices)
@@ -89,25 +114,19 @@ class Mapper(nn.Module):
         return symbols + pick_symbols(slopes, whole) * (indices - indices.detach()).reshape(whole.shape)[..., None]
 
 
-def checked_indices(task: Task, indices: Tensor) -> Tensor:
-    """A user's level indices as int64 [N, L, K]."""
+def batch_of(task: Task, indices: Tensor) -> tuple[torch.Size, Tensor]:
+    """The leading axes of a user's level indices, and the indices as [N, K] or [N, outputs, K]."""
     tail = (task.nodes,) if task.outputs == 1 else (task.outputs, task.nodes)
     if not isinstance(indices, Tensor) or indices.is_complex() or indices.shape[-len(tail) :] != tail:
         raise InputError(f"expected level indices [B, {', '.join(map(str, tail))}], got {describe_tensor(indices)}")
-    whole = indices.detach().long()
-    if ((whole != indices) | (whole < 0) | (whole >= len(task.levels))).any():
+    return indices.shape[: -len(tail)], indices.reshape(-1, *tail)
+
+
+def checked_indices(task: Task, indices: Tensor) -> Tensor:
+    """A user's level indices as int64 [N, L, K]."""
+    rows = batch_of(task, indices)[1].detach()
+    whole = rows.long()
+    lowest, highest = whole.aminmax() if len(whole) else (0, 0)
+    if lowest < 0 or highest >= len(task.levels) or (rows.is_floating_point() and (whole != rows).any()):
         raise InputError(f"level indices are whole numbers from 0 to {len(task.levels) - 1}; nn.Quantiser gives them")
     return whole.reshape(-1, task.outputs, task.nodes)
-
-
-def _table(design: Task | Codebook, channel: Channel, link: Link | None, encoder: nn.Module | None) -> Table:
-    if isinstance(design, Task) and encoder is not None:
-        return OwnTable(encoder, design, link or Link(), channel.intensity)
-    if isinstance(design, Task):
-        return LearnedTable(design, link or Link(), channel)
-    if encoder is not None:
-        raise InputError("a codebook has its symbols already; give a task with an encoder")
-    own = design.uses, design.power, design.shared
-    if link is not None and own != (link.uses, link.power, design.shared if link.shared is None else link.shared):
-        raise InputError(f"the codebook has (uses, power, shared) = {own}, but the link is {link}; leave it out")
-    return StoredTable(fitted_to(design, channel))

@@ -3,29 +3,31 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from learned_comp._base import InputError, checked, describe_tensor, no_autocast, stage, straight_through
 from learned_comp.channels import Channel
 from learned_comp.codebook import Codebook
-from learned_comp.nn._air import Air
 from learned_comp.nn._demapper import Demapper
 from learned_comp.nn._eager import eager
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._quantiser import Quantiser
 from learned_comp.nn._slopes import soft_function
+from learned_comp.nn.chain._layers import HoldsSystem
+from learned_comp.nn.chain._system import System, demapper_of
 from learned_comp.problem import Link, Task
 from learned_comp.search import Objective, TableSearch
 
 EFFORT = 0.1  # of the search for a task's first table: a few seconds
 
 
-class OverTheAir(nn.Module):
+class OverTheAir(HoldsSystem):
     """Readings [..., K] to estimates of f [...]: it stands where `x.amax(-1)` or `x.mean(-1)` stood.
 
     The forward pass is what a radio would do: hard quantisation, power-limited symbols, a fresh draw of the channel
     and the decoder. The backward pass gives the readings the slope of f, and the table and decoder their own gradients.
     Readings are in the levels' units. With several outputs, [..., outputs, K] gives [..., outputs].
+    Between its `quantiser` and the estimates lies its `system`, whose parts are also `mapper`, `air` and `demapper`.
 
     Args:
         design: A codebook; or a task, for which a short search finds a table.
@@ -42,23 +44,12 @@ class OverTheAir(nn.Module):
     def __init__(self, design: Task | Codebook, channel: Channel, link: Link | None = None, *, seed: int = 0) -> None:
         super().__init__()
         self.quantiser = Quantiser(design)
-        self.mapper = mapper = Mapper(design, channel, link)
-        self.task = task = mapper.task
-        self.air = Air(channel, task.nodes, mapper.uses, outputs=task.outputs, power=mapper.power)
         if isinstance(design, Codebook):
-            if design.used_power > 1 + 1e-6:
-                raise InputError(f"the codebook uses {design.used_power:.4g} times its power limit; use rescaled()")
-            self.demapper = Demapper(mapper, channel, design, seed=seed)
-            return
-        search = TableSearch(task, channel, link or Link(), Objective(), EFFORT, seed)
-        with stage("searching for a table", may_end_early=True) as shown:
-            for _ in search.generations():
-                shown.reach(search.progress)
-        mapper.table.load(search.tables())
-        self.demapper = Demapper(mapper, channel, seed=seed)
-        self.demapper.calibrate()
-        if self.demapper.decoder.gridded:  # its grid would have to be made anew after every step
-            mapper.requires_grad_(False)
+            demapper = demapper_of(design, channel, link, seed)
+        else:
+            demapper = _searched(design, channel, link or Link(), seed)
+        self.system = System.around(demapper)
+        self.task = self.system.task
 
     @eager
     def forward(self, readings: Tensor) -> Tensor:
@@ -67,7 +58,7 @@ class OverTheAir(nn.Module):
         if not isinstance(readings, Tensor) or readings.shape[-len(tail) :] != tail:
             raise InputError(f"expected readings [..., {', '.join(map(str, tail))}], got {describe_tensor(readings)}")
         indices = self.quantiser.indices(readings)
-        estimates = self.demapper(self.mapper.send(indices, self.air, combiner=self.demapper.combiner))
+        estimates = self.system(indices)
         estimates = estimates.double() if readings.dtype == torch.float64 else estimates
         if readings.requires_grad and torch.is_grad_enabled():
             estimates = estimates + self._slope_of_f(readings, indices).reshape(estimates.shape)
@@ -75,7 +66,7 @@ class OverTheAir(nn.Module):
 
     def codebook(self) -> Codebook:
         """The present design, ready to save, compare or export."""
-        return replace(self.demapper.codebook(), quantiser=self.quantiser.fitted)
+        return replace(self.system.codebook(), quantiser=self.quantiser.fitted)
 
     def _slope_of_f(self, readings: Tensor, indices: Tensor) -> Tensor:
         """Zeros [N, L] that carry the gradient to the readings."""
@@ -84,3 +75,17 @@ class OverTheAir(nn.Module):
         with no_autocast(readings.device):
             each = [soft_function(stream, inside[:, i], indices[:, i]) for i, stream in enumerate(self.task.streams)]
         return straight_through(inside.new_zeros(()), torch.stack(each, 1))
+
+
+def _searched(task: Task, channel: Channel, link: Link, seed: int) -> Demapper:
+    """For a mapper that holds the table of a short search."""
+    mapper, search = Mapper(task, channel, link), TableSearch(task, channel, link, Objective(), EFFORT, seed)
+    with stage("searching for a table", may_end_early=True) as shown:
+        for _ in search.generations():
+            shown.reach(search.progress)
+    mapper.table.load(search.tables())
+    demapper = Demapper(mapper, channel, seed=seed)
+    demapper.calibrate()
+    if demapper.decoder.gridded:  # its grid would have to be made anew after every step
+        mapper.requires_grad_(False)
+    return demapper

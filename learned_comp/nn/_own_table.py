@@ -1,6 +1,5 @@
 """A user's encoder as a table. Its inputs are few, so it is run once on every level and then looked up."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +12,7 @@ from learned_comp._base import (
     InputError,
     check_kind,
     describe_tensor,
+    disturbed,
     evaluating,
     first_tensor,
     generator,
@@ -46,7 +46,7 @@ class OwnTable(Table):
         self.register_buffer("anchor", like.new_zeros(()), persistent=False)
         with torch.no_grad():
             self._run(encoder, self.inputs)  # gives lazy modules their sizes
-            self.shared = self._examine(encoder) & self._examine(_disturbed(encoder))
+            self.shared = self._examine(encoder) & self._examine(disturbed(encoder))
         if link.shared is not None and link.shared != self.shared:
             does = "gives every node the same symbols" if self.shared else "has other symbols for each node"
             raise InputError(f"link.shared is {str(link.shared).lower()}, but the encoder {does}; leave it out")
@@ -125,15 +125,6 @@ class OwnTable(Table):
                 "a node knows only its own level, and the power limit is added for you"
             )
         return torch.allclose(tables, tables[:, :1], rtol=0, atol=rounding)
-
-
-def _disturbed(encoder: nn.Module) -> nn.Module:
-    """A copy with other weights, which shows what weights that start equal or at zero can become."""
-    other, rng = copy.deepcopy(encoder), generator("disturbed encoder")
-    for weight in other.parameters():
-        if weight.requires_grad:
-            weight.add_(weight.new_tensor(rng.normal(size=weight.shape) * 0.05))
-    return other
 
 
 @torch.no_grad()

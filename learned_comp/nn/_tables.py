@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learned_comp._base import Array, InputError, no_autocast, to_axes
+from learned_comp._base import Array, InputError, as_complex, no_autocast, to_axes
 from learned_comp.channels import Channel
-from learned_comp.codebook import Codebook
+from learned_comp.codebook import Codebook, scheduled_in
 from learned_comp.problem import Link, PowerLimit, Task, table_count
 
 SMOOTH_SHARE = 0.2  # of the network of ranks, against the embedding
@@ -41,6 +41,16 @@ class Table(nn.Module, ABC):
         """Come as near as possible to these tables, each at full power."""
         raise NotImplementedError
 
+    @property
+    def loads(self) -> bool:
+        """Whether it can take a search's table."""
+        return type(self).load is not Table.load
+
+    @torch.no_grad()
+    def scheduled(self, nodes: int) -> Array | None:
+        """Who is on the air in each use, [U, K], or None for all. A node whose symbols are all zero in a use is not."""
+        return scheduled_in(as_complex(self(), False).cpu().numpy(), nodes)
+
 
 class LearnedTable(Table):
     """An embedding of each level, plus a small network of its rank that moves neighbouring levels together.
@@ -67,6 +77,9 @@ class LearnedTable(Table):
             tables = torch.stack([self.limit(raw) for raw in self.embedding + self.residue + self.smooth_part()])
         return tables * self.shares.softmax(0).sqrt()[:, None, None, None]
 
+    def scheduled(self, nodes: int) -> None:
+        return None
+
     def smooth_part(self) -> Tensor:
         return SMOOTH_SHARE * self.network(self.ranks).unflatten(1, (len(self.embedding), -1)).transpose(0, 1)[:, None]
 
@@ -88,15 +101,38 @@ class StoredTable(Table):
         self.used = codebook.used_power
         if not self.used:
             raise InputError("every symbol of the codebook is zero")
-        self.scheduled = np.repeat((codebook.tables != 0).any(2, keepdims=True), 1 if codebook.intensity else 2, -1)
+        self.sending = np.repeat((codebook.tables != 0).any(2, keepdims=True), 1 if codebook.intensity else 2, -1)
         self.offsets = nn.Parameter(torch.zeros(self.start.shape))
 
     def forward(self) -> Tensor:
-        tables = self.offsets.new_tensor(self.start) + self.offsets * self.offsets.new_tensor(self.scheduled)
+        tables = self.offsets.new_tensor(self.start) + self.offsets * self.offsets.new_tensor(self.sending)
         return scaled_to(tables.abs() if self.rule[2] else tables, *self.rule, self.used)
 
     def exact(self) -> Array:
         return super().exact() if self.offsets.any() else self.start
+
+    def scheduled(self, nodes: int) -> Array:
+        return scheduled_in(self.sending[..., ::2], nodes)
+
+
+class FixedTable(Table):
+    """A codebook's symbols, with no weights."""
+
+    symbols: Tensor
+
+    def __init__(self, codebook: Codebook) -> None:
+        super().__init__()
+        self.codebook = codebook
+        self.register_buffer("symbols", torch.tensor(self.exact()), persistent=False)
+
+    def forward(self) -> Tensor:
+        return self.symbols
+
+    def exact(self) -> Array:
+        return to_axes(self.codebook.tables, self.codebook.intensity)
+
+    def scheduled(self, nodes: int) -> Array:
+        return scheduled_in(self.codebook.tables, nodes)
 
 
 class Beamformers(nn.Module):

@@ -8,6 +8,7 @@ from learned_comp._base import Array, generator
 from learned_comp.channels import (
     AntennaArray,
     Channel,
+    Front,
     Layout,
     array_of_antennas,
     energy_dof,
@@ -88,11 +89,11 @@ def pairs_for(
     """The criterion for tables of `shape` [T, q, axes] at full power, on at most `limit` inputs; and whether those
     are all. `kind` is "channel" or "euclidean"."""
     layout = layout_of(channel, task, shape[2] // (1 if channel.intensity else 2))
-    if kind == "channel" and layout.front_end == "separate":
+    if kind == "channel" and layout.front_end == Front.SEPARATE:
         return SeparatedPairs(stream, shape[0], layout, array_of_antennas(channel, task.nodes)), True
     medium = known_medium(channel, task.nodes, layout.uses)
     states, whole = hard_states(stream, by_histogram(shape[0] == 1, medium), limit)
     states = separable(stream, states)
-    if kind == "channel" and layout.front_end == "aggregate":
+    if kind == "channel" and layout.front_end == Front.SUMMED:
         return BlindPairs(states, stream, layout, array_of_antennas(channel, task.nodes)), whole
     return Pairs(states, stream, equivalent(channel, task, power) if kind == "channel" else None, medium), whole

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from learned_comp._base import Array
-from learned_comp.channels import Channel, Law, array_of_antennas, equivalent, is_ideal, layout_of
+from learned_comp.channels import Channel, Front, Law, array_of_antennas, equivalent, is_ideal, layout_of
 from learned_comp.problem import Link, Stream, Task, table_count
 from learned_comp.risk import (
     ALL_PAIRS,
@@ -56,7 +56,7 @@ def goal_for(stream: Stream, task: Task, channel: Channel, link: Link, objective
     if objective.kind == "margin":
         return MarginGoal(stream, tables, link.power, None if law.gaussian else distance, law.intensity, seed, medium)
     layout = layout_of(channel, task, link.uses)
-    plane = layout.front_end == "direct" and layout.axes == 2 and not law.intensity and medium is None
+    plane = layout.front_end == Front.DIRECT and layout.axes == 2 and not law.intensity and medium is None
     summed = plane and stream.function.reduction == "sum" and (tables, link.power) == (1, "average")
     exact = task.nodes <= EXACT_UP_TO
     readable = exact or (is_ideal(channel) and law.gaussian)  # by a grid, or else by the lattice's own decoder
@@ -81,12 +81,12 @@ def goal_for(stream: Stream, task: Task, channel: Channel, link: Link, objective
 def risk_for(stream: Stream, task: Task, channel: Channel, link: Link, shared: bool, seed: int) -> Scorer:
     """The best model of the channel that is cheap enough to search with."""
     law, layout = equivalent(channel, task, link.power), layout_of(channel, task, link.uses)
-    if layout.front_end in ("direct", "medium"):
+    if layout.front_end in (Front.DIRECT, Front.MEDIUM):
         found = Risk(stream, law, shared, seed, known_medium(channel, task.nodes, link.uses))
         found.size *= DRAWN_SHARE if layout.axes > 2 and len(found.inputs.g) > FEW_STATES else 1.0
         return found
     combiner = array_of_antennas(channel, task.nodes)
-    if layout.front_end == "separate" and combiner.antennas >= task.nodes * layout.streams:
+    if layout.front_end == Front.SEPARATE and combiner.antennas >= task.nodes * layout.streams:
         return _OneNode(stream, law.shifted(10 * math.log10(task.nodes)), seed)
     return FadedRisk(stream, layout, combiner, shared, seed)
 

@@ -1,26 +1,36 @@
-"""Score any set of codebooks on equal terms."""
+"""Score any set of codebooks and systems on equal terms."""
 
+import contextlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from learned_comp._base import InputError, NotApplicable, brief, check_kind, checked, in_parallel, stage, warn_idle
-from learned_comp.channels import Channel, pilot_energy, pilot_share
-from learned_comp.codebook import Codebook, channel_for, fitted_to, for_task
-from learned_comp.evaluation import Entry, Evaluator, leakage, radiated, with_separation
+from learned_comp._base import (
+    InputError,
+    NotApplicable,
+    brief,
+    check_kind,
+    checked,
+    evaluating,
+    in_parallel,
+    stage,
+    warn_idle,
+)
+from learned_comp.channels import Channel
+from learned_comp.codebook import Codebook, fitted_to, for_task
+from learned_comp.evaluation import Entry, Evaluator, SystemEntry, leakage, with_separation
 from learned_comp.experiment import Evaluation, Experiment, points_of
+from learned_comp.nn import System
 from learned_comp.problem import MAX_USES, Link, Task
 from learned_comp.report import Comparison
-
-_SEPARATION = ("margin", "channel_margin", "collisions", "noiseless_mse")
+from learned_comp.studies._facts import facts_of_codebook, facts_of_system
+from learned_comp.studies._systems import on_channel, propagation_of
 
 
 @checked
 def compare(
-    codebooks: Iterable[Codebook] | Mapping[str, Codebook],
+    codebooks: Iterable[Codebook | System] | Mapping[str, Codebook | System],
     channel: Channel,
     evaluation: Evaluation | None = None,
     *,
@@ -30,35 +40,38 @@ def compare(
     """Every codebook on the same draws, under its own decoder and, on an ideal channel, the optimal one.
 
     Args:
-        codebooks: Named by their method, or by the keys of a mapping.
+        codebooks: Named by their method, or by the keys of a mapping. An `nn.System` may stand among them. Its method
+            is "own"; it is scored in evaluation mode, and its power is measured.
         task: The task to score on. By default the first codebook's.
     """
     if not isinstance(codebooks, Iterable):
         raise InputError(f"codebooks must be a list or a mapping of them, got {brief(codebooks)}")
     named = list(codebooks.items()) if isinstance(codebooks, Mapping) else [(None, book) for book in codebooks]
-    for name, codebook in named:
-        check_kind("each of the codebooks", codebook, Codebook)
+    for name, design in named:
+        check_kind("each of the codebooks", design, Codebook, System)
         check_kind("a codebook's name", "" if name is None else name, str)
     if not named:
         raise InputError("there are no codebooks to compare")
-    first = named[0][1]
     if evaluation is not None:
         warn_idle("evaluation", evaluation, {"retrain": "on given codebooks; run() and the command retrain"})
-    experiment = Experiment(
-        task or first.task,
-        channel,
-        Link(min(first.uses, MAX_USES), first.power),
-        evaluation=evaluation or Evaluation(),
-        seed=seed,
-    )
-    entries: list[Entry] = []
-    for name, codebook in named:
-        name = fresh_name(codebook.method if name is None else name, entries)
-        entries.append(Entry(name, fitted(codebook, experiment)))
-    return score(experiment, entries, [])
+    first = named[0][1]
+    resources = first if isinstance(first, Codebook) else propagation_of(first)
+    link = Link(min(resources.uses, MAX_USES), resources.power)
+    experiment = Experiment(task or first.task, channel, link, evaluation=evaluation or Evaluation(), seed=seed)
+    entries: list[Entry | SystemEntry] = []
+    with contextlib.ExitStack() as modes:
+        for name, design in named:
+            if isinstance(design, Codebook):
+                name = fresh_name(design.method if name is None else name, entries)
+                entries.append(Entry(name, fitted(design, experiment)))
+            else:
+                modes.enter_context(evaluating(design))
+                name = fresh_name("own" if name is None else name, entries)
+                entries.append(SystemEntry(name, on_channel(design, experiment)))
+        return score(experiment, entries, [])
 
 
-def fresh_name(name: str, entries: list[Entry]) -> str:
+def fresh_name(name: str, entries: Sequence[Entry | SystemEntry]) -> str:
     """A name that no entry has, and that is safe as a folder's."""
     base = re.sub(r"[/\\:\x00-\x1f]|^\.+", "_", name)[:80] or "custom"
     taken = {entry.name.lower() for entry in entries} | {"figures", "results.json", "results.csv", "report.html"}
@@ -70,9 +83,10 @@ def fitted(codebook: Codebook, experiment: Experiment) -> Codebook:
     return fitted_to(for_task(codebook, experiment.task), experiment.channel)
 
 
-def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, str]]) -> Comparison:
+def score(experiment: Experiment, entries: Sequence[Entry | SystemEntry], skipped: list[dict[str, str]]) -> Comparison:
     """Designs with another quantiser meet the same readings and noise. Only the total error compares them."""
-    tasks = [entry.codebook.task if entry.codebook.task.readings else experiment.task for entry in entries]
+    made_for = [entry.codebook.task if isinstance(entry, Entry) else entry.system.task for entry in entries]
+    tasks = [task if task.readings else experiment.task for task in made_for]
     parts = []
     for task in dict.fromkeys(tasks) or [experiment.task]:
         own = [entry for entry, its in zip(entries, tasks, strict=True) if its is task]
@@ -83,50 +97,27 @@ def score(experiment: Experiment, entries: list[Entry], skipped: list[dict[str, 
     skipped = skipped + [reason for part in parts for reason in part.skipped]
     codebooks = {name: codebook for part in parts for name, codebook in part.codebooks.items()}
     read = [*(experiment.task.readings.notes if experiment.task.readings else ())]
-    read += [entry.codebook.info["read"] for entry in entries if "read" in entry.codebook.info]
+    infos = [entry.codebook.info for entry in entries if isinstance(entry, Entry)]
+    read += [info["read"] for info in infos if "read" in info]
     return Comparison(experiment.describe(), rows, skipped, codebooks, notes=read)
 
 
-def _score(experiment: Experiment, entries: list[Entry]) -> Comparison:
+def _score(experiment: Experiment, entries: Sequence[Entry | SystemEntry]) -> Comparison:
     channel, evaluator = experiment.channel, Evaluator(experiment)
     rows, codebooks, facts = evaluator.rows(entries), {}, {}
+    tables = [entry for entry in entries if isinstance(entry, Entry)]
     with stage("measuring the margins"):
-        margins = list(in_parallel(lambda entry: with_separation(entry.codebook, channel).info, entries))
-    for entry, info in zip(entries, margins, strict=True):
-        codebook = replace(entry.codebook, info=info)
-        if entry.points is None:
-            codebooks[entry.name] = replace(codebook, experiment=codebook.experiment or experiment.describe())
-        limited = replace(codebook, power=experiment.link.power).used_power
-        sent = radiated(codebook, channel).tables
-        power = replace(radiated(codebook, channel, experiment.link.power == "peak"), power=experiment.link.power)
-        energy = (sent.real if codebook.intensity else np.abs(sent) ** 2).sum((0, 3))
-        fading, sizes = channel_for(codebook, channel).fading, (experiment.task.nodes, experiment.task.outputs)
-        pilots, notes = pilot_share(fading, *sizes), []
-        # A node sends pilots only for the uses in which it is on the air.
-        spent = pilot_energy(fading, *sizes, codebook.power) * float((codebook.tables != 0).any((0, 2)).sum(1).mean())
-        if codebook.info.get("csi") == "none":
-            notes.append("no channel knowledge")
-        elif fading != channel.fading:
-            notes.append("pilots for each node" if pilots else "the nodes know no link")
-        if codebook.info.get("quantiser") == "learned":
-            notes.append("its own thresholds")
-        if codebook.uses != experiment.link.uses:
-            notes.append(f"{codebook.uses} channel uses instead of {experiment.link.uses}")
-        if limited > 1 + 1e-6:
-            notes.append(f"{limited:.4g} times the {experiment.link.power} power limit")
-        known: dict[str, Any] = {key: codebook.info[key] for key in _SEPARATION}
-        known |= {
-            "margin_sampled": codebook.info["sampled"],
-            "channel_uses": round(codebook.uses * (1 + pilots), 6) if pilots else codebook.uses,
-        }
-        known |= {
-            "energy": round(float((energy * experiment.task.prior).sum(1).mean()) + spent, 6),
-            "power": round(power.used_power, 6),
-        }
-        if (papr := evaluator.papr_db(codebook)) is not None:
-            known["papr_db"] = papr
+        margins = iter(list(in_parallel(lambda entry: with_separation(entry.codebook, channel).info, tables)))
+    for entry in entries:
+        if isinstance(entry, SystemEntry):
+            known = facts_of_system(entry.system, experiment)
+        else:
+            codebook = replace(entry.codebook, info=next(margins))
+            known = facts_of_codebook(codebook, evaluator.system_of(entry), experiment)
+            if entry.points is None:
+                codebooks[entry.name] = replace(codebook, experiment=codebook.experiment or experiment.describe())
         for point in entry.points or points_of(experiment):
-            facts[entry.name, point] = known | {"note": "; ".join(notes) or None}
+            facts[entry.name, point] = known
     rows = [row | facts[row["method"], row[channel.numerics.point_key]] for row in rows]
     for row in rows:
         if "not_finite" in row:
@@ -136,11 +127,15 @@ def _score(experiment: Experiment, entries: list[Entry]) -> Comparison:
     return Comparison({}, rows, unmeasured + evaluator.skipped, codebooks)
 
 
-def _add_leakage(experiment: Experiment, entries: list[Entry], rows: list[dict[str, Any]]) -> list[dict[str, str]]:
+def _add_leakage(
+    experiment: Experiment, entries: Sequence[Entry | SystemEntry], rows: list[dict[str, Any]]
+) -> list[dict[str, str]]:
     """To each entry's rows at the design point. It returns why that could not be done, where it could not."""
     channel, skipped = experiment.channel, []
 
-    def measure(entry: Entry) -> dict[str, float] | str:
+    def measure(entry: Entry | SystemEntry) -> dict[str, float] | str:
+        if isinstance(entry, SystemEntry):
+            return "leakage needs a table of symbols, which a system does not show"
         try:
             return leakage(experiment.task.streams[0], entry.codebook, channel, experiment.seed)
         except NotApplicable as reason:

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from learned_comp._base import LEARNED, NotApplicable, Output, Workers, checked, is_helper_process, stage
-from learned_comp.baselines import check_distinct
-from learned_comp.channels import Simulator, is_ideal
+from learned_comp.baselines import check_distinct, sharing_designs
+from learned_comp.channels import Setup, Simulator, is_ideal
 from learned_comp.codebook import Codebook, channel_for, read_codebook
 from learned_comp.evaluation import Entry
 from learned_comp.experiment import (
@@ -49,6 +49,7 @@ def run_in(experiment: Experiment, output: Output | None, say: Progress) -> Comp
         return replace(result, front=front_of(experiment, result.codebooks))
 
 
+@sharing_designs()
 def designs(experiment: Experiment, output: Output | None, say: Progress) -> tuple[list[Entry], list[dict[str, str]]]:
     """The learned design first, then the baselines and the user's own codebooks."""
     if "learned" in methods_of(experiment):
@@ -122,7 +123,8 @@ def _sharing(experiment: Experiment) -> Iterator[None]:
     keeper = None  # links are kept for as long as a simulator of their kind lives
     if not is_ideal(experiment.channel):
         importlib.import_module(TRAINING)
-        keeper = Simulator(experiment.channel, experiment.task, experiment.link.uses)
+        task, link = experiment.task, experiment.link
+        keeper = Simulator(Setup(experiment.channel, task.nodes, link.uses, task.outputs, link.power))
     yield
     del keeper
 

@@ -4,29 +4,23 @@ import torch
 
 import learned_comp as lc
 from learned_comp import Fading, Gaussian, Impairments, InputError, Task
-from learned_comp.channels._alphabet import pick_symbols
-from learned_comp.channels._simulator import Simulator
 from learned_comp.channels.fading._beamformers import random_beamformers
 
-QPSK = torch.tensor([1, 1j, -1, -1j], dtype=torch.complex128).reshape(1, 1, 4, 1)
+QPSK = torch.tensor([1, 1j, -1, -1j])
 SHORT = {"kind": "ofdm", "symbols": 3, "pilot_symbols": (1,), "rx_antennas": 4}
 
 
-def send(channel, count=4000, nodes=3, streams=1, draw=None):
-    """(features, symbols [N, U, K, L], the simulator, the draw)"""
-    simulator = Simulator(channel, Task("sum", nodes, 4, outputs=streams), 1)
-    draw = draw or simulator.draw(count, 5)
-    inputs, tables = (
-        torch.tensor(np.random.default_rng(0).integers(4, size=(count, streams, nodes))),
-        QPSK.repeat(streams, 1, 1, 1) / streams**0.5,
-    )
+def qpsk(*shape):
+    return QPSK[np.random.default_rng(0).integers(4, size=shape)]
+
+
+def send(channel, count=4000, nodes=3, streams=1):
+    """The features, and the symbols [N, U, K, L]."""
+    symbols = qpsk(count, streams, nodes) / streams**0.5
     beams = torch.tensor(random_beamformers(nodes, channel.fading.tx_antennas, streams, 0))
-    return (
-        simulator(pick_symbols(tables, inputs), draw, beams).numpy(),
-        pick_symbols(tables, inputs).permute(0, 3, 2, 1).numpy(),
-        simulator,
-        draw,
-    )
+    torch.manual_seed(5)
+    features = lc.nn.Air(channel, nodes, outputs=streams)(torch.view_as_real(symbols), beamformers=beams)
+    return features.reshape(count, -1).numpy(), symbols.transpose(1, 2)[:, None].numpy()
 
 
 @pytest.mark.parametrize("antennas", [4, 16, 64])
@@ -46,48 +40,33 @@ def test_the_residual_is_the_nodes_scatter_plus_noise():
 
 
 def test_a_seed_fixes_the_draw_and_leaves_torch_alone():
-    channel, state = Gaussian(fading=Fading(**SHORT)), torch.get_rng_state()
-    first, _, simulator, draw = send(channel, 200)
-    assert np.array_equal(first, send(channel, 200)[0]) and torch.equal(state, torch.get_rng_state())
-    assert not torch.equal(draw.links["response"], simulator.draw(200, 6).links["response"])
+    propagation, state = lc.nn.Propagation(Gaussian(fading=Fading(**SHORT)), 3), torch.get_rng_state()
+    first, again, other = (propagation(qpsk(200, 1, 3, 1), propagation.realise(200, seed)) for seed in (5, 5, 6))
+    assert torch.equal(first, again) and not torch.equal(first, other) and torch.equal(state, torch.get_rng_state())
 
 
-@pytest.mark.parametrize("csi", ["aggregate", "pilots", "receiver", "transmitter"])
-def test_no_side_sees_more_than_its_mode_allows(csi, monkeypatch):
-    """Hold what arrives fixed, change the links, and see whose output moves."""
-    simulator = Simulator(Gaussian(fading=Fading(csi=csi, rx_antennas=4)), Task("sum", 3, 4), 1)
-    inputs, draw, real_send, sent, arrived = (
-        torch.randint(4, (50, 1, 3)),
-        simulator.draw(50, 0),
-        simulator.propagation.send,
-        [],
-        [],
-    )
-
-    def fixed(signal, *rest):
-        sent.append(signal)
-        arrived.append(real_send(signal, *rest))
-        return arrived[0]
-
-    monkeypatch.setattr(simulator.propagation, "send", fixed)
-    links, seen = draw.links["response"], []
-    for changed in (links, links.roll(1, 3), 2 * links):  # the same; the same sum; another sum
-        draw.links["response"] = changed
-        seen.append(simulator(pick_symbols(QPSK, inputs), draw))
-    assert torch.allclose(seen[0], seen[1], atol=1e-4) == (csi != "receiver")
-    assert torch.allclose(seen[0], seen[2], atol=1e-4) == (csi in ("pilots", "transmitter"))
-    assert torch.equal(sent[0], sent[2]) == (csi != "transmitter")
+@pytest.mark.parametrize("csi", ["aggregate", "pilots", "receiver", "transmitter", "phase"])
+def test_no_side_sees_more_than_its_mode_allows(csi):
+    """Change the links, and see whose knowledge moves."""
+    propagation, known = lc.nn.Propagation(Gaussian(fading=Fading(csi=csi, rx_antennas=1)), 3), []
+    for change in (lambda links: links, lambda links: links.roll(1, 3), lambda links: 2 * links):
+        scene = propagation.realise(50, 0)  # the same links; the same sum; the same phases
+        scene.draw.links["response"] = change(scene.draw.links["response"])
+        known.append(scene.at_nodes if csi in ("transmitter", "phase") else scene.at_receiver)
+        assert (scene.at_nodes is None) != (scene.at_receiver is None)
+    assert torch.allclose(known[0], known[1], atol=1e-4) == (csi in ("aggregate", "pilots"))
+    assert torch.allclose(known[0], known[2], atol=1e-4) == (csi == "phase")
 
 
 @pytest.mark.parametrize("settings", [{}, SHORT | {"delay_spread": 1e-8}])
 def test_clean_pilots_estimate_the_summed_channel(settings):
     options = settings | {"rx_antennas": 8, "tx_antennas": 2}
-    *_, simulator, draw = send(Gaussian(80, fading=Fading(csi="pilots", **options)), 224, streams=2)
-    beams, silence = simulator.beams(None), torch.zeros(224, 1, 3, 2, dtype=torch.complex64)
-    _, estimate = simulator.propagation.send(silence, beams, torch.ones(1, 1), draw, simulator.channel)
-    np.testing.assert_allclose(estimate[:, :, :, 0], simulator.propagation.response(draw).sum(3), atol=0.01)
+    propagation = lc.nn.Propagation(Gaussian(80, fading=Fading(csi="pilots", **options)), 3, outputs=2)
+    scene = propagation.draw(224)
+    np.testing.assert_allclose(scene.at_receiver, scene.links.sum(3), atol=0.01)
     if settings:
-        assert simulator.propagation.place(silence, beams).abs().square().sum(2).max() == pytest.approx(1, rel=1e-5)
+        grid = propagation.simulator.carrier.place(torch.zeros(224, 1, 3, 2, dtype=torch.complex64), scene.beams)
+        assert grid.abs().square().sum(2).max() == pytest.approx(1, rel=1e-5)
 
 
 def test_power_control_makes_all_nodes_arrive_like_the_weakest():
@@ -102,10 +81,9 @@ def arrivals(snr_db=10, errors=None, **settings):
     channel = Gaussian(
         snr_db, fading=Fading(**SHORT | {"speed": 1e-9} | settings), impairments=Impairments(**errors or {})
     )
-    _, x, simulator, draw = send(channel, 168 * 20)
-    x = torch.tensor(x, dtype=torch.complex64)
-    y, _ = simulator.propagation.send(x, simulator.beams(None), torch.ones(1, 1), draw, channel)
-    return y, (simulator.propagation.response(draw)[..., 0] * x[:, :, None, :, 0]).sum(-1)
+    propagation, x = lc.nn.Propagation(channel, 3), qpsk(168 * 20, 1, 3, 1)
+    scene = propagation.realise(len(x), 5)
+    return propagation(x, scene), (scene.links[..., 0] * x[:, :, None, :, 0]).sum(-1)
 
 
 def gap_db(found, wanted):
@@ -131,11 +109,10 @@ def test_a_prefix_that_covers_the_channel_is_enough(model):
 def test_a_path_beyond_the_prefix_loses_the_samples_that_it_misses():
     """A path 9 samples late misses 4 of 64. The window then holds the symbol before in place of its own there."""
     channel = Gaussian(120, fading=Fading(kind="ofdm", rx_antennas=1, cyclic_prefix=5, time_domain=True, guards=(0, 0)))
-    simulator = Simulator(channel, Task("sum", 1, 4), 1)
-    draw = simulator.draw(20 * simulator.group, 0)
-    draw.links |= {"paths": torch.ones(20, 1, 1, 1, 1, 1, dtype=torch.complex64), "lags": torch.full((20, 1, 1), 9.0)}
-    x = QPSK.ravel()[np.random.default_rng(0).integers(4, size=20 * simulator.group)].reshape(-1, 1, 1, 1).cfloat()
-    y, _ = simulator.propagation.send(x, simulator.beams(None), torch.ones(1, 1), draw, channel)
+    propagation, x = lc.nn.Propagation(channel, 1), qpsk(20 * 14 * 64, 1, 1, 1)
+    scene = propagation.realise(len(x), 0)
+    scene.draw.links |= {"paths": torch.ones(20, 1, 1, 1, 1, 1) + 0j, "lags": torch.full((20, 1, 1), 9.0)}
+    y = propagation(x, scene)
     turned = x.reshape(20, 14, 64) * torch.exp(-2j * np.pi * 9 * torch.arange(-32, 32) / 64)
     assert gap_db(y.reshape(20, 14, 64)[:, 1:], turned[:, 1:]) == pytest.approx(10 * np.log10(2 * 4 / 64), abs=0.4)
 
@@ -202,4 +179,4 @@ def test_papr_exposes_a_table_that_is_not_centred():
 )
 def test_impossible_settings_are_refused_with_the_fix(settings, streams, message):
     with pytest.raises(InputError, match=message):
-        Simulator(Gaussian(fading=Fading(**settings)), Task("sum", 3, 4, outputs=streams), 1)
+        lc.nn.Propagation(Gaussian(fading=Fading(**settings)), 3, outputs=streams)

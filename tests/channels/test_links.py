@@ -10,19 +10,16 @@ from scipy.special import j0
 
 import learned_comp as lc
 from learned_comp import Fading, Gaussian, InputError, Task
-from learned_comp.channels._settings import PROFILES
-from learned_comp.channels._simulator import Simulator
-from learned_comp.channels.fading._profiles import Profile
+from learned_comp.channels._fading import PROFILES
+from learned_comp.channels.simulation._profiles import Profile
+from learned_comp.channels.simulation._simulator import Simulator
 
 
 def links(count, nodes=3, **settings):
     """[count, R, K, A], one from each frame."""
-    simulator = Simulator(Gaussian(fading=Fading(**settings)), Task("sum", nodes, 2), 1)
-    return (
-        simulator.propagation.response(simulator.draw(count * simulator.group, 0))[:: simulator.group, 0]
-        .cdouble()
-        .numpy()
-    )
+    propagation = lc.nn.Propagation(Gaussian(fading=Fading(**settings)), nodes)
+    group = propagation.simulator.group
+    return propagation.realise(count * group, 0).links[::group, 0].cdouble().numpy()
 
 
 @pytest.mark.parametrize("model", [None, *PROFILES])

@@ -5,8 +5,8 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from learned_comp import Cauchy, Gaussian, Impairments, Laplace, Poisson, StudentT, Task
-from learned_comp.channels._simulator import Simulator
+from learned_comp import Cauchy, Gaussian, Impairments, Laplace, Poisson, StudentT
+from learned_comp.nn._air import Air
 
 N0 = 10**-0.6
 SCALE = np.sqrt(N0 / 2)
@@ -20,9 +20,9 @@ LAWS = [
 
 def receive(channel, symbol, nodes=3, count=40_000):
     """The features when every node sends `symbol`."""
-    simulator = Simulator(channel, Task("sum", nodes, 2), 1)
-    symbols = torch.full((count, 1, nodes, 1), symbol, dtype=torch.complex128)
-    return simulator(symbols, simulator.draw(count, 1)).numpy()
+    symbols = torch.full((count, nodes, 1), symbol, dtype=torch.complex128)
+    torch.manual_seed(1)
+    return Air(channel, nodes)(symbols.real if channel.intensity else torch.view_as_real(symbols)[:, :, 0]).numpy()
 
 
 @pytest.mark.parametrize(("channel", "law"), LAWS)

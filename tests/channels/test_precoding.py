@@ -8,7 +8,6 @@ from scipy.special import exp1
 
 import learned_comp as lc
 from learned_comp import Cauchy, Fading, Gaussian, InputError, Task
-from learned_comp.channels._simulator import Simulator
 from learned_comp.channels.fading._steering import steer
 
 SUM = Task("sum", 4, 8)
@@ -21,10 +20,10 @@ def row(channel, book=None, task=SUM, samples=8000):
 
 def precoded(fading, streams=1, power="average", count=30_000):
     """What each node radiates [N, K] and what arrives of it [N, K, L, L], for unit power on its streams together."""
-    simulator = Simulator(Gaussian(fading=fading), Task("sum", 3, 4, outputs=streams), 1, power)
-    draw = simulator.draw(count, 0)
-    precoders, combiner = simulator.precode(draw, torch.ones(1, 3, dtype=torch.bool))
-    arrived = torch.einsum("nurl,nurka,nukam->nklm", combiner.conj(), simulator.propagation.response(draw), precoders)
+    book = lc.analog(Task("sum", 3, 4, outputs=streams), Gaussian(fading=fading), lc.Link(power=power))
+    links = lc.nn.Propagation(Gaussian(fading=fading), 3, outputs=streams).realise(count, 0).links
+    precoders, combiner = map(torch.tensor, book.precode(links.numpy()))
+    arrived = torch.einsum("nurl,nurka,nukam->nklm", combiner.conj(), links.cdouble(), precoders)
     return precoders[:, 0].abs().square().sum((2, 3)).double().numpy() / streams, arrived.cdouble().numpy()
 
 

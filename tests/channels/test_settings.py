@@ -69,9 +69,10 @@ def small_samples(monkeypatch):
 
     monkeypatch.setattr(_calibration, "COEFFICIENTS", 2**9)
     monkeypatch.setattr(_calibration, "STEERED", 2**9)
-    monkeypatch.setattr(_calibration, "FREQUENCIES", 16)
+    monkeypatch.setattr(_calibration, "READINGS", 16)
+    monkeypatch.setattr(_calibration, "STEERED_READINGS", 1)
     yield
-    _calibration._average_gain.cache_clear()
+    _calibration._at_unit_gain.cache_clear()
     _calibration._measured.cache_clear()
 
 

@@ -76,7 +76,7 @@ def as_in_a_terminal(monkeypatch):
         ("compare", "learned_comp.report._page.Page.write", "with --resume goes on"),
         ("sweep", SCORING, "run it again"),
         ("evaluate", SCORING, "run it again"),
-        ("federate", "learned_comp.federated._federate.federate", "run it again"),
+        ("federate", "learned_comp.federated.study._federate.federate", "run it again"),
         ("code", "learned_comp.coding._study.Study", "run it again"),
     ],
 )

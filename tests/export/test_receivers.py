@@ -1,4 +1,4 @@
-"""Whole receivers of fading designs in their consumers, against the simulator's own way from antennas to the result."""
+"""Whole receivers of fading designs in their consumers, against the system's own way from antennas to the result."""
 
 import subprocess
 from typing import NamedTuple
@@ -10,9 +10,6 @@ from scipy.io import loadmat, savemat
 
 import learned_comp as lc
 from learned_comp._base._arrays import to_axes
-from learned_comp.channels._hardware import active_nodes
-from learned_comp.channels._simulator import Simulator
-from learned_comp.evaluation._scoring import decide, transmit
 from learned_comp.export import export
 
 COUNT = 60
@@ -25,22 +22,22 @@ class Case(NamedTuple):
 
 
 def simulated(book, channel):
-    simulator, task = Simulator(channel, book.task, book.uses, precision="double"), book.task
-    draw, heard, real_send = simulator.draw(COUNT, 0), [], simulator.propagation.send
-    simulator.propagation.send = lambda *arguments: heard.append(real_send(*arguments)) or heard[-1]
-    inputs = np.random.default_rng(0).integers(len(task.levels), size=(COUNT, task.outputs, task.nodes))
-    expected = decide(book, channel, transmit(simulator, book, inputs, draw, channel.point))
-    (y, estimate), links = heard[0], simulator.propagation.response(draw).numpy()
-    given, csi = {"antennas": y.numpy()}, channel.fading.csi
-    if csi == "full":
-        given["channel"] = simulator.precode(draw, torch.ones(1, task.nodes, dtype=torch.bool))[1].numpy()
-    elif csi not in ("transmitter", "phase"):
-        beams = np.ones((task.nodes, 1, 1)) if book.beamformers is None else book.beamformers
-        each = np.einsum("nurka,kal->nurkl", links, beams) if estimate is None else estimate.numpy()
-        each = each.repeat(book.uses, 1)
-        given["channel"] = each if csi in ("receiver", "node_pilots") else each.sum(3)
+    system, task, csi = lc.nn.System.of(book, channel).double(), book.task, channel.fading.csi
+    scene = system.propagation.realise(COUNT, 0)
+    inputs = torch.tensor(np.random.default_rng(0).integers(len(task.levels), size=(COUNT, task.outputs, task.nodes)))
+    with torch.no_grad():
+        expected = system(inputs, scene).reshape(COUNT, -1).numpy()
+        given = {"antennas": system.propagation(system.transmitter(inputs, scene.at_nodes), scene).numpy()}
+    known = scene.at_receiver
     if channel.impairments.dropout_known:
-        given["active"] = active_nodes(channel.impairments, draw, task.nodes).sum(1).numpy()
+        known, given["active"] = known.channel, known.active.numpy()
+    if csi == "full":
+        given["channel"] = book.precode(scene.links.numpy())[1]
+    elif csi == "receiver":
+        beams = np.ones((task.nodes, 1, 1)) if book.beamformers is None else book.beamformers
+        given["channel"] = np.einsum("nurka,kal->nurkl", known, beams).repeat(book.uses, 1)
+    elif known is not None:
+        given["channel"] = known.detach().expand(-1, book.uses, *known.shape[2:]).numpy()
     return Case(book, given, expected)
 
 

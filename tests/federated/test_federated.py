@@ -7,7 +7,7 @@ import torch
 import learned_comp as lc
 from learned_comp import Gaussian, Task, aggregate
 from learned_comp.experiment._settings import Federation
-from learned_comp.federated import _federated_data
+from learned_comp.federated.study import _federated_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:the updates (leave|take)", "ignore:clip cuts")
 CLEAN = Gaussian(70)

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from learned_comp._base import Notice, generator, to_axes
+from learned_comp.channels import Front
 from learned_comp.codebook._contents import Contents, input_layout
 from learned_comp.codebook.edits._made_for import REMEDY
 from learned_comp.problem import BUILTINS
@@ -65,7 +66,7 @@ def _other_margin(codebook: Contents) -> str | None:
 
 def _wrong_without_noise(codebook: Contents) -> str | None:
     task, receiver, layout = codebook.task, codebook.receiver, input_layout(codebook)
-    stream, plain = task.streams[0], layout.width == layout.axes and layout.front_end == "direct"
+    stream, plain = task.streams[0], layout.width == layout.axes and layout.front_end == Front.DIRECT
     if receiver.program is None or codebook.method != "learned" or not (plain and stream.squared) or task.outputs > 1:
         return None
     if codebook.experiment is None or codebook.experiment["channel"]["impairments"] or "loss" in codebook.experiment:

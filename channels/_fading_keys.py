@@ -1,0 +1,66 @@
+"""The keys of `Fading` without its checks. CSI modes and kinds of link read them."""
+
+from dataclasses import asdict, dataclass, replace
+
+from learned_comp.channels.links._link_file import LinkFile
+
+MAX_ANTENNAS, MAX_NODE_ANTENNAS = 1024, 64
+LIGHT_SPEED = 299_792_458.0
+GRID_KEYS = (
+    "delay_spread", "carrier_frequency", "subcarrier_spacing", "subcarriers", "guards", "cyclic_prefix", "symbols",
+    "pilot_symbols",
+)  # fmt: skip
+
+
+class Usual(int):
+    """A number of antennas that was not asked for, so that a file of links may have another."""
+
+
+USUAL_RX, USUAL_TX = Usual(32), Usual(1)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FadingKeys:
+    kind: str = "mimo"
+    rx_antennas: int = USUAL_RX
+    tx_antennas: int = USUAL_TX
+    csi: str = "aggregate"
+    rx_correlation: float = 0.0
+    tx_correlation: float = 0.0
+    path_loss_db: tuple[float, ...] | None = None
+    power_control: bool = True
+    threshold: float = 0.01
+    pilots: int = 2
+    coherence: int = 64
+    model: str = "tdl-a"
+    delay_spread: float = 1e-7
+    speed: float = 0.0
+    carrier_frequency: float = 3.5e9
+    subcarrier_spacing: float = 30e3
+    subcarriers: int = 64
+    guards: tuple[int, ...] = (4, 4)
+    cyclic_prefix: int = 16
+    symbols: int = 14
+    pilot_symbols: tuple[int, ...] = (2, 11)
+    time_domain: bool = False
+    sector_deg: float = 120.0
+    csi_error: float = 0.0
+    file: str | None = None
+
+    @property
+    def links(self) -> LinkFile | None:
+        """Internal: what the file held when it was read."""
+        return vars(self).get("_links")
+
+
+def with_antennas(keys: FadingKeys, rx_antennas: int) -> FadingKeys:
+    return replace(FadingKeys(**asdict(keys)), rx_antennas=rx_antennas)
+
+
+def doppler_hz(keys: FadingKeys) -> float:
+    """The largest shift."""
+    return keys.speed * keys.carrier_frequency / LIGHT_SPEED
+
+
+def used_subcarriers(keys: FadingKeys) -> int:
+    return keys.subcarriers - sum(keys.guards)

@@ -1,0 +1,1 @@
+"""Who knows what of the links: one mode a file."""

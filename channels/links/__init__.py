@@ -1,0 +1,1 @@
+"""Where the links come from: one kind a file."""

@@ -1,0 +1,133 @@
+"""An OFDM resource grid over a profile of TR 38.901."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from learned_comp._base import InputError, check_count
+from learned_comp.channels._fading_keys import FadingKeys, used_subcarriers, with_antennas
+from learned_comp.channels._impairments import Impairments, needs_samples
+from learned_comp.channels.links._flat import Flat
+from learned_comp.channels.links._kind import LinkKind, Sampling
+from learned_comp.channels.links._pilot_plan import PilotPlan
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from learned_comp.channels.simulation._carrier import Carrier, CarrierSetup
+
+# A profile's longest delay over its delay spread, from Sionna's tables of TR 38.901. CDL's are no longer than TDL's.
+LONGEST_DELAYS = {"a": 9.6586, "b": 4.7834, "c": 8.6523, "d": 12.525, "e": 20.6519}
+UMI_LONGEST_DELAY = 5e-6  # seconds; UMi draws its delays, and few links have a longer one
+SCATTERED = ("tdl-a", "tdl-b", "tdl-c")
+LEAST_DRAWS = 64  # of a profile, to calibrate on
+READ_OVER = 1e9  # Hz; so wide that readings of one draw fade apart
+GRID_EFFORT, WAVEFORM_EFFORT = 4, 16
+
+
+class OfdmGrid(LinkKind):
+    name = "ofdm"
+    has_waveform = True
+    pilot_keys = ("pilot_symbols",)
+
+    @property
+    def is_scattered(self) -> bool:
+        return self.keys.model in SCATTERED
+
+    @property
+    def has_directions(self) -> bool:
+        return not self.is_scattered
+
+    @property
+    def grid_size(self) -> int:
+        return self.keys.subcarriers * self.keys.symbols
+
+    @property
+    def data_symbols(self) -> int:
+        return self.keys.symbols - len(self.keys.pilot_symbols) * self.mode.has_pilots
+
+    @property
+    def shortest_prefix(self) -> int:
+        """The cyclic prefix that covers the profile's longest delay, to the nearest sample."""
+        keys = self.keys
+        delay = UMI_LONGEST_DELAY if keys.model == "umi" else LONGEST_DELAYS[keys.model[-1]] * keys.delay_spread
+        return round(delay * keys.subcarriers * keys.subcarrier_spacing)
+
+    def check(self) -> None:
+        keys = self.keys
+        for guard in keys.guards:
+            check_count("channel.fading.guards", guard, 0, keys.subcarriers)
+        if len(keys.guards) != 2 or used_subcarriers(keys) < 1:
+            raise InputError(
+                f"channel.fading.guards must be two counts that leave some of {keys.subcarriers} subcarriers"
+            )
+        if keys.cyclic_prefix > keys.subcarriers:
+            raise InputError(f"channel.fading.cyclic_prefix must be at most the {keys.subcarriers} subcarriers")
+        if not keys.model.startswith("tdl") and (keys.rx_correlation or keys.tx_correlation):
+            key = "rx_correlation" if keys.rx_correlation else "tx_correlation"
+            raise InputError(f"{keys.model} takes its correlation from the array; use a tdl profile or set {key} to 0")
+        places = set(keys.pilot_symbols)
+        fits = places and places < set(range(keys.symbols)) and len(places) == len(keys.pilot_symbols)
+        if self.mode.has_pilots and not fits:
+            raise InputError(
+                f"channel.fading.pilot_symbols {list(keys.pilot_symbols)} "
+                f"do not fit a frame of {keys.symbols} symbols; "
+                f"choose distinct ones from 0 to {keys.symbols - 1} and leave one for data"
+            )
+
+    def check_sizes(self, nodes: int, streams: int, uses: int) -> None:
+        sequences, subcarriers = self.mode.pilot_senders(nodes) * streams, used_subcarriers(self.keys)
+        if sequences and subcarriers % sequences:
+            raise InputError(
+                f"pilots for {sequences} streams do not fit {subcarriers} subcarriers; "
+                f"change channel.fading.guards so that they leave a multiple of {sequences}"
+            )
+        if subcarriers * self.data_symbols < uses:
+            raise InputError(f"a frame has fewer than link.uses = {uses} data elements; raise channel.fading.symbols")
+
+    def idle_keys(self) -> dict[str, str]:
+        idle = dict.fromkeys(Flat.pilot_keys, "under kind: ofdm, whose pilots are pilot_symbols")
+        if self.keys.model == "umi":
+            idle["delay_spread"] = "on umi, which draws its own"
+        elif not self.keys.speed:
+            idle["carrier_frequency"] = f"on {self.keys.model} without channel.fading.speed"
+        return idle | super().idle_keys()
+
+    def idle_beside(self, errors: Impairments) -> dict[str, str]:
+        """Subcarrier by subcarrier and without motion, time plays no part."""
+        if self.keys.speed or self.is_sampled(errors):
+            return {}
+        idle = {} if self.mode.has_pilots else {"symbols": "without pilots, motion or the time domain"}
+        if self.shortest_prefix <= FadingKeys.cyclic_prefix:
+            idle["cyclic_prefix"] = f"here: any prefix of {self.shortest_prefix} or more covers the longest delay"
+        return idle
+
+    def is_sampled(self, errors: Impairments) -> bool:
+        """That is needed where the subcarriers disturb each other."""
+        return self.keys.time_domain or needs_samples(errors) or self.keys.cyclic_prefix < self.shortest_prefix
+
+    def effort(self, errors: Impairments) -> int:
+        return WAVEFORM_EFFORT if self.is_sampled(errors) else GRID_EFFORT
+
+    def carrier(self, setup: CarrierSetup) -> Carrier:
+        from learned_comp.channels.simulation._ofdm import Ofdm
+
+        return Ofdm(self.keys, setup, self.is_sampled(setup.errors))
+
+    def sample(self, wanted: Sampling) -> Tensor:
+        import torch
+
+        from learned_comp.channels.simulation._profiles import Profile
+
+        if self.is_scattered:
+            return Flat(self.keys, self.mode).sample(wanted)
+        profile = Profile(with_antennas(self.keys, wanted.antennas), len(wanted.nodes), "cpu", snapshots=True)
+        gains, delays = profile(max(LEAST_DRAWS, wanted.size // wanted.readings), 1, 1.0, wanted.seed)
+        phases = torch.exp(-2j * math.pi * delays[:, 0, :, :, None] * torch.linspace(0, READ_OVER, wanted.readings))
+        return torch.einsum("drkap,dkpm->dmrka", gains[:, 0, ..., 0], phases)
+
+    def _pilots(self, senders: int, streams: int, power: str) -> PilotPlan:
+        """A node puts a symbol's energy on its share of the subcarriers, if the limit allows."""
+        repeats = len(self.keys.pilot_symbols)
+        return PilotPlan(senders, repeats, senders if power == "average" else 1, repeats / self.data_symbols)

@@ -1,0 +1,1 @@
+"""From what the nodes send to what the antennas receive, in torch."""

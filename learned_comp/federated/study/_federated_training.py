@@ -1,0 +1,157 @@
+"""Federated averaging under one aggregation. Every method gets the same data, models, batches and channel seeds."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from torch import Tensor, nn
+
+from learned_comp._base import Array, InputError, Notice, derive_seed, generator, import_object, one_thread
+from learned_comp.experiment import Federation
+from learned_comp.federated._aggregate import Aggregator
+from learned_comp.federated._ranges import shared_scale
+from learned_comp.federated._uplink import stochastic_levels
+from learned_comp.federated.study import _federated_data
+
+MAX_ROWS = 2**16  # of levels, kept from the run that measures their law
+
+
+class Attack(NamedTuple):
+    """The first `devices` send `factor` times their update, on symbols that are `amplitude` times too large."""
+
+    devices: int = 0
+    factor: float = 1.0
+    amplitude: float = 1.0
+
+
+NO_ATTACK = Attack()
+
+
+@dataclass
+class FederatedTraining:
+    """What every method's runs share."""
+
+    settings: Federation
+    devices: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        examples = _federated_data.load(self.settings.data, self.seed)
+        self.train, self.test = _federated_data.in_range(self.settings.data, *examples, bool(self.settings.model))
+        self.factory = (
+            import_object(self.settings.model, "federate.model") if self.settings.model else _softmax_regression
+        )
+        self.classes = int(max(self.train.y.max(), self.test.y.max())) + 1
+        _federated_data.split(self.train.y.numpy(), self.devices, self.settings, generator("check"))
+        try:
+            model = self.factory(self.train.x[0].numel(), self.classes)
+            nn.functional.cross_entropy(model(self.train.x[:2]), self.train.y[:2])
+        except Exception as error:
+            raise InputError(f"federate.model does not fit the data: {type(error).__name__}: {error}") from error
+
+    def row(self, aggregator: Aggregator | None, attack: Attack = NO_ATTACK) -> dict[str, Any]:
+        """Accuracy over the seeds, with a 95% t interval for its mean. Without an aggregator the mean is exact."""
+        with torch.random.fork_rng(devices=[]), one_thread(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", Notice)  # the row itself shows the power, and what the errors cost
+            runs = [self._run(aggregator, attack, repeat) for repeat in range(self.settings.seeds)]
+        curves = np.array([curve for curve, _ in runs])
+        final, costs = curves[:, -1], [cost for _, own in runs for cost in own]
+        half = (
+            float(stdtrit(len(final) - 1, 0.975) * final.std(ddof=1) / np.sqrt(len(final))) if len(final) > 1 else None
+        )
+        interval = (
+            [None, None] if half is None else np.clip(final.mean() + np.array([-half, half]), 0, 1).round(5).tolist()
+        )
+        return {
+            "accuracy": round(float(final.mean()), 5),
+            "interval": interval,
+            "by_seed": final.round(5).tolist(),
+            "by_round": curves.mean(0).round(5).tolist(),
+            "resource_elements": costs[0].resource_elements if costs else None,
+            "side_information": costs[0].side_information if costs else None,
+            "power": round(float(np.mean([cost.power for cost in costs])), 4) if costs else None,
+            "overloaded": round(float(np.mean([cost.overloaded for cost in costs])), 4) if costs else None,
+        }
+
+    def level_law(self, levels: Array) -> tuple[Array, Array]:
+        """How often each level is sent in an ideal run with a seed of its own, and rows [N, K] of what the devices
+        sent together. With that as every design's prior, all of them use about the same power on real updates."""
+        rng, rows = generator(self.seed, "prior"), []
+
+        def keep(updates: list[Tensor]) -> None:
+            scale = shared_scale(updates, self.settings.clip) or 1.0
+            chosen = rng.permutation(len(updates[0]))[: -(-MAX_ROWS // self.settings.rounds)]
+            units = [(update.numpy()[chosen] / scale).clip(-1, 1) for update in updates]
+            rows.append(np.stack([stochastic_levels(unit, levels, rng) for unit in units], 1))
+
+        with torch.random.fork_rng(devices=[]), one_thread():
+            self._run(None, NO_ATTACK, -1, keep)
+        sent = np.concatenate(rows)
+        return np.bincount(sent.ravel(), minlength=len(levels)) / sent.size + 1e-4, sent
+
+    def _run(
+        self,
+        aggregator: Aggregator | None,
+        attack: Attack,
+        repeat: int,
+        watch: Callable[[list[Tensor]], None] = lambda updates: None,
+    ) -> tuple[list[float], list[Any]]:
+        settings, rng = self.settings, generator(self.seed, "federation", repeat)
+        torch.default_generator.manual_seed(derive_seed(self.seed, "model", repeat))
+        model: nn.Module = self.factory(self.train.x[0].numel(), self.classes)
+        shards = _federated_data.split(self.train.y.numpy(), self.devices, settings, rng)
+        shared = [tensor for tensor in model.state_dict().values() if tensor.is_floating_point()]
+        names = [name for name, tensor in model.state_dict().items() if tensor.is_floating_point()]
+        marks = [torch.full((t.numel(),), name.endswith("running_var")) for name, t in zip(names, shared, strict=True)]
+        variances = torch.cat(marks)
+        state, curve, costs = nn.utils.parameters_to_vector(shared), [self._accuracy(model)], []
+        for step in range(settings.rounds):
+            updates = []
+            for shard in shards:
+                self._local_steps(model, rng.choice(shard, (settings.local_steps, settings.batch_size)))
+                # Weighted by the device's share of the data, so that the plain mean is federated averaging.
+                weight = len(shard) * self.devices / len(self.train.y)
+                updates.append((nn.utils.parameters_to_vector(shared) - state) * weight)
+                _load(shared, state)
+            updates[: attack.devices] = [update * attack.factor for update in updates[: attack.devices]]
+            updates = [update.nan_to_num(0, 0, 0) for update in updates]  # a model may have been driven to overflow
+            watch(updates)
+            if aggregator is None:
+                state = state + torch.stack(updates).mean(0)
+            else:
+                amplitudes = dict.fromkeys(range(attack.devices), attack.amplitude)
+                received = aggregator(updates, None, derive_seed(self.seed, "round", repeat, step), amplitudes)
+                state = state + received.value
+                costs.append(replace(received, value=None))
+            state = state.where(~variances, state.clamp_min(0))  # a noisy step must not take one below zero
+            _load(shared, state)
+            curve.append(self._accuracy(model))
+        return curve, costs
+
+    def _local_steps(self, model: nn.Module, batches: np.ndarray) -> None:
+        model.train()
+        learning = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        for batch in torch.tensor(batches):
+            loss = nn.functional.cross_entropy(model(self.train.x[batch]), self.train.y[batch])
+            for parameter, gradient in zip(
+                learning, torch.autograd.grad(loss, learning, materialize_grads=True), strict=True
+            ):
+                parameter.data.sub_(gradient, alpha=self.settings.learning_rate)
+
+    @torch.no_grad()
+    def _accuracy(self, model: nn.Module) -> float:
+        guesses = torch.cat([model.eval()(x).argmax(1) for x in self.test.x.split(1024)])
+        return float((guesses == self.test.y).double().mean())
+
+
+def _softmax_regression(features: int, classes: int) -> nn.Module:
+    return nn.Sequential(nn.Flatten(), nn.Linear(features, classes))
+
+
+def _load(tensors: list[Tensor], vector: Tensor) -> None:
+    for tensor, values in zip(tensors, vector.split([tensor.numel() for tensor in tensors]), strict=True):
+        tensor.copy_(values.view_as(tensor))

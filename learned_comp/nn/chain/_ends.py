@@ -1,0 +1,78 @@
+"""The product's own transmitter and receiver."""
+
+import copy
+from typing import Any, Self
+
+from torch import Tensor, nn
+
+from learned_comp._base import InputError
+from learned_comp.channels import Setup, Sounding
+from learned_comp.nn._demapper import Demapper
+from learned_comp.nn._mapper import Mapper
+from learned_comp.nn.chain._front_end import FrontEnd
+from learned_comp.nn.chain._on_links import RadioStage
+from learned_comp.nn.chain._precoder import Precoder
+
+
+class End(nn.Module):
+    """One of the two. Its fixed `stage` is made for a channel."""
+
+    stage: RadioStage
+
+    def following(self, setup: Setup) -> Self:
+        """This end for another channel. It shares the weights and the hooks."""
+        if setup == self.stage.setup:
+            return self
+        other = copy.copy(self)
+        other.stage = type(self.stage)(setup).train(self.stage.training)
+        return other
+
+    def __copy__(self) -> Self:
+        """Its parts can be replaced without touching the original's."""
+        other = type(self).__new__(type(self))
+        vars(other).update(vars(self), _modules=dict(self._modules))
+        return other
+
+
+class TableTransmitter(End):
+    """The mapper's table, then the precoder or the beamformers. It keeps the power limit by itself."""
+
+    def __init__(self, mapper: Mapper, setup: Setup) -> None:
+        super().__init__()
+        self.mapper = mapper
+        self.stage = Precoder(setup)
+
+    def forward(self, indices: Tensor, at_nodes: Tensor | None = None) -> Tensor:
+        mapper, setup = self.mapper, self.stage.setup
+        if (mapper.uses, mapper.intensity) != (setup.uses, setup.channel.intensity):
+            found, wanted = (mapper.uses, mapper.intensity), (setup.uses, setup.channel.intensity)
+            raise InputError(f"the mapper has (uses, intensity) = {found}, but the propagation has {wanted}")
+        symbols = mapper(indices)
+        return self.stage(symbols.reshape(-1, setup.outputs, *symbols.shape[-2:]), at_nodes, self.sounding())
+
+    def sounding(self) -> Sounding:
+        return Sounding() if self.stage.setup.channel.fading is None else self.mapper.sounding()
+
+
+class Listener(End):
+    """A front end that knows a mapper's table."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__()
+        self.stage = FrontEnd(setup)
+
+    def features(self, antennas: Tensor, at_receiver: Any, mapper: Mapper, rounds: Any, point: float | None) -> Tensor:
+        sounding = Sounding() if self.stage.setup.channel.fading is None else mapper.sounding()
+        return self.stage(antennas, at_receiver, sounding, mapper.alphabet, rounds, point)
+
+
+class TableReceiver(Listener):
+    """The front end, then the demapper."""
+
+    def __init__(self, demapper: Demapper, setup: Setup) -> None:
+        super().__init__(setup)
+        self.demapper = demapper
+
+    def forward(self, antennas: Tensor, at_receiver: Any = None, point: float | None = None) -> Tensor:
+        demapper = self.demapper
+        return demapper(self.features(antennas, at_receiver, demapper.mapper, demapper.combiner(), point), point)

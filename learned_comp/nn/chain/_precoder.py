@@ -1,0 +1,37 @@
+"""The last step of the product's transmitter."""
+
+import torch
+from torch import Tensor
+
+from learned_comp._base import InputError, as_complex, simulating
+from learned_comp.channels import Precoded, Sounding
+from learned_comp.nn.chain._on_links import RadioStage
+
+
+class Precoder(RadioStage):
+    """Real symbols [N, L, K, axes] to what the antennas send, [N, U, K, A].
+
+    Nodes that know their links follow their CSI mode's rule. The others send on fixed beamformers.
+    """
+
+    def forward(self, symbols: Tensor, at_nodes: Tensor | None, sounding: Sounding) -> Tensor:
+        setup, fading = self.setup, self.setup.channel.fading
+        x = (symbols if setup.channel.intensity else as_complex(symbols, False)).permute(0, 3, 2, 1)
+        if fading is None:
+            return x
+        with simulating(x.device):
+            mode = fading.mode
+            if isinstance(mode, Precoded):
+                weights = self._precoders(mode, at_nodes, sounding)
+            else:
+                weights = setup.beams(sounding, x)
+            return (weights * x[..., None, :]).sum(-1)
+
+    def _precoders(self, mode: Precoded, at_nodes: Tensor | None, sounding: Sounding) -> Tensor:
+        """[N, 1 or U, K, A, L]. They undo the fading alone: path loss is left to power control."""
+        if at_nodes is None:
+            raise InputError(f"under csi: {mode.name} the transmitter needs the scene's at_nodes")
+        paths = at_nodes.real.new_tensor(self.setup.paths)
+        known = (at_nodes[:, :, : self.setup.outputs] / paths[:, None]).swapaxes(2, 3)
+        arrivals = self.arrivals(sounding, known)
+        return mode.precoders(torch, known, None if arrivals is None else arrivals[:, None, None, None])

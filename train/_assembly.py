@@ -1,0 +1,69 @@
+"""The system that an `Autoencoder` trains: the product's own, or one that it was given."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch import nn
+
+from learned_comp._base import InputError, derive_seed, first_tensor, torch_seed, warn_idle
+from learned_comp.codebook import Codebook, check_same_problem
+from learned_comp.experiment import Experiment
+from learned_comp.nn import Beamformers, Demapper, Mapper, System
+from learned_comp.problem import MAX_USES, Link
+
+SEARCH_KEYS = ("objective", "distance", "criterion_weight", "effort", "slack_db")
+
+
+def default_system(experiment: Experiment, start: Codebook | None, receiver_only: bool) -> System:
+    task, channel, link, parts = experiment.task, experiment.channel, experiment.link, experiment.parts
+    with torch_seed(derive_seed(experiment.seed, "weights")):
+        if start is not None and receiver_only:
+            mapper = Mapper(replace(start, task=task, power=link.power), channel)
+        else:
+            mapper = Mapper(task, channel, link, parts.encoder)
+            beams = None if start is None else start.beamformers
+            if beams is not None and mapper.beams and beams.shape == mapper.beams.directions.shape[:-1]:
+                mapper.beams = Beamformers(beams)
+        hidden, span, free = experiment.train.hidden, experiment.train.range, parts.loss is not None
+        demapper = Demapper(mapper, channel, parts.decoder, hidden=hidden, span=span, free=free, seed=experiment.seed)
+    return System.around(demapper)
+
+
+def renew(system: System, fresh: System, made: Sequence[nn.Module | None]) -> None:
+    """Give the layers that were `made` by the product the contents of fresh ones. They keep their hooks."""
+    like = first_tensor(system)
+    for name, contents in ("mapper", ("task", "table", "beams", "shared")), ("demapper", ("decoder", "combiner")):
+        if (layer := getattr(system, name)) is not None and layer in made:
+            for part in contents:
+                setattr(layer, part, getattr(getattr(fresh, name), part))
+            layer.to(like.device, like.dtype)
+
+
+def link_of(system: System) -> Link:
+    simulated = system.simulated
+    return Link() if simulated is None else Link(min(simulated.uses, MAX_USES), simulated.power)
+
+
+def check_given(system: System, experiment: Experiment, starts: bool) -> None:
+    """Refuse a setting that contradicts a user's system, and name one that it leaves without effect."""
+    check_same_problem("system", system.task, experiment.task)
+    settings, link, own = experiment.train, experiment.link, link_of(system)
+    for name in ("encoder", "decoder"):
+        if getattr(experiment.parts, name) is not None:
+            raise InputError(f"a system has its transmitter and receiver already, so it takes no {name}")
+    if starts:
+        raise InputError("a system starts from its own weights; for a codebook use System.of(codebook, channel)")
+    if system.simulated is not None and system.simulated.channel != experiment.channel:
+        raise InputError("the system's propagation is for another channel; give the same one to both")
+    if system.simulated is not None and (link.uses, link.power) != (own.uses, own.power):
+        raise InputError(f"the system has (uses, power) = {own.uses, own.power}, but the link is {link}; leave it out")
+    if link.shared is not None and (system.mapper is None or system.mapper.shared != link.shared):
+        raise InputError("link.shared cannot change a system's transmitter; leave it out")
+    if settings.unbiased and (reason := system.why_no_codebook()) is not None:
+        raise InputError(f"train.unbiased corrects a codebook, but this system is none: {reason}")
+    idle = {"hidden": "on a system that is given"}
+    if system.mapper is None or not system.mapper.table.loads:
+        idle["effort"] = "where no table is searched for"
+    if system.mapper is None:
+        idle |= dict.fromkeys(SEARCH_KEYS, "on a transmitter of your own, which has no table")
+    warn_idle("train", settings, idle)

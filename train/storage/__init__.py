@@ -1,0 +1,1 @@
+"""Checkpoints: their file, what they say of their run, and older ones."""

@@ -1,0 +1,122 @@
+"""What a checkpoint says of the run that made it."""
+
+import io
+import pickle
+import warnings
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+
+from learned_comp._base import InputError, Notice, PathLike, read_bytes
+from learned_comp.channels import Channel
+from learned_comp.codebook import Codebook
+from learned_comp.experiment import PARTS, Experiment, Parts, build, schema
+from learned_comp.problem import BUILTINS, Task
+from learned_comp.train._loaders import InputLaw
+from learned_comp.train.storage._checkpoint import SafeCheckpoints
+
+
+def identity_of(experiment: Experiment) -> dict[str, Any]:
+    """What must not change between a checkpoint and the run that resumes from it."""
+    document = experiment.describe()
+    document["task"]["prior"] = experiment.task.prior.tolist()
+    document["train"]["start"] = None
+    return {key: document[key] for key in ("task", "link", "channel", "train", "seed", *PARTS) if key in document}
+
+
+def check_same_run(stored: dict[str, Any], own: dict[str, Any]) -> None:
+    before, now = schema.flatten(stored), schema.flatten(own)
+    for key in (*before, *schema.OBJECTS):
+        comparable = key in schema.OBJECTS or key in now
+        if comparable and before.get(key) != now.get(key):
+            raise InputError(f"the checkpoint was made with {key}: {before.get(key)}, but this run has {now.get(key)}")
+
+
+def check_same_parts(stored: dict[str, str], own: dict[str, str]) -> None:
+    """Of the parts that are not the product's. Weights load under another propagation too."""
+    for role in ("transmitter", "receiver"):
+        if stored.get(role) != own.get(role):
+            before, now = (parts.get(role, "the default one") for parts in (stored, own))
+            raise InputError(f"the checkpoint's {role} is {before}, but this run's is {now}")
+    if stored.get("propagation") != own.get("propagation"):
+        warnings.warn("the checkpoint was trained through another propagation than this run's", Notice, stacklevel=2)
+
+
+def read_checkpoint(path: PathLike) -> dict[str, Any]:
+    """Of either form, without running any code."""
+    data = read_bytes(path)
+    if data[:2] != b"PK":
+        checkpoint = SafeCheckpoints().load_checkpoint(path)
+    else:  # written by a Trainer without `SafeCheckpoints`
+        try:
+            checkpoint = torch.load(io.BytesIO(data), "cpu", weights_only=True)
+        except (RuntimeError, pickle.UnpicklingError, EOFError, ValueError):
+            raise InputError(f"{path} is truncated, or holds objects that only unpickling could read") from None
+    if not isinstance(checkpoint, dict) or "experiment" not in checkpoint.get("state_dict", {}).get("_extra_state", ()):
+        raise InputError(f"{path} is not a checkpoint of an Autoencoder")
+    return checkpoint
+
+
+def stored_experiment(state: dict[str, Any], task: Task | None, channel: Channel | None, parts: Parts) -> Experiment:
+    """The experiment of a checkpoint. The user's own code must be given: loading never imports it."""
+    keys = schema.flatten(state["experiment"])
+    if task is None and not set(np.ravel(keys["task.function"])) <= set(BUILTINS):
+        raise InputError(f"the checkpoint is for {keys['task.function']}; pass the task that defines it")
+    if channel is None and (keys.get("channel.law") or keys.get("channel.medium")):
+        raise InputError("the checkpoint is for a channel with your own law or medium; pass it as channel=")
+    for name in ("encoder", "decoder"):
+        if keys.get(name) and getattr(parts, name) is None:
+            raise InputError(
+                f"the checkpoint holds weights of your {name} {keys[name]}; pass such a module as {name}=, "
+                "or load the run's codebook.json, which needs no class"
+            )
+    return build({key: value for key, value in keys.items() if not schema.object_key(key)}, task, channel)
+
+
+def fixed_state(codebook: Codebook) -> dict[str, Any]:
+    """The symbols that a `receiver_only` run keeps."""
+    beams = None if codebook.beamformers is None else torch.view_as_real(torch.tensor(codebook.beamformers))
+    tables = torch.view_as_real(torch.tensor(codebook.tables))
+    return {"tables": tables, "beams": beams, "method": codebook.method, "intensity": codebook.intensity}
+
+
+def fixed_codebook(state: dict[str, Any], task: Task) -> Codebook:
+    tables = torch.view_as_complex(state["tables"].cpu()).numpy()
+    beams = None if state["beams"] is None else torch.view_as_complex(state["beams"].cpu()).numpy()
+    return Codebook(task, tables, state["method"], intensity=state["intensity"], beamformers=beams)
+
+
+def law_state(law: InputLaw | None) -> dict[str, Any] | None:
+    if law is None:
+        return None
+    return {"prior": law.prior.tolist(), "rows": None if law.rows is None else torch.tensor(law.rows).short()}
+
+
+def stored_law(state: dict[str, Any] | None) -> InputLaw | None:
+    if state is None:
+        return None
+    return InputLaw(np.array(state["prior"]), None if state["rows"] is None else state["rows"].cpu().long().numpy())
+
+
+def same_law(first: InputLaw | None, second: InputLaw | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return all(np.array_equal(a, b) for a, b in zip(first, second, strict=True))  # type: ignore[arg-type]
+
+
+class Absent:
+    """Stands for a loss, optimizer or scheduler that a checkpoint was made with, but that was not given again."""
+
+    def __init__(self, name: str, described: str) -> None:
+        self.name, self.__name__ = name, described[1:-1]
+
+    def __call__(self, *arguments: Any) -> NoReturn:
+        raise InputError(f"the checkpoint was made with your own {self.name}; pass it to load_from_checkpoint")
+
+
+def device_of(map_location: Any) -> Any:
+    """Weights are read on the CPU, so of a mapping only its entry for the CPU counts."""
+    if callable(map_location):
+        return map_location(torch.empty(0).untyped_storage(), "cpu").device
+    return map_location.get("cpu", "cpu") if isinstance(map_location, dict) else map_location or "cpu"

@@ -1,0 +1,1 @@
+"""A quantiser that is trained with the table and the decoder."""
