@@ -1,6 +1,7 @@
 """An argument of the wrong kind is an InputError in every public call, never an error from the inside."""
 
 import inspect
+from dataclasses import is_dataclass
 
 import numpy as np
 import pytest
@@ -27,6 +28,8 @@ def calls():
     result, indices = lc.compare([book], CHANNEL, QUICK), torch.zeros(3, 2, dtype=torch.long)
     experiment = lc.Experiment(TASK, CHANNEL, train=BRIEF, evaluation=QUICK, keys={"methods": ["analog"]})
     both, ones = {"task": TASK, "channel": CHANNEL}, np.ones((1, 1, 2))
+    system, propagation = nn.System.of(TASK, CHANNEL), nn.Propagation(CHANNEL, 2)
+    parts = {name: getattr(system, name) for name in ("transmitter", "propagation", "receiver")}
     book.save("book")
     result.save("result")
     return [
@@ -80,6 +83,14 @@ def calls():
         (nn.Demapper(mapper, CHANNEL).forward, {"features": torch.ones(3, 2)}),
         (nn.OverTheAir, {"design": book, "channel": CHANNEL}),
         (nn.OverTheAir(book, CHANNEL).forward, {"readings": torch.ones(3, 2)}),
+        (nn.Propagation, {"channel": CHANNEL, "nodes": 2}),
+        (propagation.draw, {"count": 3}),
+        (propagation.forward, {"sent": torch.ones(3, 1, 2, 1), "scene": propagation.draw(3)}),
+        (nn.Scene, {"links": torch.ones(3, 1, 1, 2, 1), "active": torch.ones(3, 2) > 0}),
+        (nn.System, {"task": TASK} | parts),
+        (nn.System.of, {"design": TASK, "channel": CHANNEL}),
+        (system.forward, {"indices": indices}),
+        (system.send, {"indices": indices}),
         (nn.Quantiser, {"design": TASK}),
         (nn.Quantiser(TASK).forward, {"readings": torch.ones(3)}),
     ]
@@ -99,7 +110,7 @@ def test_an_argument_of_the_wrong_kind_is_an_input_error(tmp_path, monkeypatch):
     faults = []
     for call, given in calls():
         parameters = inspect.signature(call).parameters
-        for name in parameters.keys() - {"receiver", "keys", "parts"}:
+        for name in parameters.keys() - ({"receiver", "keys", "parts"} if is_dataclass(call) else set()):
             for kind, value in WRONG.items():
                 # A flag is read for its truth.
                 if parameters[name].annotation in (bool, "bool") or value is parameters[name].default:

@@ -11,6 +11,7 @@ import shlex
 import subprocess
 import textwrap
 import tomllib
+from dataclasses import is_dataclass
 from pathlib import Path
 
 import pytest
@@ -54,7 +55,8 @@ def described(name, value):
     call = name
     if callable(value) and not (inspect.isclass(value) and issubclass(value, Exception)):
         given = inspect.signature(value).parameters.values()
-        shown = [p.replace(annotation=p.empty) for p in given if p.name not in ("self", "receiver", "keys", "parts")]
+        hidden = ("receiver", "keys", "parts") if is_dataclass(value) else ("self",)
+        shown = [p.replace(annotation=p.empty) for p in given if p.name not in hidden]
         call += str(inspect.Signature(shown))
     text = inspect.cleandoc(value.__doc__ or "").partition(">>>")[0].strip()
     text = "" if text.startswith(f"{name}(") else text  # a dataclass's own
@@ -90,6 +92,12 @@ def test_the_worked_example_gains_on_real_readings(tmp_path, monkeypatch, need):
     result = runpy.run_path(str(ROOT / "examples/max_pooling.py"))["result"]
     totals = {row["method"]: row["total_db"] for row in result.rows if row["decoder"] == "own"}
     assert "gains" in result.finding and totals["learned"] < totals["learned_lloyd_max"] < totals["sumcomp_tuned"]
+
+
+def test_a_precoder_and_a_receiver_of_ones_own_beat_inversion(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    own, inversion = runpy.run_path(str(ROOT / "examples/own_link.py"))["result"].rows
+    assert own["interval_db"][1] < -15 < inversion["interval_db"][0] and own["power"] == pytest.approx(1, abs=0.02)
 
 
 def test_training_through_the_channel_gains_on_digits(need):

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+from dataclasses import is_dataclass
 from pathlib import Path
 
 import pytest
@@ -20,7 +21,7 @@ def signature(function):
     parameters = [
         p.replace(annotation=p.empty)
         for name, p in inspect.signature(function).parameters.items()
-        if name not in INTERNAL
+        if name not in INTERNAL or not is_dataclass(function)
     ]
     return str(inspect.Signature(parameters))
 

@@ -1,15 +1,21 @@
 """Channels with one antenna at each end and links of 1."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from learned_comp._base import derive_seed
 from learned_comp.channels._impairments import is_perfect
-from learned_comp.channels._medium import Medium
 from learned_comp.channels.simulation import _hardware
 from learned_comp.channels.simulation._carrier import Carrier, CarrierSetup, NoiseLevel
 from learned_comp.channels.simulation._draw import Draw
+
+if TYPE_CHECKING:  # it loads Sionna
+    from learned_comp.channels._medium import Medium
 
 SHOT_FLOOR = 0.25  # keeps the slope of a count finite in the dark
 

@@ -125,11 +125,11 @@ def _described(contents: Contents) -> Radio | None:
     try:
         keys = (contents.experiment or {})["channel"]
         fading = keys["fading"]
-        if fading.get("file") is not None:  # loading opens no file that a codebook names
+        if fading is None or fading.get("file") is not None:  # loading opens no file that a codebook names
             return None
         with derived():
             channel: Channel = Gaussian(keys["snr_db"], fading=Fading(**fading))
-    except (KeyError, TypeError, InputError):
+    except (KeyError, TypeError, AttributeError, InputError):
         return None
     if contents.receiver.front_end == Front.SEPARATE:
         channel = for_separating(channel)

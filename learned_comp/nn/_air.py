@@ -6,19 +6,21 @@ import torch
 from torch import Tensor
 
 from learned_comp._base import InputError, checked, describe_tensor
-from learned_comp.channels import Alphabet, Channel, Scene, Sounding, unknown_alphabet
+from learned_comp.channels import Alphabet, Channel, Sounding, unknown_alphabet
 from learned_comp.nn._combiner import Combiner, first_rounds
 from learned_comp.nn._eager import eager
 from learned_comp.nn.chain._front_end import FrontEnd
 from learned_comp.nn.chain._precoder import Precoder
 from learned_comp.nn.chain._propagation import Propagation
+from learned_comp.nn.chain._relay import Relay
+
+SETTINGS = ("channel", "nodes", "uses", "outputs", "power")  # those of its propagation
 
 
-class Air(Propagation):
+class Air(Relay):
     """All nodes' symbols [B, K, axes] to the features [B, F] that a decoder reads, through any channel.
 
-    It is a `Propagation` between the product's precoder and front end. Called with a scene, as a `System` calls it,
-    it is the propagation alone.
+    It is its `propagation` between the product's precoder and front end.
 
     Each call is a fresh draw that follows torch's seed, in training and evaluation mode alike. No power limit is
     applied. `axes` is 2·uses, or uses for photon counts, and F is `features`. Further leading axes are batch axes.
@@ -37,17 +39,12 @@ class Air(Propagation):
     def __init__(
         self, channel: Channel, nodes: int, uses: int = 1, *, outputs: int = 1, power: str = "average"
     ) -> None:
-        super().__init__(channel, nodes, uses, outputs=outputs, power=power)
-        self.axes = self.setup.layout.axes
-        self.features = self.setup.layout.width
-
-    def __call__(self, symbols: Tensor, scene: Scene | None = None, **options: Any) -> Tensor:
-        """The scene may come second, as for any `Propagation`."""
-        return super().__call__(symbols, **options if scene is None else options | {"scene": scene})
+        super().__init__()
+        self.propagation = Propagation(channel, nodes, uses, outputs=outputs, power=power)
 
     @eager
     @checked
-    def forward(  # type: ignore[override]
+    def forward(
         self,
         symbols: Tensor,
         *,
@@ -55,7 +52,6 @@ class Air(Propagation):
         point: float | None = None,
         alphabet: Alphabet | None = None,
         combiner: Combiner | None = None,
-        scene: Scene | None = None,
     ) -> Tensor:
         """
         Args:
@@ -65,28 +61,35 @@ class Air(Propagation):
                 have zero mean and unit power.
             combiner: A demapper's `combiner`, which then trains too. It matters where several antennas meet noise with
                 outliers. By default the robust combiner keeps its first settings.
-            scene: With it, `symbols` is a signal [N, uses, K, A] and the result is the antennas.
         """
-        if scene is not None:
-            if any(option is not None for option in (beamformers, point, alphabet, combiner)):
-                raise InputError("with a scene, Air is only the propagation, and takes no other option")
-            return super().forward(symbols, scene)
-        batch, setup = self._batch_shape(symbols), self.setup
+        batch, propagation, setup = self._batch_shape(symbols), self.propagation, self.propagation.setup
         symbols = symbols if symbols.dtype == torch.float64 else symbols.float()
         if not batch.numel():
             return symbols.flatten()[:0].reshape(*batch, self.features)
         known = alphabet or unknown_alphabet(setup.layout, symbols.device)
         sounding = Sounding(beamformers, known.scheduled)
         rounds = first_rounds(self.channel, setup.layout) if combiner is None else combiner()
-        precoder, front_end = Precoder(setup).train(self.training), FrontEnd(setup).train(self.training)
-        drawn = self._drawn(batch.numel(), symbols).sounded(lambda: sounding).at(point)
+        precoder, front_end = (stage(setup).train(propagation.training) for stage in (Precoder, FrontEnd))
+        drawn = propagation.draw_like(batch.numel(), symbols).sounded(lambda: sounding).at(point)
         sent = precoder(symbols.reshape(-1, self.outputs, self.nodes, self.axes), drawn.at_nodes, sounding)
-        antennas = super().forward(sent, drawn)
+        antennas = propagation(sent, drawn)
         features = front_end(antennas, drawn.at_receiver, sounding, lambda: known, rounds, point)
         return features.to(symbols.dtype).reshape(*batch, self.features)
 
     def extra_repr(self) -> str:
         return f"{type(self.channel).__name__} at {self.channel.point:g}, nodes={self.nodes}, features={self.features}"
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("axes", "features"):
+            layout = self.propagation.setup.layout
+            return layout.axes if name == "axes" else layout.width
+        return getattr(self.propagation, name) if name in SETTINGS else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in SETTINGS:
+            setattr(self.propagation, name, value)
+        else:
+            super().__setattr__(name, value)
 
     def _batch_shape(self, symbols: Tensor) -> torch.Size:
         tail = (self.nodes, self.axes) if self.outputs == 1 else (self.outputs, self.nodes, self.axes)

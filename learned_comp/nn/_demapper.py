@@ -150,7 +150,7 @@ class Demapper(nn.Module):
         pieces = torch.tensor(inputs, device=first_tensor(mapper).device).split(size)
         features = []
         for number, piece in enumerate(pieces):
-            with air.with_links(derive_seed(self.seed, "calibration links", number)):
+            with air.propagation.with_links(derive_seed(self.seed, "calibration links", number)):
                 features.append(mapper.send(piece, air, combiner=self.combiner).reshape(len(piece), -1))
         known = all(stream.function.on_indices for stream in task.streams)  # a stored codebook may only name its f
         true = np.empty((len(inputs), 0))

@@ -1,13 +1,15 @@
 """The whole link as one layer."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from learned_comp._base import InputError, checked, describe_tensor, no_autocast, stage, straight_through
 from learned_comp.channels import Channel
 from learned_comp.codebook import Codebook
+from learned_comp.nn._air import Air
 from learned_comp.nn._demapper import Demapper
 from learned_comp.nn._eager import eager
 from learned_comp.nn._mapper import Mapper
@@ -50,6 +52,7 @@ class OverTheAir(HoldsSystem):
             demapper = _searched(design, channel, link or Link(), seed)
         self.system = System.around(demapper)
         self.task = self.system.task
+        self._own_air: nn.Module | None = None
 
     @eager
     def forward(self, readings: Tensor) -> Tensor:
@@ -58,7 +61,10 @@ class OverTheAir(HoldsSystem):
         if not isinstance(readings, Tensor) or readings.shape[-len(tail) :] != tail:
             raise InputError(f"expected readings [..., {', '.join(map(str, tail))}], got {describe_tensor(readings)}")
         indices = self.quantiser.indices(readings)
-        estimates = self.system(indices)
+        if self._own_air is None:
+            estimates = self.system(indices)
+        else:
+            estimates = self.demapper(self.mapper.send(indices, self._own_air, combiner=self.demapper.combiner))
         estimates = estimates.double() if readings.dtype == torch.float64 else estimates
         if readings.requires_grad and torch.is_grad_enabled():
             estimates = estimates + self._slope_of_f(readings, indices).reshape(estimates.shape)
@@ -67,6 +73,18 @@ class OverTheAir(HoldsSystem):
     def codebook(self) -> Codebook:
         """The present design, ready to save, compare or export."""
         return replace(self.system.codebook(), quantiser=self.quantiser.fitted)
+
+    @property
+    def air(self) -> Any:
+        """Internal: listed with the other layers."""
+        return super().air if self._own_air is None else self._own_air
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """As `air`, it also takes a user's own layer from symbols to features, which no system can hold."""
+        if name == "air":
+            self._own_air = value if isinstance(value, nn.Module) and type(value).forward is not Air.forward else None
+        if name != "air" or self._own_air is None:
+            super().__setattr__(name, value)
 
     def _slope_of_f(self, readings: Tensor, indices: Tensor) -> Tensor:
         """Zeros [N, L] that carry the gradient to the readings."""

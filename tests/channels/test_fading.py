@@ -158,7 +158,10 @@ def test_offsets_and_motion_break_the_per_subcarrier_model():
 
 def test_papr_exposes_a_table_that_is_not_centred():
     task, channel = Task("sum", 2, 4), Gaussian(fading=Fading(kind="ofdm", rx_antennas=2))
-    books = {"centred": lc.Codebook(task, QPSK.numpy()), "offset": lc.Codebook(task, (QPSK.numpy() + 3) / 10**0.5)}
+    books = {
+        "centred": lc.Codebook(task, QPSK.numpy()[None, :, None]),
+        "offset": lc.Codebook(task, (QPSK.numpy()[None, :, None] + 3) / 10**0.5),
+    }
     papr = {
         row["method"]: row["papr_db"] for row in lc.compare(books, channel, lc.Evaluation(points=(), samples=500)).rows
     }

@@ -8,7 +8,10 @@ from scipy.special import exp1
 
 import learned_comp as lc
 from learned_comp import Cauchy, Fading, Gaussian, InputError, Task
+from learned_comp.channels._setup import Sounding
 from learned_comp.channels.fading._steering import steer
+from learned_comp.nn.chain._front_end import FrontEnd
+from learned_comp.nn.chain._precoder import Precoder
 
 SUM = Task("sum", 4, 8)
 
@@ -20,11 +23,17 @@ def row(channel, book=None, task=SUM, samples=8000):
 
 def precoded(fading, streams=1, power="average", count=30_000):
     """What each node radiates [N, K] and what arrives of it [N, K, L, L], for unit power on its streams together."""
-    book = lc.analog(Task("sum", 3, 4, outputs=streams), Gaussian(fading=fading), lc.Link(power=power))
-    links = lc.nn.Propagation(Gaussian(fading=fading), 3, outputs=streams).realise(count, 0).links
-    precoders, combiner = map(torch.tensor, book.precode(links.numpy()))
-    arrived = torch.einsum("nurl,nurka,nukam->nklm", combiner.conj(), links.cdouble(), precoders)
-    return precoders[:, 0].abs().square().sum((2, 3)).double().numpy() / streams, arrived.cdouble().numpy()
+    propagation = lc.nn.Propagation(Gaussian(120, fading=fading), 3, outputs=streams, power=power)
+    scene, sounding, setup = propagation.realise(count, 0), Sounding(), propagation.setup
+    energies, arrived = torch.zeros(count, 3), torch.zeros(count, 3, streams, streams, dtype=torch.complex64)
+    for node, stream in np.ndindex(3, streams):
+        symbols = torch.zeros(count, streams, 3, 2)
+        symbols[:, stream, node, 0] = 1
+        sent = Precoder(setup)(symbols, scene.at_nodes, sounding)
+        sums = FrontEnd(setup)(propagation(sent, scene), scene.at_receiver, sounding, None, None, None)
+        energies[:, node] += sent.abs().square().sum((1, 2, 3)) / streams
+        arrived[:, node, :, stream] = torch.view_as_complex(sums.reshape(count, streams, 2))
+    return energies.double().numpy(), arrived.cdouble().numpy()
 
 
 @pytest.mark.parametrize("csi", ["transmitter", "full"])

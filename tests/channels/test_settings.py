@@ -11,7 +11,9 @@ import torch
 
 import learned_comp as lc
 from learned_comp import Fading, Gaussian, Impairments, Task, nn
-from learned_comp.channels import _settings
+from learned_comp.channels._channel import pilots_of
+from learned_comp.channels.csi._registry import CSI_MODES
+from learned_comp.channels.links._grid import LONGEST_DELAYS
 from learned_comp.experiment._experiment import presets
 
 GRID = {"kind": "ofdm", "subcarriers": 16, "guards": (2, 2)}
@@ -45,7 +47,7 @@ def observed(fading, impairments=None):
             channel = Gaussian(10, fading=links, impairments=Impairments(**impairments or {}))
             symbols = torch.randn(24, 2, 2, generator=torch.Generator().manual_seed(1))
             torch.manual_seed(0)
-            found = np.r_[nn.Air(channel, 2)(symbols).ravel(), _settings.pilot_share(links, 2, 1)]
+            found = np.r_[nn.Air(channel, 2)(symbols).ravel(), pilots_of(channel, nn.Air(channel, 2), "average").share]
         except lc.InputError as error:
             return None, str(error)
     return found, " ".join(str(warning.message) for warning in caught)
@@ -81,7 +83,7 @@ def test_the_tables_of_this_test_hold_every_key():
     assert {field.name for field in dataclasses.fields(Impairments)} == {*IMPAIRMENTS}
 
 
-@pytest.mark.parametrize("csi", _settings.CSI_MODES)
+@pytest.mark.parametrize("csi", CSI_MODES)
 @pytest.mark.parametrize("kind", LINKS)
 def test_every_key_of_fading_takes_effect_or_is_named(kind, csi, links):
     base = links[kind] | {"csi": csi, "rx_antennas": 1 if csi in ("transmitter", "phase") else 2, "tx_antennas": 1}
@@ -123,7 +125,7 @@ def test_a_method_with_other_channel_knowledge_does_not_blame_the_users_keys():
 @pytest.mark.parametrize("family", ["TDL", "CDL"])
 def test_the_longest_delays_are_sionnas(family):
     models = resources.files("sionna.phy.channel.tr38901") / "models"
-    for letter, longest in _settings.LONGEST_DELAYS.items():
+    for letter, longest in LONGEST_DELAYS.items():
         for path in models.rglob(f"{family}-{letter.upper()}.json"):
             assert max(json.loads(path.read_text())["delays"]) == pytest.approx(longest, abs=0.011)
         assert path.name == f"{family}-{letter.upper()}.json"

@@ -29,8 +29,7 @@ def simulated(book, channel):
         expected = system(inputs, scene).reshape(COUNT, -1).numpy()
         given = {"antennas": system.propagation(system.transmitter(inputs, scene.at_nodes), scene).numpy()}
     known = scene.at_receiver
-    if channel.impairments.dropout_known:
-        known, given["active"] = known.channel, known.active.numpy()
+    known, active = known if channel.impairments.dropout_known else (known, None)
     if csi == "full":
         given["channel"] = book.precode(scene.links.numpy())[1]
     elif csi == "receiver":
@@ -38,7 +37,7 @@ def simulated(book, channel):
         given["channel"] = np.einsum("nurka,kal->nurkl", known, beams).repeat(book.uses, 1)
     elif known is not None:
         given["channel"] = known.detach().expand(-1, book.uses, *known.shape[2:]).numpy()
-    return Case(book, given, expected)
+    return Case(book, given | ({} if active is None else {"active": active.numpy()}), expected)
 
 
 @pytest.fixture(scope="module")

@@ -1,3 +1,4 @@
+import lightning
 import numpy as np
 import pytest
 
@@ -52,3 +53,27 @@ def test_what_cannot_learn_thresholds_says_so(brief):
         lc.fit(task_of(), CHANNEL, train=brief(unbiased=True))
     with pytest.raises(lc.InputError, match="their number"):
         lc.read_readings(ROWS, [0, 1], quantiser="learned")
+
+
+def test_thresholds_train_under_lightning_and_resume_from_any_pause(brief, tmp_path):
+    arguments, stages = (task_of(rows=ROWS[:1000, :3], levels=4), CHANNEL, None, brief(steps=60, effort=0.01)), []
+
+    class Interrupt(lightning.Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            stages.append(module)
+            if len(stages) == 60 + 60 + 20 + 5:  # in the second round
+                raise KeyboardInterrupt
+
+    expected = lc.fit(*arguments)
+    assert expected.info["quantiser"] == "learned"
+    with pytest.raises(KeyboardInterrupt):
+        lc.fit(*arguments, out=tmp_path / "a", trainer={"callbacks": [Interrupt()]})
+    found = [lc.fit(*arguments, out=tmp_path / "a", resume=True, trainer={"callbacks": [Interrupt()]})]
+    assert len(stages) == 60 + 60 + 20 + 5 + 40 and all(isinstance(each.system, lc.nn.System) for each in stages)
+    lc.fit(*arguments, out=tmp_path / "b", trainer={"max_steps": 7})
+    found.append(lc.fit(*arguments, out=tmp_path / "b", resume=True))
+    for design in found:
+        assert np.array_equal(design.quantiser.edges, expected.quantiser.edges)
+        assert np.array_equal(design.tables, expected.tables)
+    lc.fit(lc.Task("max", 2, 2), CHANNEL, train=brief(steps=1), out=tmp_path / "b", overwrite=True)
+    assert not (tmp_path / "b/checkpoints/thresholds").exists()

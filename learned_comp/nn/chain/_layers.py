@@ -7,6 +7,7 @@ from typing import Any
 from torch import nn
 
 from learned_comp._base import InputError, check_kind
+from learned_comp.nn._air import Air
 from learned_comp.nn._demapper import Demapper
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn.chain._ends import End, TableReceiver, TableTransmitter
@@ -16,7 +17,7 @@ _STORED_AS = {"transmitter.mapper.": "mapper.", "receiver.demapper.": "demapper.
 
 
 class HoldsSystem(nn.Module):
-    """`mapper`, `air` and `demapper` are the parts of `system` themselves, and setting one replaces that part.
+    """`mapper`, `air` and `demapper` are parts of `system`: their hooks fire, and setting one replaces that part.
 
     In a `state_dict` the product's weights have those layers' names.
     """
@@ -33,8 +34,8 @@ class HoldsSystem(nn.Module):
         return _present(self.system.mapper)
 
     @property
-    def air(self) -> Any:
-        return self.system.propagation
+    def air(self) -> Air:
+        return _present(self.system.air)
 
     @property
     def demapper(self) -> Demapper:
@@ -42,7 +43,10 @@ class HoldsSystem(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "air":
-            self.system.propagation = value
+            check_kind(name, value, Air)
+            if type(value).forward is not Air.forward:
+                raise InputError("a system cannot run a subclass of Air; set system.propagation to one of Propagation")
+            self.system.use_air(value)
         elif name == "mapper":
             check_kind(name, value, Mapper)
             self._replace(name, value, "transmitter", TableTransmitter)

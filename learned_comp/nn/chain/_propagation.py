@@ -61,7 +61,7 @@ class Propagation(OnLinks):
         Under OFDM the results take random places in up to 64 independent frames, or in more if they need them.
         """
         check_count("count", count, 1, MAX_RESULTS)
-        return self._drawn(int(count), self.anchor)
+        return self.draw_like(int(count), self.anchor)
 
     @eager
     def forward(self, sent: Tensor, scene: Scene) -> Tensor:
@@ -84,6 +84,16 @@ class Propagation(OnLinks):
     def simulator(self) -> Simulator:
         """Internal: for its device, precision and mode."""
         return self._simulator(self.anchor)
+
+    def draw_like(self, count: int, like: Tensor) -> DrawnScene:
+        """Internal: `draw`, for the device and precision of a tensor."""
+        if torch.compiler.is_exporting():  # one draw would become a constant
+            raise not_exportable(self)
+        seed = int(torch.randint(2**62, (), device="cpu"))
+        with simulating(like.device):
+            simulator = self._simulator(like)
+            draw = simulator.draw(count, seed, self._links, spread=self._links is None)
+        return DrawnScene(simulator, draw, self.sounding)
 
     def realise(self, count: int, seed: int, links: int | None = None) -> DrawnScene:
         """Internal: the scene of a given seed, whose results fill one OFDM frame after another."""
@@ -116,15 +126,6 @@ class Propagation(OnLinks):
     def __getstate__(self) -> dict[str, Any]:
         """Copies build their own Sionna blocks."""
         return super().__getstate__() | {"_simulators": {}}
-
-    def _drawn(self, count: int, like: Tensor) -> DrawnScene:
-        if torch.compiler.is_exporting():  # one draw would become a constant
-            raise not_exportable(self)
-        seed = int(torch.randint(2**62, (), device="cpu"))
-        with simulating(like.device):
-            simulator = self._simulator(like)
-            draw = simulator.draw(count, seed, self._links, spread=self._links is None)
-        return DrawnScene(simulator, draw, self.sounding)
 
     def _simulator(self, like: Tensor) -> Simulator:
         key = like.device, "double" if like.dtype == torch.float64 else "single", self.held_back

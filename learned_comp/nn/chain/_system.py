@@ -1,5 +1,6 @@
 """The chain that trains, validates and is scored."""
 
+import contextlib
 import copy
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
@@ -69,6 +70,7 @@ class System(nn.Module):
         self._connected: tuple[Any, ...] = ()
         self._limiters: dict[tuple[Any, ...], Limiter] = {}
         self._table: tuple[Mapper, ...] = ()  # in a tuple, so that its weights are not counted twice
+        self._air: tuple[Air, ...] = ()  # likewise
         for name, part in zip(ROLES, (transmitter, propagation, receiver), strict=True):
             self.add_module(name, part)
         self.check()
@@ -83,8 +85,9 @@ class System(nn.Module):
     def around(cls, demapper: Demapper) -> "System":
         """Internal: a demapper with its mapper, on its channel."""
         mapper, task = demapper.mapper, demapper.mapper.task
-        air = Air(demapper.channel, task.nodes, mapper.uses, outputs=task.outputs, power=mapper.power)
-        return cls(task, TableTransmitter(mapper, air.setup), air, TableReceiver(demapper, air.setup))
+        propagation = Propagation(demapper.channel, task.nodes, mapper.uses, outputs=task.outputs, power=mapper.power)
+        setup = propagation.setup
+        return cls(task, TableTransmitter(mapper, setup), propagation, TableReceiver(demapper, setup))
 
     @eager
     @checked
@@ -97,8 +100,9 @@ class System(nn.Module):
         scene = self.sounded(self.propagation.draw(len(rows)) if scene is None else scene)
         if len(scene) != len(rows):
             raise InputError(f"the scene was drawn for {len(scene)} results, but the indices have {len(rows)}")
-        antennas = self.propagation(self.send(rows, scene.at_nodes), scene)
-        estimates = self._received(antennas, scene)
+        with self._hooks_of_air(rows):
+            antennas = self.propagation(self.send(rows, scene.at_nodes), scene)
+            estimates = self._received(antennas, scene)
         return estimates.reshape((*batch, *estimates.shape[1:]))
 
     @checked
@@ -137,6 +141,20 @@ class System(nn.Module):
         return self.receiver.demapper if isinstance(self.receiver, TableReceiver) else None
 
     @property
+    def air(self) -> Air | None:
+        """Internal: the layer around the product's propagation. Its hooks fire when the system runs."""
+        if (simulated := self.simulated) is None:
+            return None
+        self._air = self._air or (Air(simulated.channel, simulated.nodes, simulated.uses, outputs=simulated.outputs),)
+        self._air[0].propagation = simulated
+        return self._air[0]
+
+    def use_air(self, air: Air) -> None:
+        """Internal: its propagation and its hooks take the place of the present ones."""
+        self.propagation = air.propagation
+        self._air = (air,)
+
+    @property
     def simulated(self) -> Propagation | None:
         """Internal: the product's propagation, also inside one of the user's."""
         return _find(self.propagation, Propagation)
@@ -144,7 +162,7 @@ class System(nn.Module):
     @property
     def is_plain(self) -> bool:
         """Internal: whether the propagation does only what its channel says."""
-        return type(self.propagation) in (Propagation, Air)
+        return type(self.propagation) is Propagation
 
     def with_propagation(self, propagation: nn.Module) -> Self:
         """Internal: a system of the same kind, weights and hooks, that leaves this one as it is."""
@@ -197,8 +215,13 @@ class System(nn.Module):
 
     def _connect(self) -> None:
         """After a part was replaced, the product's ends follow the propagation, and its receiver the table."""
-        if self._state() == self._connected:
-            return
+        if self._state() != self._connected:
+            self._reconnect()
+        for end in self.transmitter, self.receiver:  # their gain is set for the links that the propagation takes
+            if isinstance(end, End) and self.simulated is not None and end.stage.training != self.simulated.training:
+                end.stage.train(self.simulated.training)
+
+    def _reconnect(self) -> None:
         if not callable(getattr(self.propagation, "draw", None)):
             raise InputError(f"propagation needs a method draw(count), which {type(self.propagation).__name__} lacks")
         simulated, mapper, demapper = self.simulated, self.mapper, self.demapper
@@ -216,6 +239,16 @@ class System(nn.Module):
         self._table = self._table if mapper is None else (mapper,)
         self._limiters = {}
         self._connected = self._state()
+
+    def _hooks_of_air(self, rows: Tensor) -> contextlib.AbstractContextManager[None]:
+        """They see symbols and features at the product's ends, and the signal and the antennas at the user's."""
+        if not self._air or self.simulated is None:
+            return contextlib.nullcontext()
+        setup, sender, listener = self.simulated.setup, self.transmitter, self.receiver
+        last = listener.stage if isinstance(listener, End) else self.propagation
+        if isinstance(sender, End):
+            return self._air[0].relaying(sender.stage, last, (*rows.shape, -1))
+        return self._air[0].relaying(self.propagation, last, (len(rows), setup.uses, setup.nodes, -1))
 
     def _sounding(self) -> Callable[[], Sounding]:
         table = _find(self.transmitter, TableTransmitter)
