@@ -42,7 +42,11 @@ class Problem:
     """One stream on the ideal channel that stands for the real one. `link.shared` is settled."""
 
     def __init__(self, task: Stream, law: Law, link: Link, seed: int) -> None:
-        self.task, self.law, self.link, self.seed, self.tables = task, law, link, seed, 1 if link.shared else task.nodes
+        self.task = task
+        self.law = law
+        self.link = link
+        self.seed = seed
+        self.tables = 1 if link.shared else task.nodes
         self.inputs = task.sample(max(512, min(2**14, 2**20 // task.nodes)), generator(seed, "tuning"))
         self.values = task.evaluate(self.inputs)
 

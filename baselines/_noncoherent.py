@@ -70,7 +70,10 @@ class _EnergyRisk:
     """In Rayleigh fading a use's energy, as a mean over R antennas, is Σ|x_k|² + N0 times a Gamma(R, 1 / R) draw."""
 
     def __init__(self, problem: Problem, known: AntennaArray) -> None:
-        rng, self.known, self.work, self.size = generator(problem.seed, "energies"), known, 0.0, 1.0
+        rng = generator(problem.seed, "energies")
+        self.known = known
+        self.work = 0.0
+        self.size = 1.0
         self.inputs = Inputs(problem.task, some_states(problem.task, True, TUNING_STATES, rng))
         self.sent, self.shares = self.inputs.tilted(DRAWS)
         self.draws = torch.tensor(rng.gamma(known.antennas, 1 / known.antennas, (DRAWS, problem.link.uses)))

@@ -1,9 +1,8 @@
-"""Speed against the first release
+"""Speed against the last release
 
-Whole commands, imports included, run back to back by commit 8c59b5d and by this code, whose compiled kernels are cached
-already. The small cases time `fit` alone. A run of the release that is marked > was stopped once it had taken a
-tenth more than the ratio aimed at, so its ratio is a lower bound. Memory is the peak of all processes together. The
-errors are those of the learned design's own decoder, both scored by this code.
+Whole commands, imports included, run back to back by commit 1e8dcaf and by this code. The compiled kernels of both are
+cached already. The small cases time `fit` alone. A ratio above 1 means that this code is faster. Memory is the peak of
+all processes together. The errors are those of the learned design's own decoder, both scored by this code.
 """
 
 import io
@@ -21,9 +20,8 @@ from typing import Any
 import harness
 from reference import SMALL
 
-RELEASE = "8c59b5d"
+RELEASE = "1e8dcaf"
 ROOT = Path(__file__).parents[1]
-MARGIN = 1.1
 COMMAND = "import sys; from learned_comp.train import main; sys.exit(main())"
 FIT = """
 import json, sys, time
@@ -34,18 +32,17 @@ codebook = fit(experiment.task, experiment.channel, trainer={"enable_progress_ba
 print(time.perf_counter() - start)
 codebook.save(sys.argv[2])
 """
-CASES = {  # the arguments, and the ratio aimed at
-    "compare": ("compare", 3),
+CASES = {
+    "compare": "compare",
     "compare, sum, q=16, 2 uses": (
-        "compare gaussian --task.function sum --task.levels 16 --link.uses 2 --channel.snr_db 10",
-        8,
+        "compare gaussian --task.function sum --task.levels 16 --link.uses 2 --channel.snr_db 10"
     ),
-    "compare mimo": ("compare mimo", 4),
-    "compare ofdm": ("compare ofdm", 4),
-    "train, median, K=8, 4 uses": ("train gaussian --task.function median --task.nodes 8 --link.uses 4", 13),
-    "train, sum, K=10,000, q=16": ("train gaussian --task.function sum --task.nodes 10000 --task.levels 16", 7),
-    "train, sum, q=256": ("train gaussian --task.function sum --task.levels 256", 6),
-    "train, max, q=16": ("train gaussian --task.levels 16", 6),
+    "compare mimo": "compare mimo",
+    "compare ofdm": "compare ofdm",
+    "train, median, K=8, 4 uses": "train gaussian --task.function median --task.nodes 8 --link.uses 4",
+    "train, sum, K=10,000, q=16": "train gaussian --task.function sum --task.nodes 10000 --task.levels 16",
+    "train, sum, q=256": "train gaussian --task.function sum --task.levels 256",
+    "train, max, q=16": "train gaussian --task.levels 16",
 }
 
 
@@ -71,13 +68,11 @@ def error_of(folder: Path) -> str:
 
 
 def command(name: str, scratch: Path, release: dict[str, str]) -> list[Any]:
-    text, aim = CASES[name]
     folders = [Path(tempfile.mkdtemp(dir=scratch)) for _ in range(2)]
-    line = [sys.executable, "-c", COMMAND, *text.split(), "--out"]
+    line = [sys.executable, "-c", COMMAND, *CASES[name].split(), "--out"]
     now = harness.watched([*line, str(folders[0])], scratch)
-    then = harness.watched([*line, str(folders[1])], scratch, release, MARGIN * aim * now.seconds)
-    more = "> " * then.stopped
-    times = [f"{more}{then.seconds:.0f}", f"{now.seconds:.1f}", f"{more}{then.seconds / now.seconds:.1f}"]
+    then = harness.watched([*line, str(folders[1])], scratch, release)
+    times = [f"{then.seconds:.1f}", f"{now.seconds:.1f}", then.seconds / now.seconds]
     return [name, *times, now.peak_gb, error_of(folders[1]), error_of(folders[0])]
 
 
@@ -95,7 +90,16 @@ def small_cases(scratch: Path, release: dict[str, str]) -> list[Any]:
     then, now = map(statistics.median, zip(*times, strict=True))
     ratio = statistics.median(then / now for then, now in times)
     change = f"{min(losses):+.2f} to {max(losses):+.2f}"
-    return ["fit, median of 16 small cases", f"{then:.0f}", f"{now:.1f}", f"{ratio:.1f}", max(peaks), "", change]
+    return ["fit, median of 16 small cases", f"{then:.1f}", f"{now:.1f}", ratio, max(peaks), "", change]
+
+
+def warm_up(folder: Path, environment: dict[str, str] | None) -> None:
+    """Compile the kernels and the modules, and fill the file cache."""
+    folder.mkdir()
+    for preset in ("gaussian", "poisson", "cauchy", "mimo"):
+        brief = ["design", preset, "--method", "learned", "--train.effort", "0.02", "--train.steps", "1"]
+        harness.watched([sys.executable, "-c", COMMAND, *brief, "--out", preset], folder, environment)
+    harness.watched([sys.executable, "-c", COMMAND, "compare", "--out", "baselines"], folder, environment)
 
 
 def main() -> None:
@@ -103,10 +107,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         release = unpack(scratch / "release")
-        for preset in ("gaussian", "poisson", "cauchy", "mimo"):  # compiles the kernels, and fills the file cache
-            warm = ["design", preset, "--method", "learned", "--train.effort", "0.02", "--train.steps", "1", "--out"]
-            harness.watched([sys.executable, "-c", COMMAND, *warm, f"warm-{preset}"], scratch)
-        harness.watched([sys.executable, "-c", COMMAND, "compare", "--out", "warm"], scratch)  # and the baselines'
+        warm_up(scratch / "warm-then", release)
+        warm_up(scratch / "warm-now", None)
         for case in [*CASES, "fit"]:
             rows.append(small_cases(scratch, release) if case == "fit" else command(case, scratch, release))
             print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)

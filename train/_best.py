@@ -15,8 +15,11 @@ class Best:
     state has less risk, and by more than it has lost in that term."""
 
     def __init__(self, layers: nn.Module, measure: Callable[[], float], penalty: Callable[[], float]) -> None:
-        self.layers, self.measure, self.penalty = layers, measure, penalty
-        self.risk, self.term = math.inf, math.inf
+        self.layers = layers
+        self.measure = measure
+        self.penalty = penalty
+        self.risk = math.inf
+        self.term = math.inf
         self.weights: Weights = {}
         self.history: list[list[float]] = []  # step, validation risk
         self._measured: tuple[Weights, float] | None = None

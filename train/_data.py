@@ -22,7 +22,10 @@ class Batches:
     """One epoch. It follows the trainer's step count, so a resumed run sees what an unbroken one would."""
 
     def __init__(self, task: Task, batch_size: int, seed: int, trainer: lightning.Trainer | None) -> None:
-        self.task, self.batch_size, self.seed, self.trainer = task, batch_size, seed, trainer
+        self.task = task
+        self.batch_size = batch_size
+        self.seed = seed
+        self.trainer = trainer
         self.per_step = trainer.accumulate_grad_batches if trainer else 1
 
     def __len__(self) -> int:
@@ -48,7 +51,10 @@ class HeldOut:
     """The same few batches every time, apart from training's and from those of any other `purpose`."""
 
     def __init__(self, task: Task, batch_size: int, seed: int, purpose: str) -> None:
-        self.task, self.batch_size, self.seed, self.purpose = task, batch_size, seed, purpose
+        self.task = task
+        self.batch_size = batch_size
+        self.seed = seed
+        self.purpose = purpose
 
     def __len__(self) -> int:
         return HELD_OUT
@@ -76,7 +82,9 @@ class InputData(lightning.LightningDataModule):
     def __init__(self, task: Task, batch_size: int = _USUAL, seed: int = 0) -> None:
         super().__init__()
         check_count("batch_size", batch_size, 1, 2**24)
-        self.task, self.batch_size, self.seed = task, batch_size, seed
+        self.task = task
+        self.batch_size = batch_size
+        self.seed = seed
 
     def train_dataloader(self) -> Batches:
         return Batches(self.task, self._size(), self.seed, self.trainer)

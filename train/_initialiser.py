@@ -35,7 +35,8 @@ class Initialiser:
     """`starts` join the search. `found` lists (round, the best risk or inverse margin) at each improvement."""
 
     def __init__(self, experiment: Experiment, starts: list[Codebook]) -> None:
-        self.experiment, self.starts = experiment, starts
+        self.experiment = experiment
+        self.starts = starts
         self.rounds = 0
         self.found: list[list[float]] = []
         self._pools: list[dict[str, Any]] | None = None  # as `TableSearch.state` gives them
@@ -90,7 +91,9 @@ class Initialiser:
     def restore(self, state: dict[str, Any]) -> None:
         """The learning-rate finder goes back to before the search, which would only find the same table again."""
         if state["rounds"] or not self.finished:
-            self.rounds, self.found, self._pools = state["rounds"], list(state["found"]), state["pools"]
+            self.rounds = state["rounds"]
+            self.found = list(state["found"])
+            self._pools = state["pools"]
             self._tables = None
 
     def _search(self, effort: float) -> TableSearch:
@@ -108,7 +111,8 @@ class Initialiser:
             states: list[Any] = [None] * trainer.world_size
             torch.distributed.all_gather_object(states, search.state())
             search.restore(*states)
-        self.rounds, self._pools = max(1, self.rounds, int(search.progress * ROUNDS)), search.state()
+        self.rounds = max(1, self.rounds, int(search.progress * ROUNDS))
+        self._pools = search.state()
         self._tables = search.tables()
         best = math.exp(min(search.score(), 700))
         if not self.found or best < self.found[-1][1]:

@@ -119,7 +119,8 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
 
     @learning_rate.setter
     def learning_rate(self, rate: float) -> None:
-        self._run.recipe.rate, self._run.recipe.rate_was_set = rate, True
+        self._run.recipe.rate = rate
+        self._run.recipe.rate_was_set = True
 
     def forward(self, indices: Tensor) -> Tensor:
         """Estimates of f [B] or [B, outputs] for level indices [B, K] or [B, outputs, K], through a fresh draw."""

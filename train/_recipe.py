@@ -11,7 +11,11 @@ from learned_comp._base import InputError, brief
 from learned_comp.experiment import Parts, Training
 from learned_comp.nn import OwnDecoder, System
 
-PLAIN_STEPS = 3000
+PLAIN_STEPS, PLAIN_RATE = 3000, 1e-2  # for a receiver that starts from nothing
+USUAL_STEPS, USUAL_RATE = 1500, 3e-3
+TABLE_STEPS, TABLE_RATE = 200, 1e-3  # where only the table can gain
+SETTLING_RATE, SETTLING_SYMBOLS = 1e-4, 10**5  # steps times nodes
+ENCODER_RATE = 3e-4  # the most for a table that is a user's network
 SETTLING = 50  # steps for a receiver that starts as the Bayes decoder
 NO_ERRORS = 1e-7
 WARM_UP = 20  # steps
@@ -28,15 +32,16 @@ class Recipe:
         # The product's decoder starts as well as it says only on the channel that it was made for.
         as_made = system.is_plain and system.demapper and system.demapper.channel == system.propagation.channel
         if decoder is None or plain:
-            steps, rate = PLAIN_STEPS, 1e-2
+            steps, rate = PLAIN_STEPS, PLAIN_RATE
         elif as_made and decoder.exact and parts.loss is None:  # the search left nothing to learn
-            steps, rate = (1500 if own else min(SETTLING, 10**5 // system.task.nodes)), 1e-4
+            steps, rate = (USUAL_STEPS if own else min(SETTLING, SETTLING_SYMBOLS // system.task.nodes)), SETTLING_RATE
         elif as_made and decoder.optimal and not own:  # only the table can still gain, from draws that are new
-            steps, rate = 200, 1e-3
+            steps, rate = TABLE_STEPS, TABLE_RATE
         else:
-            steps, rate = 1500, 3e-3
+            steps, rate = USUAL_STEPS, USUAL_RATE
         # The table starts well. An untrained decoder must not drag it far, and a network's weights move it together.
-        self.table_share = min(1.0, (3e-3 if parts.encoder is None else 3e-4) / (3 if plain else 1) / rate)
+        highest = (USUAL_RATE if parts.encoder is None else ENCODER_RATE) / (3 if plain else 1)
+        self.table_share = min(1.0, highest / rate)
         self.steps = steps if settings.steps is None else settings.steps
         self.rate = rate if settings.learning_rate is None else settings.learning_rate
         self.rate_was_set = False  # after the start, by the learning-rate finder for one

@@ -41,6 +41,9 @@ from learned_comp.train.storage._stored import Absent, fixed_state, law_state
 
 LINK_SETS = 64  # batches of fading that training draws from
 WORSE = 10.0  # a validation risk this many times the best, and worse than guessing, is divergence
+GUESSING = 1.5  # a risk that is surely worse than a constant guess's
+LEAST_SCALE = 1e-6  # by which a risk is divided
+SHARED_SCALE = 0.03  # the share of the best risk in every point's scale, so that a batch without errors is not inflated
 
 
 class Run:
@@ -151,16 +154,16 @@ class Run:
         parts, size = self.declared.parts, min(abs(self.best.risk), 1.0)
         if parts.loss is not None:
             size = abs(self.best.risk) if math.isfinite(self.best.risk) else 1.0
-        scale: Any = max(size, 1e-6)
+        scale: Any = max(size, LEAST_SCALE)
         if self.experiment.train.range is not None:  # every point should count alike, however small its risk
-            scale = risk.detach().abs() + 0.03 * size + 1e-9
+            scale = risk.detach().abs() + SHARED_SCALE * size + 1e-9
         total = risk + scale * self.loss.penalty(self.system.mapper, self.initialiser.price)
         return total / scale if parts.optimizer is None else total
 
     def validate(self) -> None:
         before = self.best.risk
         risk = self.best.validate(self.done)
-        if not risk < (math.inf if self.declared.parts.loss else max(1.5, WORSE * before)):
+        if not risk < (math.inf if self.declared.parts.loss else max(GUESSING, WORSE * before)):
             self.diverge(f"the validation risk rose from {before:.3g} to {risk:.3g}")
 
     def diverge(self, sign: str) -> NoReturn:

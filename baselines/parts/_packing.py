@@ -31,7 +31,8 @@ class Packing:
         order = np.argsort(-losses, kind="stable")
         kept = order[np.unique(gaps[order].view(f"V{2 * gaps.shape[1]}")[:, 0], return_index=True)[1]]
         self.rows = (gaps[kept] / np.sqrt(losses[kept, None] / losses.max())).astype(np.float32)
-        self.unit, self.shape = float(losses.max()), shape
+        self.unit = float(losses.max())
+        self.shape = shape
         self.prior = prior if shape[0] > 1 else prior.mean(0, keepdims=True)
 
     def search(

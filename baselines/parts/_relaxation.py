@@ -21,14 +21,17 @@ class Relaxation:
     """
 
     def __init__(self, criterion: Pairs, prior: Array, link: Link, intensity: bool) -> None:
-        self.criterion, self.link, self.intensity = criterion, link, intensity
+        self.criterion = criterion
+        self.link = link
+        self.intensity = intensity
         self.size, q = criterion.counts.shape[1], prior.shape[1]
         tables = self.size // q
         self.priors = np.zeros((max(tables, len(prior)), tables, q))
         for node, row in enumerate(self.priors):
             row[node % tables] = prior[node % len(prior)]
         self.priors = self.priors.reshape(-1, self.size)
-        self._value, self.status = 0.0, "not solved"
+        self._value = 0.0
+        self.status = "not solved"
         start = torch.tensor(np.random.default_rng(0).normal(size=(self.size, 2)))
         self.pairs = criterion.worst(start, 8 * self.size)[0]
         self._unit = float(criterion.losses(self.pairs).max())
@@ -83,6 +86,7 @@ class Relaxation:
         if x.value is None or t.value is None:
             raise SolverFailure(f"Clarabel ended with status {problem.status}")
         if price is None:
-            self._value, self.status = float(t.value), problem.status
+            self._value = float(t.value)
+            self.status = problem.status
         values, vectors = np.linalg.eigh(x.value)
         return (vectors * np.sqrt(values.clip(0)))[:, ::-1].copy(), float(t.value) / self._unit

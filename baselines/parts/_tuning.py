@@ -23,7 +23,9 @@ class Tuner:
     """Shared tables are real [q, axes], in any scale. Symbols are centred unless they are `anchored` at zero."""
 
     def __init__(self, problem: Problem, risk: Scorer, anchored: bool = False) -> None:
-        self.problem, self.risk, self.anchored = problem, risk, anchored or problem.law.intensity
+        self.problem = problem
+        self.risk = risk
+        self.anchored = anchored or problem.law.intensity
         self._prior = torch.tensor(problem.task.prior.mean(0))
 
     def spent(self, share: float = 1.0) -> bool:

@@ -44,7 +44,11 @@ class Tabulated(Variate):
     """`logs` is the log density at the axis's nodes, and `spread` a robust standard deviation."""
 
     def __init__(self, law: Distribution, axis: Axis, logs: Array, spread: float, exact: bool) -> None:
-        self.law, self.axis, self.spread, self.exact, self.centre = law, axis, spread, exact, axis.centre
+        self.law = law
+        self.axis = axis
+        self.spread = spread
+        self.exact = exact
+        self.centre = axis.centre
         nodes = axis.nodes
         self.masses = np.exp(logs) * np.gradient(nodes)
         self.distances = _distances(nodes, logs, GAPS * spread)

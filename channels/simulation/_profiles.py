@@ -21,7 +21,10 @@ class Profile:
     """
 
     def __init__(self, fading: FadingKeys, nodes: int, device: str, snapshots: bool = False) -> None:
-        self.fading, self.nodes, self.device, self.snapshots = fading, nodes, device, snapshots
+        self.fading = fading
+        self.nodes = nodes
+        self.device = device
+        self.snapshots = snapshots
         self.family, _, letter = fading.model.partition("-")
         self._on: dict[str, Any] = {"precision": "single", "device": device}
         self._moving = {"min_speed": fading.speed, "max_speed": fading.speed}

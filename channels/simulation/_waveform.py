@@ -21,8 +21,11 @@ class Waveform:
     fraction. No interpolating filter is needed, whose taps would use up the cyclic prefix."""
 
     def __init__(self, fading: FadingKeys, errors: Impairments, grid: Any, device: str, precision: str) -> None:
-        self.errors, self.grid, self.antennas = errors, grid, fading.tx_antennas
-        self.size, self.length = fading.subcarriers, fading.subcarriers + fading.cyclic_prefix
+        self.errors = errors
+        self.grid = grid
+        self.antennas = fading.tx_antennas
+        self.size = fading.subcarriers
+        self.length = fading.subcarriers + fading.cyclic_prefix
         self._tones = (torch.arange(self.size, device=device) - self.size // 2) / self.size  # in turns a sample
         on = {"precision": precision, "device": device}
         self._modulate = phy.ofdm.OFDMModulator(fading.cyclic_prefix, **on)

@@ -54,7 +54,8 @@ class Workers:
     """
 
     def __init__(self, job: Callable[[Any], Any], shared: Sequence[object] = ()) -> None:
-        self.job, self.shared = job, shared
+        self.job = job
+        self.shared = shared
         self._pool: ProcessPoolExecutor | None = None
         self._others: set[Any] = set()
 

@@ -39,7 +39,8 @@ class Traced:
     __array_ufunc__ = None  # NumPy then leaves `array * traced` to this class
 
     def __init__(self, steps: list[Step], register: int) -> None:
-        self.steps, self.register = steps, register
+        self.steps = steps
+        self.register = register
 
     def record(self, op: str, inputs: Sequence[Traced], data: Array | None = None) -> Traced:
         self.steps.append(Step(op, tuple(value.register for value in inputs), data))

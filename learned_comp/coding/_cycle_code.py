@@ -17,7 +17,9 @@ FLOOR = 1e-6  # of a message, above the rounding errors of a transform in single
 
 class CycleCode:
     def __init__(self, prime: int, message: int, checks: int, rng: np.random.Generator) -> None:
-        self.prime, self.message, self.checks = prime, message, checks
+        self.prime = prime
+        self.message = message
+        self.checks = checks
         ring = np.arange(checks)
         # [symbol, 2]: its two checks, and its factor in each. Parity i enters check i, and check i + 1 negated.
         self.corners = np.concatenate([_chords(message, checks, rng), np.stack([ring, (ring + 1) % checks], 1)])

@@ -39,7 +39,8 @@ class Study:
             task: [SumCode(task, settings.frame, uses, seed=settings.seed) for uses in FIXED_USES] for task in tasks
         }
         cases = [(task, Gaussian(snr_db)) for task in tasks for snr_db in sorted(set(settings.snrs_db))]
-        self.settings, self.rows = settings, list[Row]()
+        self.settings = settings
+        self.rows = list[Row]()
         with stage("sending frames") as shown:
             for number, rows in enumerate(in_parallel(lambda case: self._point(codes[case[0]], case[1]), cases)):
                 self.rows += rows

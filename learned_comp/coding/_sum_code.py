@@ -59,7 +59,9 @@ class SumCode:
         check_count("seed", seed, 0, 2**63)
         if task.outputs > 1:
             raise InputError("a SumCode carries one output")
-        self.task, self.frame, self.seed = task, int(frame), int(seed)
+        self.task = task
+        self.frame = int(frame)
+        self.seed = int(seed)
         self._form = whole_sum(task.streams[0], phi)
         self.prime, sealing = prime_and_seal(len(self._form.psi) - 1)
         self.length = math.ceil(frame * float(uses) - 1e-9)  # the channel uses of a first transmission

@@ -34,7 +34,9 @@ class Listed:
     bound, or to its error without noise, or evenly, or by its own probability."""
 
     def __init__(self, task: Stream, states: States, points_of: Points, intensity: bool) -> None:
-        self.task, self.states, q = task, states, len(task.levels)
+        self.task = task
+        self.states = states
+        q = len(task.levels)
         columns = np.tile(np.arange(states.counts.shape[1]) % q, len(states))
         self.inputs = np.repeat(columns, states.counts.ravel().astype(int)).reshape(len(states), -1)
         self.points = points_of(self.inputs)
@@ -48,7 +50,8 @@ class Listed:
             gaps[torch.tensor(np.isclose(states.values[block, None], means, 1e-9, 0))] = torch.inf
             nearest.append(gaps.topk(min(NEIGHBOURS, len(distinct)), largest=False).indices.numpy())
         numbers = np.concatenate(nearest)
-        self.distinct, self.neighbours = distinct, numbers
+        self.distinct = distinct
+        self.neighbours = numbers
         self.costs = np.square(states.values[:, None] - means[numbers])
 
     def sampler(self, law: Law, noiseless: Callable[[Array], Array]) -> Callable[[int, np.random.Generator], Tilted]:
@@ -80,7 +83,8 @@ class Unlisted:
     or two can make."""
 
     def __init__(self, task: Stream, table: Array, points_of: Points) -> None:
-        self.task, self.points_of = task, points_of
+        self.task = task
+        self.points_of = points_of
         # Clusters of sixteen inputs that differ in a node or two hold the short steps.
         points = torch.tensor(hard_states(task, len(table) == 1, 1024)[0].points(table))
         gaps = torch.cdist(points, points)

@@ -51,7 +51,8 @@ class OverTheAirFedAvg(FedAvg):
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        self._aggregator, self._seed = Aggregator(codebook, channel, clip, scale, groups, norm, noise), seed
+        self._aggregator = Aggregator(codebook, channel, clip, scale, groups, norm, noise)
+        self._seed = seed
         self._sent: Model = {}
         self._settled = False  # whether a round has shown which arrays the clients answer with
         self.resource_elements = 0  # of all rounds so far

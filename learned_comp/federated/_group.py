@@ -28,8 +28,11 @@ class Group:
     def __init__(
         self, link: Uplink, weights: Array, size: int, clip: float | None, scale: float | None, norm: float | None
     ) -> None:
-        self.link, self.size = link, size
-        self.clip, self.scale, self.norm = clip, scale, norm
+        self.link = link
+        self.size = size
+        self.clip = clip
+        self.scale = scale
+        self.norm = norm
         relative = weights / weights.max()  # their sum might overflow
         self.weights = relative / relative.mean()
         self.side_information = 0

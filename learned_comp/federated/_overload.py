@@ -20,7 +20,8 @@ def energies(features: Array, layout: Layout) -> Array:
     """Of each result's received sums, [N]."""
     if layout.front_end == Front.MEDIUM:
         return np.square(features).sum(1)
-    return np.square([received_sum(features, layout, stream) for stream in range(layout.streams)]).sum((0, 2))
+    sums = (received_sum(features, layout, stream) for stream in range(layout.streams))
+    return np.sum([np.einsum("na,na->n", each, each) for each in sums], 0)
 
 
 def energy_limits(system: System, codebook: Codebook, filled: dict[int, int]) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base import Array, InputError, derive_seed
+from learned_comp._base import Array, InputError, derive_seed, one_thread
 from learned_comp.channels import Channel
 from learned_comp.codebook import Codebook
 from learned_comp.evaluation import decide, radiated
@@ -53,7 +53,8 @@ class Uplink:
         self.amplitudes = np.array([amplitudes.get(node, 1.0) for node in range(task.nodes)])
         self.filled = self._stand_ins([node for node in range(task.nodes) if node not in amplitudes])
         self.system = route.system(self.amplitudes, paired)
-        self.simulator, self.layout = route.propagation.simulator, route.propagation.setup.layout
+        self.simulator = route.propagation.simulator
+        self.layout = route.propagation.setup.layout
         self.table = None if paired else route.decision_table(size)
         self.chunk = self.simulator.chunk * task.outputs  # coordinates in flight, which bounds the memory
         sent = radiated(codebook, channel).tables
@@ -68,6 +69,7 @@ class Uplink:
     def overloaded(self) -> bool:
         return _overload.is_overloaded(self.above, self.results, self.simulator.group)
 
+    @one_thread()
     def carry(self, tensors: list[Tensor], low: float, high: float) -> Tensor:
         """The mean or the vote of the present nodes' tensors, with [low, high] laid over the levels."""
         flat, centre, reach = [tensor.reshape(-1) for tensor in tensors], low / 2 + high / 2, high / 2 - low / 2
@@ -146,4 +148,4 @@ class Uplink:
     def _count(self, features: Array) -> None:
         self._check_finite(features)
         self.results += len(features)
-        self.above += (_overload.energies(features, self.layout)[:, None] > self.limits).sum(0)
+        self.above += (_overload.energies(features, self.layout) > self.limits[:, None]).sum(1)

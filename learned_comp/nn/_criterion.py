@@ -63,7 +63,10 @@ class Criterion(nn.Module):
         check_number("slack", slack, 0)
         check_number("sharpness", sharpness, 1e-3, 1e6)
         check_count("inputs", inputs, 32, ALL_PAIRS)
-        self.task, self.channel, self.sharpness, self.inputs = task, channel, sharpness, inputs
+        self.task = task
+        self.channel = channel
+        self.sharpness = sharpness
+        self.inputs = inputs
         self.distance = distance
         noise = equivalent(channel, task)
         self._slack = slack * hidden_gap(noise if distance == "channel" else None, noise) + 1e-300

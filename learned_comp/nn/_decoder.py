@@ -40,7 +40,10 @@ class StreamDecoder(nn.Module):
     ) -> None:
         """`counted` is the column with the share of active nodes, and `span` the range of operating points."""
         super().__init__()
-        self.head, self.readout, self.counted, self.span = head, readout, counted, span
+        self.head = head
+        self.readout = readout
+        self.counted = counted
+        self.span = span
         targets = np.zeros((1, 1))
         if states is not None and readout.classifies:
             targets = np.eye(readout.width)[readout.stream.place(states.values)]
@@ -93,7 +96,8 @@ class StreamDecoder(nn.Module):
         wanted = torch.tensor((true - self.readout.mean) / self.readout.scale) - answer[:, 0]
         ridge = (1e-7 + 1e-3 * wanted.square().mean()) * len(design) * torch.eye(design.shape[1])
         solution = torch.linalg.solve(design.T @ design + ridge, design.T @ wanted).to(x.dtype).to(x.device)
-        self.last.weight[0], self.last.bias[0] = solution[:-1], solution[-1]
+        self.last.weight[0] = solution[:-1]
+        self.last.bias[0] = solution[-1]
 
 
 class StructuredDecoder(Decoding):
@@ -103,7 +107,8 @@ class StructuredDecoder(Decoding):
         self, mapper: Mapper, channel: Channel, hidden: int, span: tuple[float, ...] | None, free: bool, seed: int
     ) -> None:
         super().__init__()
-        self.channel, self.span = channel, span
+        self.channel = channel
+        self.span = span
         self.layout = layout = layout_of(channel, mapper.task, mapper.uses)
         self.each: list[StreamDecoder] = []
         for index, stream in enumerate(mapper.task.streams):

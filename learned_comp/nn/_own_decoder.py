@@ -26,7 +26,8 @@ class OwnDecoder(Decoding):
     def __init__(self, module: nn.Module, mapper: Mapper, channel: Channel, free: bool) -> None:
         super().__init__()
         check_kind("decoder", module, nn.Module)
-        self.module, self.channel = module, channel
+        self.module = module
+        self.channel = channel
         self.layout = layout_of(channel, mapper.task, mapper.uses)
         self.readouts = readouts_for(mapper.task, free)
         like = first_tensor(module)

@@ -37,7 +37,8 @@ class OwnTable(Table):
     def __init__(self, encoder: nn.Module, task: Task, link: Link, intensity: bool) -> None:
         super().__init__()
         check_kind("encoder", encoder, nn.Module)
-        self.encoder, self.rule = encoder, (task.prior, link.power, intensity)
+        self.encoder = encoder
+        self.rule = (task.prior, link.power, intensity)
         self.sizes = (task.nodes,) if task.outputs == 1 else (task.outputs, task.nodes)
         self.axes, q = link.uses * (1 if intensity else 2), len(task.levels)
         like = first_tensor(encoder)

@@ -26,9 +26,11 @@ class Quantiser(nn.Module):
         super().__init__()
         check_kind("design", design, Task, Codebook)
         if isinstance(design, Codebook):
-            self.levels, self.fitted = design.task.levels, design.quantiser
+            self.levels = design.task.levels
+            self.fitted = design.quantiser
         else:
-            self.levels, self.fitted = design.levels, design.readings.quantiser if design.readings else None
+            self.levels = design.levels
+            self.fitted = design.readings.quantiser if design.readings else None
         cells, self._order = cells_of(self.levels, self.fitted)
         self._edges = cells.edges
         self._gaps = np.gradient(cells.levels)[np.argsort(self._order)]  # around each level

@@ -25,8 +25,11 @@ class Readout:
     """
 
     def __init__(self, stream: Stream, classifies: bool, rounds: bool, clips: bool = True) -> None:
-        self.stream, self.classifies, self.clips = stream, classifies, clips
-        self.mean, self.scale = stream.statistics.mean, math.sqrt(stream.statistics.variance)
+        self.stream = stream
+        self.classifies = classifies
+        self.clips = clips
+        self.mean = stream.statistics.mean
+        self.scale = math.sqrt(stream.statistics.variance)
         self.values = stream.values if classifies or rounds else None
         self.width = 1
         if classifies and self.values is not None:

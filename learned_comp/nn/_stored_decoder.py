@@ -30,7 +30,9 @@ class StoredDecoder(Decoding):
 
     def __init__(self, codebook: Codebook, channel: Channel, hidden: int) -> None:
         super().__init__()
-        self.decoder, self.channel, self.readouts = codebook.decoder, channel, []
+        self.decoder = codebook.decoder
+        self.channel = channel
+        self.readouts = []
         self.given = layout_of(channel, codebook.task, codebook.uses)
         width = self.decoder.adapt(np.ones((1, self.given.width)), self.given).shape[1]
         self.register_buffer("centre", torch.zeros(width))

@@ -22,7 +22,10 @@ class PowerLimit:
     """
 
     def __init__(self, prior: Array, power: str, intensity: bool, back_off: bool = False) -> None:
-        self.prior, self.power, self.intensity, self.back_off = prior, power, intensity, back_off
+        self.prior = prior
+        self.power = power
+        self.intensity = intensity
+        self.back_off = back_off
 
     def __call__(self, raw: Tensor) -> Tensor:
         norm = self._norm(raw)

@@ -29,7 +29,9 @@ class Stream(Source):
         rows: Array | None,
     ) -> None:
         super().__init__(nodes, levels, prior, rows, resolve(spec, nodes, levels, weights))
-        self.spec, self.loss, self.weights = spec, loss, weights
+        self.spec = spec
+        self.loss = loss
+        self.weights = weights
         self._states: dict[bool, States | None] = {}
         if self.function.on_indices is not None:
             self._check()

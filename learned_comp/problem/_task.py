@@ -55,7 +55,9 @@ class Task:
         check_count("task.outputs", outputs, 1, MAX_OUTPUTS)
         if readings is not None:
             check_kind("readings", readings, Readings)
-        self.nodes, self.outputs, self.readings = int(nodes), int(outputs), readings
+        self.nodes = int(nodes)
+        self.outputs = int(outputs)
+        self.readings = readings
         self.levels = _levels(levels)
         if readings is not None:
             self.levels, prior = self._from_readings(readings, prior)

@@ -30,7 +30,8 @@ WORDS = ' class="words"'  # for a cell that is longer than a value with its inte
 
 class Page:
     def __init__(self, folder: Path, title: str, finding: str) -> None:
-        self.folder, self.title = folder, escape(title)
+        self.folder = folder
+        self.title = escape(title)
         self.parts = [f"<h1>{self.title}</h1>", f'<p class="finding">{escape(finding)}</p>']
         self.figures: list[tuple[int, str, Callable[[], Figure], str]] = []  # each with its place among the parts
 

@@ -44,7 +44,9 @@ class Pairs:
     """The pairs among a set of states. `task` supplies L and `law` supplies D; None means squared differences."""
 
     def __init__(self, states: States, task: Stream | None, law: Law | None, medium: Medium | None = None) -> None:
-        self.states, self.task, self.law = states, task, law
+        self.states = states
+        self.task = task
+        self.law = law
         self.induced = Induced(states, medium)
         self.counts = self.induced.counts
         self._kept: dict[int, Tensor] = {}

@@ -34,7 +34,9 @@ class BlindPairs(Pairs):
 
     def __init__(self, states: States, task: Stream, layout: Layout, combiner: AntennaArray) -> None:
         super().__init__(states, task, None)
-        self.layout, self.combiner, self.kernels = layout, combiner, None
+        self.layout = layout
+        self.combiner = combiner
+        self.kernels = None
 
     def points(self, table: Tensor) -> Tensor:
         symbols = table.unflatten(2, (-1, 2)) / self.layout.streams**0.5
@@ -62,7 +64,9 @@ class SeparatedPairs(Pairs):
     def __init__(self, task: Stream, tables: int, layout: Layout, combiner: AntennaArray) -> None:
         size = tables * len(task.levels)
         super().__init__(States(np.eye(size), np.full(size, 1 / size), np.arange(size, dtype=float)), task, None)
-        self.n0, self.antennas, self.kernels = combiner.n0 * layout.streams, combiner.antennas, None
+        self.n0 = combiner.n0 * layout.streams
+        self.antennas = combiner.antennas
+        self.kernels = None
         self._losses = np.zeros((size, size))
         q, nodes = len(task.levels), task.nodes
         inputs = np.concatenate(

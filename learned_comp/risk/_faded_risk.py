@@ -24,7 +24,9 @@ class FadedRisk:
     """
 
     def __init__(self, task: Stream, layout: Layout, combiner: AntennaArray, shared: bool, seed: int) -> None:
-        self.layout, self.combiner, self.seed = layout, combiner, seed
+        self.layout = layout
+        self.combiner = combiner
+        self.seed = seed
         self.inputs = Inputs(task, some_states(task, shared, STATES, generator(seed, "risk")))
         self.work, self.size = 0.0, SHARE * float(np.clip(len(self.inputs.g) / 330, 0.2, 1.5))
         self._draws: dict[int, tuple[Any, ...]] = {}

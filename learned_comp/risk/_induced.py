@@ -33,7 +33,8 @@ class Induced:
     """Tables [T, q, axes] to points [P, F]: the sum of the states' symbols, or what a medium makes of them."""
 
     def __init__(self, states: States, medium: Medium | None = None) -> None:
-        self.medium, self.counts = medium, torch.tensor(states.counts)
+        self.medium = medium
+        self.counts = torch.tensor(states.counts)
         if medium is not None:
             columns = np.tile(np.arange(states.counts.shape[1]), len(states))
             self.sent = torch.tensor(np.repeat(columns, states.counts.ravel().astype(int)).reshape(len(states), -1))

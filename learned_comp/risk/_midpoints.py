@@ -20,10 +20,12 @@ class Midpoints:
     """For points with probabilities `weights` and standardised values `g`."""
 
     def __init__(self, weights: Array, g: Array) -> None:
-        self.g, self.log_weights = g.astype(np.float32), np.log(weights)
+        self.g = g.astype(np.float32)
+        self.log_weights = np.log(weights)
         first, second = np.triu_indices(len(g), 1)
         differ = g[first] != g[second]
-        self.first, self.second = first[differ], second[differ]
+        self.first = first[differ]
+        self.second = second[differ]
         halves = (self.log_weights[self.first] + self.log_weights[self.second]) / 2
         self._log_costs = 2 * np.log(np.abs(g[self.first] - g[self.second])) + halves
         self.work = 0.0  # of the last call

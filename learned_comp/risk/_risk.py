@@ -108,7 +108,10 @@ class Risk:
     """
 
     def __init__(self, task: Stream, law: Law, shared: bool, seed: int = 0, medium: Medium | None = None) -> None:
-        self.task, self.law, self.seed, self.work = task, law, seed, 0.0
+        self.task = task
+        self.law = law
+        self.seed = seed
+        self.work = 0.0
         self.medium, shared = medium, by_histogram(shared, medium)
         states = task.states(shared)
         self.listed = states is not None and len(states) <= LISTED

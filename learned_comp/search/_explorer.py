@@ -66,7 +66,11 @@ class LocalMinimum(NamedTuple):
 
 class Explorer:
     def __init__(self, task: Stream, goal: Goal, limit: PowerLimit, shape: tuple[int, int, int], budget: float) -> None:
-        self.task, self.goal, self.limit, self.shape, self.budget = task, goal, limit, shape, budget
+        self.task = task
+        self.goal = goal
+        self.limit = limit
+        self.shape = shape
+        self.budget = budget
         stand_ins = _starts.stand_ins(task) if goal.ties else np.arange(shape[1])
         self.kept, self.spread = np.unique(stand_ins, return_inverse=True)
 

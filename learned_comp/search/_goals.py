@@ -56,12 +56,18 @@ class RiskGoal:
         explorer: Scorer | None = None,
         rigid: str | None = None,
     ) -> None:
-        self.risks, self.criterion, self.weight, self.slack, self.explorer = risks, criterion, weight, slack, explorer
+        self.risks = risks
+        self.criterion = criterion
+        self.weight = weight
+        self.slack = slack
+        self.explorer = explorer
         self.tables = min(risks)
         self.budget = BUDGET * (1.5 if rigid else max(risk.size for risk in risks.values()))
         few = all(isinstance(risk, Risk) and len(risk.inputs.g) <= FEW_STATES for risk in risks.values())
         self.extension = EXTENSION if few else 1.0
-        self.floor, self.anneals, self.rigid = NOTHING_LEFT, True, rigid
+        self.floor = NOTHING_LEFT
+        self.anneals = True
+        self.rigid = rigid
         self.ties = all(isinstance(risk, Risk) and risk.folded for risk in risks.values())
         self._pair_work = 0.0
 
@@ -106,7 +112,8 @@ class MarginGoal:
     def __init__(
         self, task: Stream, tables: int, power: str, law: Law | None, intensity: bool, seed: int, medium: Medium | None
     ) -> None:
-        self.tables, self.linear = tables, medium is None
+        self.tables = tables
+        self.linear = medium is None
         shared = by_histogram(tables == 1, medium)
         states, _ = hard_states(task, shared, 2000, seed)
         whole = task.states(shared)
@@ -119,7 +126,10 @@ class MarginGoal:
         self.solver = MaxMin(exact, task.prior, power, intensity)
         self.budget = BUDGET * float(np.clip(len(states) / 330, 0.2, 4)) / 2
         self.extension = 1.0
-        self.floor, self.anneals, self.rigid, self.ties = -math.inf, False, None, False
+        self.floor = -math.inf
+        self.anneals = False
+        self.rigid = None
+        self.ties = False
         self._pair_work = 0.0
 
     @property

@@ -20,7 +20,10 @@ class MaxMin:
     """Tables are real [T, q, axes]. `work` counts what has been spent, in the units of `Risk.work`."""
 
     def __init__(self, criterion: Pairs, prior: Array, power: str, intensity: bool) -> None:
-        self.criterion, self.prior, self.power, self.intensity = criterion, prior, power, intensity
+        self.criterion = criterion
+        self.prior = prior
+        self.power = power
+        self.intensity = intensity
         self.work = 0.0
         self._settings = clarabel.DefaultSettings()
         self._settings.verbose = False

@@ -111,7 +111,10 @@ class _Averaged:
     """The geometric mean of a risk over operating points, given as shifts in dB."""
 
     def __init__(self, risk: Scorer, shifts: list[float]) -> None:
-        self.risk, self.shifts, self.size, self.work = risk, shifts, risk.size * len(shifts) / 2, 0.0
+        self.risk = risk
+        self.shifts = shifts
+        self.size = risk.size * len(shifts) / 2
+        self.work = 0.0
 
     def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
         each = [self.risk.with_gradient(table, resolution, shift_db + shift) for shift in self.shifts]
@@ -127,7 +130,8 @@ class _OneNode:
         effects = main_effects(task, 1)[0]
         effects = effects + 0.1 * np.argsort(np.argsort(effects)) / len(effects)  # no two levels may merge
         self.risk = Risk(Task("sum", 1, effects, task.prior.mean(0)).streams[0], law, True, seed)
-        self.size, self.work = 0.1, 0.0
+        self.size = 0.1
+        self.work = 0.0
 
     def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
         risks, gradients = zip(

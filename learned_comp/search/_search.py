@@ -62,7 +62,8 @@ class Standing:
         for found in candidates:
             lead = self.pool[0].score - found.score if self.pool else math.inf
             if lead > SAME:
-                self.found_at, self.confirmations = self.spent, 0
+                self.found_at = self.spent
+                self.confirmations = 0
             self.confirmations += lead > -SAME and found.origin != "perturbed"
             ranked, self.pool = sorted([*self.pool, found], key=lambda entry: entry.score), []
             for entry in ranked:

@@ -54,8 +54,13 @@ class TableSearch:
         baselines: Sequence[Start] = (),
         starts: Sequence[Start] = (),
     ) -> None:
-        self.task, self.channel, self.link, self.objective, self.seed = task, channel, link, objective, seed
-        self.effort, self.starts = effort, {"baseline": baselines, "start": starts}
+        self.task = task
+        self.channel = channel
+        self.link = link
+        self.objective = objective
+        self.seed = seed
+        self.effort = effort
+        self.starts = {"baseline": baselines, "start": starts}
         self.shape = (table_count(link, task), len(task.levels), link.uses * (1 if channel.intensity else 2))
         limit = PowerLimit(task.prior, link.power, channel.intensity, back_off=channel.medium is not None)
         self.distinct = list(dict.fromkeys(task.streams))

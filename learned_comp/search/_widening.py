@@ -39,7 +39,10 @@ class Widener:
     """`hidden` is the distance below which the noise hides a gap anyway."""
 
     def __init__(self, explorer: Explorer, pairs: Pairs, hidden: float) -> None:
-        self.explorer, self.goal, self.pairs, self.hidden = explorer, explorer.goal, pairs, hidden
+        self.explorer = explorer
+        self.goal = explorer.goal
+        self.pairs = pairs
+        self.hidden = hidden
 
     def measured(self, table: Array, price: float = 0.0) -> Widened:
         table = np.array(np.broadcast_to(table, self.explorer.shape))

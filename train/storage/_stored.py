@@ -109,7 +109,8 @@ class Absent:
     """Stands for a loss, optimizer or scheduler that a checkpoint was made with, but that was not given again."""
 
     def __init__(self, name: str, described: str) -> None:
-        self.name, self.__name__ = name, described[1:-1]
+        self.name = name
+        self.__name__ = described[1:-1]
 
     def __call__(self, *arguments: Any) -> NoReturn:
         raise InputError(f"the checkpoint was made with your own {self.name}; pass it to load_from_checkpoint")

@@ -66,7 +66,8 @@ class ThresholdRound(HoldsSystem, lightning.LightningModule):
         demapper.calibrate()
         mapper.requires_grad_(not demapper.decoder.gridded)
         self.system = System.around(demapper)
-        self.centre, self.spread = rows.rows.mean(), rows.rows.std()
+        self.centre = rows.rows.mean()
+        self.spread = rows.rows.std()
         self.edges = nn.Parameter(self._standardised(design.quantiser.edges), requires_grad=moving)
         for name, values in (
             ("standard", self._standardised(rows.blurred)),

@@ -20,7 +20,9 @@ class Cells:
     """`index` has the tensor's shape, and says which column of `register` holds each element."""
 
     def __init__(self, register: Traced, width: int, index: Tensor) -> None:
-        self.register, self.width, self.index = register, width, index
+        self.register = register
+        self.width = width
+        self.index = index
 
     @classmethod
     def in_order(cls, register: Traced, shape: Sequence[int]) -> Cells:

@@ -52,7 +52,10 @@ class GridHead(nn.Module):
 
     def __init__(self, task: Stream, layout: Layout, law: Law) -> None:
         super().__init__()
-        self.task, self.law, self.layout, self.size = task, law, layout, layout.axes
+        self.task = task
+        self.law = law
+        self.layout = layout
+        self.size = layout.axes
         self._table: Array | None = None
 
     def start(self, tables: Tensor) -> None:

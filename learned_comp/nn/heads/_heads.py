@@ -38,7 +38,8 @@ class Head(nn.Module):
 
     def __init__(self, states: States, layout: Layout, stream: int, knobs: int, medium: Medium | None = None) -> None:
         super().__init__()
-        self.layout, self.stream = layout, stream
+        self.layout = layout
+        self.stream = stream
         self.induced = Induced(states, medium)
         self.register_buffer(
             "log_weights", torch.tensor(np.log(states.weights), dtype=torch.get_default_dtype()), persistent=False
@@ -61,7 +62,10 @@ class DirectHead(Head):
     ) -> None:
         """`lift` takes the operating point to that of `law`, the equivalent channel."""
         super().__init__(states, layout, stream, 2, medium)
-        self.law, self.lift, self.complete, self.size = law, lift, complete, layout.block
+        self.law = law
+        self.lift = lift
+        self.complete = complete
+        self.size = layout.block
         self.offsets = nn.Parameter(torch.zeros(len(states), self.size))
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
@@ -95,7 +99,8 @@ class AggregateHead(Head):
 
     def __init__(self, states: States, layout: Layout, stream: int, combiner: AntennaArray) -> None:
         super().__init__(states, layout, stream, 6)
-        self.combiner, self.size = combiner, 6 * layout.uses
+        self.combiner = combiner
+        self.size = 6 * layout.uses
         self.offsets = nn.Parameter(torch.zeros(len(states), layout.uses, 3))
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
@@ -152,7 +157,8 @@ class SeparateHead(Head):
 
     def __init__(self, states: States, layout: Layout, stream: int, prior: Any) -> None:
         super().__init__(states, layout, stream, 2)
-        self.size, self.pooled = states.counts.shape[1], states.counts.shape[1] == prior.shape[1]
+        self.size = states.counts.shape[1]
+        self.pooled = states.counts.shape[1] == prior.shape[1]
         self.log_prior: Tensor
         self.register_buffer(
             "log_prior", torch.tensor(np.log(prior + 1e-30), dtype=torch.get_default_dtype()), persistent=False
