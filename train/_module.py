@@ -3,26 +3,25 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import lightning
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from learned_comp._base import InputError, PathLike, checked, evaluating
-from learned_comp.channels import Channel, describe_channel
-from learned_comp.codebook import Codebook, check_same_problem, read_codebook
+from learned_comp.channels import Channel
+from learned_comp.codebook import Codebook, read_codebook
 from learned_comp.experiment import PARTS, Experiment, Parts, Training, check_batch, check_fingerprints, fingerprints_of
 from learned_comp.nn import HoldsSystem, System, rehearsing
-from learned_comp.problem import Link, Task, with_law
-from learned_comp.train._assembly import check_given, default_system, link_of, renew
+from learned_comp.problem import Link, Task
+from learned_comp.train._assembly import check_given, default_system, link_of
 from learned_comp.train._data import EPOCH, Batches, HeldOut, indices_in
 from learned_comp.train._initialiser import callbacks_of
 from learned_comp.train._loaders import InputLaw, laws_of_loaders
 from learned_comp.train._recipe import MAX_NORM, check_parts
 from learned_comp.train._run_state import Run
+from learned_comp.train._runs import Runs, has_weights
 from learned_comp.train.storage import _migration
 from learned_comp.train.storage._checkpoint import RunCheckpoints
 from learned_comp.train.storage._stored import (
@@ -33,7 +32,6 @@ from learned_comp.train.storage._stored import (
     fixed_codebook,
     identity_of,
     read_checkpoint,
-    same_law,
     stored_experiment,
     stored_law,
 )
@@ -99,12 +97,9 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
         self.save_hyperparameters(self._identity)
         check_batch(experiment)
         self.system = default_system(experiment, start, receiver_only) if system is None else system
-        self._made = (self.system.mapper, self.system.demapper) if system is None else ()  # by the product
-        self._declared = experiment
-        self._start = start
-        self._receiver_only = receiver_only
+        self._runs = Runs(experiment, self.system, start, receiver_only, made=system is None)
+        self.loss = self._runs.of(self.system).loss
         self._optimised: tuple[nn.Parameter, ...] = ()
-        self._begin((None, None))
         self._validated_at: int | None = None
 
     @property
@@ -174,7 +169,7 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         run, within = self._run, batch_idx % self.trainer.accumulate_grad_batches
-        if not self._has(self._optimised):
+        if not has_weights(self.system, self._optimised):
             raise InputError("a part with weights was replaced after the optimizer was made; replace it before fit")
         risk = run.risk(indices_in(batch, run.experiment.task), "training", self.global_rank, run.done, within)
         self.log("train_risk", risk.detach(), prog_bar=True)
@@ -225,7 +220,8 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
         return self(indices[:, 0] if task.outputs == 1 else indices)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return self._run.state() | {"experiment": self._identity, "fingerprints": self._fingerprints, **self._own()}
+        state, own = self._run.state(), self._runs.own_parts(self.system)
+        return state | {"experiment": self._identity, "fingerprints": self._fingerprints, "own": own}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self._run.restore(state)
@@ -238,7 +234,7 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
             state_dict = _migration.migrated_weights(state_dict, self.state_dict())
         if (state := state_dict.get("_extra_state")) is not None:
             check_same_run(state["experiment"], self._identity)
-            check_same_parts(state.get("own", {}), self._own().get("own", {}))
+            check_same_parts(state.get("own", {}), self._runs.own_parts(self.system))
             check_fingerprints(state.get("fingerprints", {}), self._fingerprints)
             self._design_for([stored_law(law) for law in state["laws"]])
         return super().load_state_dict(state_dict, strict, assign)
@@ -303,50 +299,13 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
 
     @property
     def _run(self) -> Run:
-        """The run of the system as it is now."""
-        old = self._present_run
-        if old.system is not self.system or old.parts != self.system.parts():
-            self._begin(old.laws)
-            if old.initialised and self._has(old.weights):
-                self._present_run.go_on_from(old)
-        return self._present_run
+        return self._design_for(None)
 
-    def _begin(self, laws: Sequence[InputLaw | None]) -> None:
-        """A new run, for inputs of these laws."""
-        old, declared, system = vars(self).get("_present_run"), self._declared, self.system
-        check_same_problem("system", system.task, declared.task)
-        task = declared.task if laws[0] is None else with_law(declared.task, *laws[0])
-        if old is not None and not all(map(same_law, laws, old.laws)):  # the layers' sizes follow the law
-            renew(system, default_system(replace(declared, task=task), self._start, self._receiver_only), self._made)
-        made = system.mapper is not None and system.mapper in self._made
-        if system.mapper is not None and not np.array_equal(system.mapper.task.prior, task.prior):
-            warnings.warn("the system's table keeps the power limit for another prior than the inputs'", stacklevel=2)
-        system.task = task
-        system.check()
-        fixed = self._start if self._receiver_only and made else None
-        run = Run(declared, system, self._start, fixed, made and declared.parts.encoder is None, laws)
-        if old is not None and old.recipe.rate_was_set:
-            run.recipe.rate, run.recipe.rate_was_set = old.recipe.rate, True
-        self._present_run = run
-        self.loss = run.loss
-
-    def _has(self, weights: Sequence[nn.Parameter]) -> bool:
-        """Whether these are the very weights of the system."""
-        return list(map(id, self.system.parameters())) == list(map(id, weights))
-
-    def _design_for(self, laws: Sequence[InputLaw | None]) -> None:
-        if not all(map(same_law, laws, self._run.laws)):
-            self._begin(laws)
-
-    def _own(self) -> dict[str, Any]:
-        """For a checkpoint: the parts that its experiment does not describe."""
-        system, own = self.system, {}
-        for role, layer in ("transmitter", system.mapper), ("receiver", system.demapper):
-            if layer is None or layer not in self._made:
-                own[role] = type(getattr(system, role)).__name__
-        if not system.is_plain or system.propagation.channel != self._declared.channel:
-            own["propagation"] = f"{type(system.propagation).__name__} {describe_channel(self._run.experiment.channel)}"
-        return {"own": own} if own else {}
+    def _design_for(self, laws: Sequence[InputLaw | None] | None) -> Run:
+        run = self._runs.of(self.system, laws)
+        if self.loss is not run.loss:
+            self.loss = run.loss
+        return run
 
     def _initialise(self) -> None:
         def save() -> None:

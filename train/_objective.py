@@ -30,9 +30,8 @@ class Loss(nn.Module):
         self.task = experiment.task
         self.own = own
         self.most = settings.criterion_weight if moves and settings.objective == "combined" else 0.0
-        self.criterion = Criterion(
-            self.task, experiment.channel, distance=settings.distance, sharpness=SHARPNESS, inputs=ALL_PAIRS
-        )
+        options: dict[str, Any] = {"distance": settings.distance, "sharpness": SHARPNESS, "inputs": ALL_PAIRS}
+        self.criterion = Criterion(self.task, experiment.channel, **options) if self.most else None
 
     def check(self, system: System) -> None:
         """Try the loss, so that a fault shows before the search."""
@@ -75,7 +74,9 @@ class Loss(nn.Module):
         """The criterion's term, relative to a risk of 1. At the `price` that the search paid for its margin, the
         steps go on trading the two as the search did."""
         weight = min(price, self.most)
-        return weight * self.criterion(mapper.tables()) if weight and mapper is not None else 0.0
+        if not weight or mapper is None or self.criterion is None:
+            return 0.0
+        return weight * self.criterion(mapper.tables())
 
 
 def _readouts(system: System) -> list[Readout]:

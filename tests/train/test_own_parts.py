@@ -47,7 +47,7 @@ def seeded():
 
 def test_two_small_networks_come_near_the_best_known_error(tmp_path, python):
     task, channel, own = Task("max", 4, 8), Gaussian(10), {"encoder": Encoder(8), "decoder": decoder()}
-    codebook = lc.fit(task, channel, train=lc.Training(effort=0.1, steps=1500), out=tmp_path, **own)
+    codebook = lc.fit(task, channel, train=lc.Training(effort=0.1, steps=1000, batch_size=512), out=tmp_path, **own)
     assert score(codebook, channel)["nmse_db"] < -14 and codebook.used_power == pytest.approx(1)
     sent = own["encoder"](torch.arange(8)).detach().double()
     np.testing.assert_allclose(

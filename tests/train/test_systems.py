@@ -14,6 +14,7 @@ from learned_comp.train import SafeCheckpoints
 
 TASK, PLAIN = Task("sum", 3, 4), Gaussian(10)
 KNOWING = Gaussian(10, fading=Fading(rx_antennas=1, csi="transmitter"))
+BLIND = Gaussian(10, fading=Fading(rx_antennas=4))
 STEPS = Training(steps=120, batch_size=256, learning_rate=0.05)
 pytestmark = pytest.mark.filterwarnings("ignore:.*(workers|isinstance.treespec|is set to|Checkpoint directory)")
 
@@ -87,11 +88,10 @@ def test_the_products_parts_train_the_same_whoever_made_them(brief):
     module = Autoencoder(TASK, PLAIN, train=brief(), system=nn.System.of(TASK, PLAIN))
     fitted(module)
     assert score(module.codebook(), PLAIN) == pytest.approx(score(lc.fit(TASK, PLAIN, train=brief()), PLAIN), abs=0.3)
-    blind = Gaussian(10, fading=Fading(rx_antennas=4))
-    book = lc.analog(TASK, blind)
-    module = Autoencoder(TASK, blind, train=Training(steps=80, batch_size=256), system=nn.System.of(book, blind))
+    book = lc.analog(TASK, BLIND)
+    module = Autoencoder(TASK, BLIND, train=Training(steps=80, batch_size=256), system=nn.System.of(book, BLIND))
     fitted(module)
-    assert score(module.codebook(), blind) < score(book, blind) - 0.3
+    assert score(module.codebook(), BLIND) < score(book, BLIND) - 0.3
 
 
 @pytest.mark.parametrize("skewed", [False, True])
@@ -173,6 +173,10 @@ def test_what_cannot_take_effect_is_refused_or_named(brief):
         fitted(Autoencoder(TASK, PLAIN, train=brief()), callbacks=[Swap()])
     with pytest.raises(InputError, match=r"replace system\.transmitter"):
         Autoencoder(TASK, KNOWING, system=own()).mapper = nn.Mapper(TASK, KNOWING)
+    for air, message in (nn.Air(PLAIN, 3, uses=2), "the mapper has"), (nn.Air(BLIND, 3), "a Demapper for that channel"):
+        (module := Autoencoder(TASK, PLAIN)).air = air
+        with pytest.raises(InputError, match=message):
+            fitted(module)
     for given, message in (
         ({"channel": KNOWING.at(0)}, "another channel"),
         ({"task": Task("max", 3, 4)}, "another function"),

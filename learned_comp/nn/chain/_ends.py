@@ -27,6 +27,9 @@ class End(nn.Module):
         other.stage = type(self.stage)(setup).train(self.stage.training)
         return other
 
+    def check(self) -> None:
+        """Refuse a layer that does not fit the stage's channel."""
+
     def __copy__(self) -> Self:
         """Its parts can be replaced without touching the original's."""
         other = type(self).__new__(type(self))
@@ -43,12 +46,17 @@ class TableTransmitter(End):
         self.stage = Precoder(setup)
 
     def forward(self, indices: Tensor, at_nodes: Tensor | None = None) -> Tensor:
+        self.check()
+        symbols, outputs = self.mapper(indices), self.stage.setup.outputs
+        return self.stage(symbols.reshape(-1, outputs, *symbols.shape[-2:]), at_nodes, self.sounding())
+
+    def check(self) -> None:
         mapper, setup = self.mapper, self.stage.setup
-        if (mapper.uses, mapper.intensity) != (setup.uses, setup.channel.intensity):
-            found, wanted = (mapper.uses, mapper.intensity), (setup.uses, setup.channel.intensity)
-            raise InputError(f"the mapper has (uses, intensity) = {found}, but the propagation has {wanted}")
-        symbols = mapper(indices)
-        return self.stage(symbols.reshape(-1, setup.outputs, *symbols.shape[-2:]), at_nodes, self.sounding())
+        antennas = setup.node_antennas if mapper.beams is None else mapper.beams.directions.shape[1]
+        found = mapper.uses, antennas, mapper.intensity
+        wanted = setup.uses, setup.node_antennas, setup.channel.intensity
+        if found != wanted:
+            raise InputError(f"the mapper has (uses, antennas, intensity) = {found}, but the propagation has {wanted}")
 
     def sounding(self) -> Sounding:
         return Sounding() if self.stage.setup.channel.fading is None else self.mapper.sounding()
@@ -76,3 +84,10 @@ class TableReceiver(Listener):
     def forward(self, antennas: Tensor, at_receiver: Any = None, point: float | None = None) -> Tensor:
         demapper = self.demapper
         return demapper(self.features(antennas, at_receiver, demapper.mapper, demapper.combiner(), point), point)
+
+    def check(self) -> None:
+        if (given := self.stage.setup.layout.width) != self.demapper.features:
+            read = (
+                f"the demapper reads {self.demapper.features} features, but this propagation's front end gives {given}"
+            )
+            raise InputError(f"{read}; replace it with a Demapper for that channel")

@@ -179,6 +179,9 @@ class System(nn.Module):
     def check(self) -> None:
         """Internal: refuse parts that do not fit together, before any work."""
         self._connect()
+        for end in self.transmitter, self.receiver:
+            if isinstance(end, End):
+                end.check()
         mapper, simulated = self.mapper, self.simulated
         if mapper and simulated and simulated.channel.fading and mapper.power != simulated.power:
             raise InputError(f"the table has power={mapper.power!r}, but the propagation has {simulated.power!r}")
