@@ -99,7 +99,7 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
         self.system = default_system(experiment, start, receiver_only) if system is None else system
         self._runs = Runs(experiment, self.system, start, receiver_only, made=system is None)
         self.loss = self._runs.of(self.system).loss
-        self._optimised: tuple[nn.Parameter, ...] = ()
+        self._optimised: Run | None = None  # whose weights the optimizer has
         self._validated_at: int | None = None
 
     @property
@@ -136,9 +136,8 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
             self._design_for(laws_of_loaders(self.trainer, self._run.declared.task, self._run.declared.seed))
 
     def configure_optimizers(self) -> Any:
-        trained = self._run.trained()
-        self._optimised = tuple(self.system.parameters())
-        return self._run.recipe.configure(trained, lambda: self._run.done)
+        self._optimised = run = self._run
+        return run.recipe.configure(run.trained(), lambda: self._run.done)
 
     def train_dataloader(self) -> Batches:
         experiment = self._run.experiment
@@ -169,7 +168,8 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
 
     def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
         run, within = self._run, batch_idx % self.trainer.accumulate_grad_batches
-        if not has_weights(self.system, self._optimised):
+        optimised = self._optimised or run
+        if optimised is not run and not has_weights(self.system, optimised.weights):
             raise InputError("a part with weights was replaced after the optimizer was made; replace it before fit")
         risk = run.risk(indices_in(batch, run.experiment.task), "training", self.global_rank, run.done, within)
         self.log("train_risk", risk.detach(), prog_bar=True)
@@ -184,12 +184,14 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
         gradient_clip_val: float | None = None,
         gradient_clip_algorithm: str | None = None,
     ) -> None:
-        gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]
+        run = self._run
+        weights = [weight for group in optimizer.param_groups for weight in group["params"]]
+        norm = torch.nn.utils.get_total_norm([weight.grad for weight in weights if weight.grad is not None])
         skipped = self.trainer.precision == "16-mixed" or self._finding_rate()  # both expect some overflow
-        if not (skipped or torch.nn.utils.get_total_norm(gradients).isfinite()):
-            self._run.diverge("its gradient is not finite")
-        if gradient_clip_val is None and self._run.declared.parts.optimizer is None:
-            torch.nn.utils.clip_grad_norm_(self._run.trained().values(), MAX_NORM)
+        if not (skipped or norm.isfinite()):
+            run.diverge("its gradient is not finite")
+        if gradient_clip_val is None and run.declared.parts.optimizer is None and norm > MAX_NORM:
+            torch.nn.utils.clip_grads_with_norm_(weights, MAX_NORM, norm)
         super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -78,6 +78,7 @@ class Run:
         settings, parts, demapper = declared.train, declared.parts, system.demapper
         gridded = demapper is not None and demapper.decoder.gridded
         self.moves = system.mapper is not None and fixed is None and not gridded and settings.objective != "margin"
+        self._still = set(() if self.moves or system.mapper is None else system.mapper.parameters())
         self.loss = Loss(self.experiment, parts.loss, self.moves)
         self.loss.check(system)
         self.recipe = Recipe(settings, parts, system)
@@ -92,9 +93,10 @@ class Run:
 
     def trained(self) -> dict[str, nn.Parameter]:
         """By the names that a checkpoint gives them."""
-        still = set(self._held_still())
         named = self.system.named_parameters()
-        return {stored_name(name): weight for name, weight in named if weight.requires_grad and weight not in still}
+        return {
+            stored_name(name): weight for name, weight in named if weight.requires_grad and weight not in self._still
+        }
 
     def go_on_from(self, other: "Run") -> None:
         """Take over a run that trained the same weights through another channel. Its risks no longer compare."""
@@ -143,7 +145,7 @@ class Run:
             with torch_seed(derive_seed(self.experiment.seed, "channel", *own), piece.device):
                 with self._links(own):
                     scene = at_point(self.system.propagation.draw(len(piece)), point)
-                with frozen(self._held_still()):
+                with frozen(self._still):
                     return self.loss(self.system, piece, scene) * (len(piece) / len(indices))
 
         uses = self.experiment.link.uses if self.system.mapper is None else self.system.mapper.uses
@@ -231,9 +233,6 @@ class Run:
             link = replace(link, shared=system.mapper.shared)
         with derived():
             return replace(declared, task=system.task, channel=channel, link=link)
-
-    def _held_still(self) -> Iterable[nn.Parameter]:
-        return () if self.moves or self.system.mapper is None else self.system.mapper.parameters()
 
     def _point(self, purpose: tuple[object, ...]) -> float | None:
         if self.experiment.train.range is None:

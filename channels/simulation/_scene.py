@@ -134,7 +134,8 @@ class DrawnScene(Scene):
 
     @_on_demand
     def beams(self) -> Tensor:
-        return self.simulator.setup.beams(self._sounded, self.paths.to(self.simulator.complex))
+        given, default = self._sounded.beams, self.simulator.default_beams
+        return default if given is None else given.to(default)
 
     @_on_demand
     def scheduled(self) -> Array:

@@ -15,7 +15,7 @@ from torch import Tensor
 from learned_comp._base import Array, derive_seed, generator
 from learned_comp.channels._channel import medium_of, pilots_of
 from learned_comp.channels._equivalent import receiver_noise
-from learned_comp.channels._setup import Setup
+from learned_comp.channels._setup import Setup, Sounding
 from learned_comp.channels.noise._additive import Additive
 from learned_comp.channels.simulation import _hardware
 from learned_comp.channels.simulation._carrier import Carrier, CarrierSetup, NoiseLevel
@@ -50,6 +50,7 @@ class Simulator:
         self.device = torch.device(device)
         self.complex = torch.complex128 if precision == "double" else torch.complex64
         self.paths = torch.tensor(setup.paths, dtype=self.complex.to_real(), device=self.device)
+        self.default_beams = setup.beams(Sounding(), self.paths.to(self.complex))
         pilots, sizes = pilots_of(channel, setup, setup.power), (setup.nodes, setup.outputs, setup.uses)
         carrying = CarrierSetup(channel.impairments, pilots, *sizes, self.device, precision, held_back)
         self._kept = _KEPT.setdefault((channel.fading, carrying), _Links())

@@ -39,6 +39,10 @@ def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
 def simulating(device: torch.device) -> Iterator[None]:
     """Full precision, and ordinary tensors: Sionna's blocks keep some between calls, and those made in inference mode
     could never train again."""
+    casts = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    if not (casts or torch.is_inference_mode_enabled()):
+        yield
+        return
     wanted = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(wanted), no_autocast(device):
         yield

@@ -1,5 +1,7 @@
 """The transmitters as a layer."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -39,6 +41,7 @@ class Mapper(nn.Module):
     ) -> None:
         super().__init__()
         self.intensity = channel.intensity
+        self._held: tuple[Tensor, ...] = ()
         self.table = self._table_of(design, channel, link, encoder)
         self.task = design.task if isinstance(design, Codebook) else design
         _, count, _, axes = self.table.exact().shape
@@ -73,10 +76,21 @@ class Mapper(nn.Module):
 
     def stream_tables(self) -> Tensor:
         """Internal: `tables`, always with the outputs' axis."""
+        if self._held:
+            return self._held[0]
         tables = self.table()
         if tables.dtype not in (torch.float32, torch.float64):
             raise InputError(f"a table needs single or double precision, not {tables.dtype}; use mixed precision")
         return tables
+
+    @contextmanager
+    def holding_tables(self) -> Iterator[None]:
+        """Internal: the tables are worked out once, for a pass in which both ends read them."""
+        before, self._held = self._held, (self.stream_tables(),)
+        try:
+            yield
+        finally:
+            self._held = before
 
     def sounding(self) -> Sounding:
         """Internal: its beamformers, and who is on the air in each use."""

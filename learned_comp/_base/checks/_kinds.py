@@ -48,7 +48,7 @@ def check_fields(record: Any, *names: str, section: str = "") -> None:
 
 def check_annotated(name: str, value: Any, annotation: Any, module: str) -> None:
     kinds = _kinds(annotation, module)
-    if not kinds or isinstance(value, tuple(kinds)):
+    if not kinds or type(value) in kinds or isinstance(value, tuple(kinds)):
         return
     if types.NoneType in kinds and isinstance(value, dict | list | tuple | bool) and not value:  # as good as absent
         return

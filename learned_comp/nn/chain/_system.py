@@ -100,7 +100,8 @@ class System(nn.Module):
         scene = self.sounded(self.propagation.draw(len(rows)) if scene is None else scene)
         if len(scene) != len(rows):
             raise InputError(f"the scene was drawn for {len(scene)} results, but the indices have {len(rows)}")
-        with self._hooks_of_air(rows):
+        mapper = self.mapper
+        with self._hooks_of_air(rows), contextlib.nullcontext() if mapper is None else mapper.holding_tables():
             antennas = self.propagation(self.send(rows, scene.at_nodes), scene)
             estimates = self._received(antennas, scene)
         return estimates.reshape((*batch, *estimates.shape[1:]))
@@ -213,16 +214,19 @@ class System(nn.Module):
         return super().__getstate__() | {"_limiters": {}}
 
     def _state(self) -> tuple[Any, ...]:
-        setup = None if self.simulated is None else self.simulated.setup
+        simulated = self.simulated
+        setup = None if simulated is None else simulated.setup
         return self.task, self.transmitter, self.propagation, self.receiver, self.mapper, self.demapper, setup
 
     def _connect(self) -> None:
         """After a part was replaced, the product's ends follow the propagation, and its receiver the table."""
         if self._state() != self._connected:
             self._reconnect()
-        for end in self.transmitter, self.receiver:  # their gain is set for the links that the propagation takes
-            if isinstance(end, End) and self.simulated is not None and end.stage.training != self.simulated.training:
-                end.stage.train(self.simulated.training)
+        simulated = self.simulated
+        if simulated is not None and simulated.setup.holds_links_back:  # the ends' gain is set for the links it takes
+            for end in self.transmitter, self.receiver:
+                if isinstance(end, End):
+                    end.stage.train(simulated.training)
 
     def _reconnect(self) -> None:
         if not callable(getattr(self.propagation, "draw", None)):
@@ -309,4 +313,6 @@ def demapper_of(design: Task | Codebook, channel: Channel, link: Link | None, se
 
 
 def _find(module: nn.Module, kind: type[Part]) -> Part | None:
+    if isinstance(module, kind):
+        return module
     return next((part for part in module.modules() if isinstance(part, kind)), None)
