@@ -80,6 +80,6 @@ def _simulated(problem: Problem, task: Task, channel: Channel, symbols: Array) -
         demapper.calibrate()
         decided = []
         for number, batch in enumerate(torch.tensor(problem.inputs).chunk(TRIALS)):
-            with air.with_links(derive_seed(problem.seed, "spiral links", number)):
+            with air.propagation.with_links(derive_seed(problem.seed, "spiral links", number)):
                 decided.append(demapper(mapper.send(batch, air, combiner=demapper.combiner)))
     return float(problem.task.cost(problem.values, torch.cat(decided).double().numpy()).mean())

@@ -100,3 +100,9 @@ def test_channelcomps_bound_names_the_tables_that_it_holds_for():
     assert (shared.info["bound_for"], each.info["bound_for"]) == ("a shared table", "any tables")
     assert margins[0] <= shared.info["bound"] * 1.0001 < margins[1] <= each.info["bound"] * 1.0001
     assert (shared.info["bound"], margins[1]) == pytest.approx((8 / 11, 0.8), abs=1e-3)
+
+
+def test_a_spiral_is_tuned_by_simulation_where_no_likelihood_is_known():
+    task, channel = lc.Task("max", 2, 3), lc.Gaussian(15, fading=lc.Fading(rx_antennas=8, rx_correlation=0.5))
+    row = lc.compare([lc.spiral(task, channel)], channel, lc.Evaluation(points=(), samples=2000)).rows[0]
+    assert row["nmse_db"] < -3
