@@ -1,8 +1,10 @@
 """Speed against the last release
 
-Whole commands, imports included, run back to back by commit 1e8dcaf and by this code. The compiled kernels of both are
-cached already. The small cases time `fit` alone. A ratio above 1 means that this code is faster. Memory is the peak of
-all processes together. The errors are those of the learned design's own decoder, both scored by this code.
+Whole commands, imports included, run by commit 1e8dcaf and by this commit. Both are unpacked alike, and their compiled
+kernels are cached already. They take turns to go first, for at least two rounds and a minute each. The times are
+medians, and the ratio is the median of the rounds' ratios; above 1, this commit is faster. The small cases time `fit`
+alone, a case being a round. Memory is the peak of all processes together. The errors are those of the learned design's
+own decoder, both scored by this code.
 """
 
 import io
@@ -15,12 +17,14 @@ import sys
 import tarfile
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import harness
 from reference import SMALL
 
 RELEASE = "1e8dcaf"
+LEAST_ROUNDS = 2
+LEAST_SECONDS = 60
 ROOT = Path(__file__).parents[1]
 COMMAND = "import sys; from learned_comp.train import main; sys.exit(main())"
 FIT = """
@@ -46,14 +50,14 @@ CASES = {
 }
 
 
-def unpack(folder: Path) -> dict[str, str]:
-    """The release as it is installed, and the environment that imports it."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
+def unpack(commit: str, folder: Path) -> dict[str, str]:
+    """Lay a commit out as it is installed, and give the environment that imports it."""
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     for mapped in ("channels", "baselines", "train"):
         shutil.move(folder / mapped, folder / "learned_comp")
-    return os.environ | {"PYTHONPATH": str(folder)}
+    return os.environ | {"PYTHONPATH": str(folder), "PYTHONDONTWRITEBYTECODE": ""}
 
 
 def error_of(folder: Path) -> str:
@@ -67,33 +71,46 @@ def error_of(folder: Path) -> str:
     return harness.cell(harness.scores([codebook], channel)["learned", "own"])
 
 
-def command(name: str, scratch: Path, release: dict[str, str]) -> list[Any]:
-    folders = [Path(tempfile.mkdtemp(dir=scratch)) for _ in range(2)]
-    line = [sys.executable, "-c", COMMAND, *CASES[name].split(), "--out"]
-    now = harness.watched([*line, str(folders[0])], scratch)
-    then = harness.watched([*line, str(folders[1])], scratch, release)
-    times = [f"{then.seconds:.1f}", f"{now.seconds:.1f}", then.seconds / now.seconds]
-    return [name, *times, now.peak_gb, error_of(folders[1]), error_of(folders[0])]
+class Round(NamedTuple):
+    """One run by the release and one by this commit, with the folders that they wrote."""
+
+    runs: list[harness.Watched]
+    folders: list[Path]
 
 
-def small_cases(scratch: Path, release: dict[str, str]) -> list[Any]:
-    times, losses, peaks = [], [], []
-    for name, keys in SMALL.items():
-        folders = scratch / f"{name}-then", scratch / f"{name}-now"
-        runs = [
-            harness.watched([sys.executable, "-c", FIT, json.dumps(keys), str(folder)], scratch, environment)
-            for folder, environment in zip(folders, (release, None), strict=True)
-        ]
-        times.append([float(run.output) for run in runs])
-        losses.append(float(error_of(folders[1])) - float(error_of(folders[0])))
-        peaks.append(runs[1].peak_gb)
-    then, now = map(statistics.median, zip(*times, strict=True))
-    ratio = statistics.median(then / now for then, now in times)
+def one_round(number: int, arguments: list[str], scratch: Path, versions: list[dict[str, str]]) -> Round:
+    folders = [Path(tempfile.mkdtemp(dir=scratch)) / "out" for _ in versions]
+    runs = {}
+    for side in (1, 0) if number % 2 else (0, 1):
+        runs[side] = harness.watched([sys.executable, "-c", *arguments, str(folders[side])], scratch, versions[side])
+    return Round([runs[0], runs[1]], folders)
+
+
+def timing(seconds: list[list[float]], rounds: list[Round]) -> list[Any]:
+    """The cells that come from the seconds [round, version]."""
+    medians = [f"{statistics.median(side):.1f}" for side in zip(*seconds, strict=True)]
+    ratios = [then / now for then, now in seconds]
+    spread = f"{min(ratios):.2f} to {max(ratios):.2f} in {len(ratios)}"
+    return [*medians, statistics.median(ratios), spread, max(each.runs[1].peak_gb for each in rounds)]
+
+
+def command(name: str, scratch: Path, versions: list[dict[str, str]]) -> list[Any]:
+    rounds: list[Round] = []
+    while len(rounds) < LEAST_ROUNDS or sum(each.runs[0].seconds for each in rounds) < LEAST_SECONDS:
+        rounds.append(one_round(len(rounds), [COMMAND, *CASES[name].split(), "--out"], scratch, versions))
+    seconds = [[run.seconds for run in each.runs] for each in rounds]
+    return [name, *timing(seconds, rounds), *map(error_of, rounds[0].folders)]
+
+
+def small_cases(scratch: Path, versions: list[dict[str, str]]) -> list[Any]:
+    rounds = [one_round(at, [FIT, json.dumps(keys)], scratch, versions) for at, keys in enumerate(SMALL.values())]
+    seconds = [[float(run.output) for run in each.runs] for each in rounds]
+    losses = [float(error_of(each.folders[1])) - float(error_of(each.folders[0])) for each in rounds]
     change = f"{min(losses):+.2f} to {max(losses):+.2f}"
-    return ["fit, median of 16 small cases", f"{then:.1f}", f"{now:.1f}", ratio, max(peaks), "", change]
+    return ["fit, median of 16 small cases", *timing(seconds, rounds), "", change]
 
 
-def warm_up(folder: Path, environment: dict[str, str] | None) -> None:
+def warm_up(folder: Path, environment: dict[str, str]) -> None:
     """Compile the kernels and the modules, and fill the file cache."""
     folder.mkdir()
     for preset in ("gaussian", "poisson", "cauchy", "mimo"):
@@ -106,13 +123,13 @@ def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
-        release = unpack(scratch / "release")
-        warm_up(scratch / "warm-then", release)
-        warm_up(scratch / "warm-now", None)
+        versions = [unpack(commit, scratch / commit) for commit in (RELEASE, "HEAD")]
+        for side, environment in enumerate(versions):
+            warm_up(scratch / f"warm-{side}", environment)
         for case in [*CASES, "fit"]:
-            rows.append(small_cases(scratch, release) if case == "fit" else command(case, scratch, release))
+            rows.append(small_cases(scratch, versions) if case == "fit" else command(case, scratch, versions))
             print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
-    header = ["Case", "Release (s)", "Now (s)", "Ratio", "GB", "Release (dB)", "Now (dB)"]
+    header = ["Case", "Release (s)", "Now (s)", "Ratio", "Rounds", "GB", "Release (dB)", "Now (dB)"]
     harness.record(harness.table(header, rows))
 
 
