@@ -12,14 +12,15 @@ if TYPE_CHECKING:
     from learned_comp.baselines._noncoherent import noncoherent
     from learned_comp.baselines._options import ChannelCompOptions, SumCompOptions
     from learned_comp.baselines._orthogonal import orthogonal, separate
+    from learned_comp.baselines._power_control import power_control
     from learned_comp.baselines._spiral import spiral
     from learned_comp.baselines._sumcomp import sumcomp, sumcomp_tuned
     from learned_comp.baselines._tbma import tbma
-    from learned_comp.baselines.parts._optimal import optimal_decoder
+    from learned_comp.baselines.parts._optimal import joint_decoder, optimal_decoder
 else:
     __getattr__ = offered(__name__, __file__)
 
 __all__ = [
-    "analog", "bit_slicing", "channelcomp", "noncoherent", "orthogonal", "separate", "spiral", "sumcomp",
-    "sumcomp_tuned", "tbma", "veccomp",
+    "analog", "bit_slicing", "channelcomp", "noncoherent", "orthogonal", "power_control", "separate", "spiral",
+    "sumcomp", "sumcomp_tuned", "tbma", "veccomp",
 ]  # fmt: skip

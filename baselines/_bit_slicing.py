@@ -25,6 +25,7 @@ def bit_slicing(task: Task, channel: Channel | None = None, link: Link | None = 
 
 
 def _build(problem: Problem) -> Design:
+    problem = problem.of_all_nodes()
     uses, task = max(problem.link.uses, 2), problem.task
     options = [labels for labels in _labels.candidates(task, problem.tables) if labels.values.max() > 1]
     if not options:
@@ -62,7 +63,7 @@ def _design(problem: Problem, labels: Labels, cut: tuple[int, ...], uses: int, r
         boost = ratio ** (number / max(len(cut) - 1, 1) * (1 if law.intensity else 0.5))
         slices.append((points, side, symbols * boost, factor * boost, offset * boost))
     raw = np.concatenate([slices[number][2] for number in carries], -1)
-    symbols = at_full_power(raw, task.prior, problem.link.power, law.intensity)
+    symbols = at_full_power(raw, problem.prior, problem.link.power, law.intensity)
     scale = np.abs(to_axes(symbols)).max() / np.abs(to_axes(raw)).max()
     read = _labels.reader(task, labels)
 

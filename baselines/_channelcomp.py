@@ -67,13 +67,15 @@ def _states(problem: Problem, options: ChannelCompOptions) -> tuple[States, Stat
         raise NotApplicable(
             f"its semidefinite program would have {problem.tables * q} symbols; the limit is {MAX_SYMBOLS}"
         )
-    histograms = shared and task.function.symmetric
+    if task.crowd is not None and options.order > 1:
+        raise NotApplicable("pyramid sampling needs a fixed number of nodes")
+    histograms = shared and task.function.symmetric and task.crowd is None
     size = pyramid_size(task, min(options.order, task.nodes)) if histograms else q**task.nodes
     every = task.states(shared)
     if (size if histograms or every is None else len(every)) > ALL_PAIRS or (every is None and options.order == 1):
         count = f"{size:,}" if size < 1e15 else f"about 10^{len(hex(size)) * 1.204 - 3:.0f}"
         fix = f"pyramid sampling with channelcomp.order: {max(2, fitting_order(task, ALL_PAIRS))} would fit"
-        fix = fix if histograms else "pyramid sampling needs a symmetric function and a shared table"
+        fix = fix if histograms else "pyramid sampling needs a symmetric function of all nodes and a shared table"
         raise NotApplicable(f"{count} inputs are too many to pair (the limit is {ALL_PAIRS:,}); {fix}")
     if options.add_back and (every is None or len(every) > 3 * ALL_PAIRS):
         raise NotApplicable(f"channelcomp.add_back checks every pair, which allows {3 * ALL_PAIRS:,} histograms")
@@ -81,6 +83,7 @@ def _states(problem: Problem, options: ChannelCompOptions) -> tuple[States, Stat
 
 
 def _build(problem: Problem, options: ChannelCompOptions, noise_aware: bool) -> Design:
+    problem.check_one_result()
     task, link, intensity = problem.task, problem.link, problem.law.intensity
     kept, every = _states(problem, options)
     states = separable(task, kept)

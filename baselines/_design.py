@@ -1,7 +1,8 @@
 """What the analytic methods share: one stream's design, trials to tune it on, and assembly into a codebook."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,14 +24,14 @@ from learned_comp.channels import (
     received_sum,
 )
 from learned_comp.codebook import Codebook, Traced, join, receiver_for, trace, with_radio
-from learned_comp.problem import Link, Stream, Task, at_full_power, is_shared
+from learned_comp.problem import Link, Stream, Task, at_full_power, is_shared, with_neutral_level, with_silence
 
 TRIAL_SYMBOLS = 2**22  # held at once
 
 
 @dataclass
 class Design:
-    """One stream at full power. `decode` maps the received axes [N, axes], as traced values, to f [N, 1]."""
+    """One stream at full power. `decode` maps the received axes [N, axes], as traced values, to f [N, results]."""
 
     symbols: Array  # complex [T, q, uses]
     decode: Callable[[Traced], Traced]
@@ -39,21 +40,51 @@ class Design:
 
 
 class Problem:
-    """One stream on the ideal channel that stands for the real one. `link.shared` is settled."""
+    """One stream on the ideal channel that stands for the real one. `link.shared` is settled.
 
-    def __init__(self, task: Stream, law: Law, link: Link, seed: int) -> None:
+    Args:
+        results: All that is read from the stream, if that is more than `task`.
+    """
+
+    def __init__(self, task: Stream, law: Law, link: Link, seed: int, results: Sequence[Stream] = ()) -> None:
         self.task = task
+        self.results = tuple(results) or (task,)
+        self.prior = task.prior  # which the power limit is for
+        self.neutral: int | None = None  # the level that must send zero, as silent nodes stand for it
         self.law = law
         self.link = link
         self.seed = seed
         self.tables = 1 if link.shared else task.nodes
         self.inputs = task.sample(max(512, min(2**14, 2**20 // task.nodes)), generator(seed, "tuning"))
-        self.values = task.evaluate(self.inputs)
+        self.truth = np.stack([each.evaluate(self.inputs) for each in self.results], 1)
+        self.values = self.truth[:, 0]
+
+    def check_one_result(self) -> None:
+        if len(self.results) > 1:
+            raise NotApplicable("it is made for one function, and this task has several results")
+
+    def of_all_nodes(self) -> "Problem":
+        """For a method that needs one function of all K nodes. A silent node must then pass for one that holds a
+        level without effect on f."""
+        self.check_one_result()
+        if self.task.crowd is None:
+            return self
+        if (found := with_neutral_level(self.task)) is None:
+            raise NotApplicable(
+                f"it needs the number of nodes, as no level leaves the {self.task.function.name} as it is"
+            )
+        other = copy.copy(self)
+        other.task, other.neutral = found
+        return other
 
     def centre(self, symbols: Array) -> Array:
         """What to subtract from symbols [T, q, uses] so that they need the least power."""
+        if self.task.crowd is not None:  # an unknown number of nodes would add an unknown offset
+            return 0 * symbols[:, :1]
         if self.law.intensity:
             return symbols.real.min(1, keepdims=True)
+        if self.neutral is not None:
+            return symbols[:, [self.neutral]]
         if self.link.power == "peak":
             axes = to_axes(symbols)
             return np.ascontiguousarray((axes.min(1, keepdims=True) + axes.max(1, keepdims=True)) / 2).view(
@@ -66,7 +97,7 @@ class Problem:
         """Symbols centred and at the power limit, the factor used, and the offset [axes] this adds to a sum."""
         centre = self.centre(symbols)
         centred = symbols - centre
-        placed = at_full_power(centred, self.task.prior, self.link.power, self.law.intensity)
+        placed = at_full_power(centred, self.prior, self.link.power, self.law.intensity)
         factor = float(np.abs(placed).max() / max(np.abs(centred).max(), 1e-300)) or 1.0
         return placed, factor, -factor * to_axes(centre.mean(0)[0] * self.task.nodes, self.law.intensity)
 
@@ -76,6 +107,7 @@ class Problem:
         tables, sending = np.arange(self.task.nodes) % len(symbols), np.broadcast_to(active, (*self.inputs.shape, 1))
         step = max(1, TRIAL_SYMBOLS // (self.task.nodes * symbols.shape[-1]))
         pieces = [slice(start, start + step) for start in range(0, len(self.inputs), step)]
+        symbols = with_silence(symbols, 1)
         totals = [(symbols[tables, self.inputs[rows]] * sending[rows]).sum(1) for rows in pieces]
         sums = to_axes(np.concatenate(totals), self.law.intensity)
         standard = self.law.standard(sums.shape, derive_seed(self.seed, "tuning noise")).double()
@@ -90,8 +122,13 @@ class Problem:
 
     def error(self, design: Design, y: Array | None = None) -> float:
         y = self.receive(design.symbols) if y is None else y
-        decided = trace(lambda x, point: design.decode(x), y.shape[1])(y)[:, 0]
-        return float(self.task.cost(self.values, self.task.scored(self.values, decided)).mean())
+        return self.loss(trace(lambda x, point: design.decode(x), y.shape[1])(y))
+
+    def loss(self, decided: Array) -> float:
+        """Of decisions [N, results] on the trial inputs. Each result counts as much as the first."""
+        columns = zip(self.results, self.truth.T, decided.T, strict=True)
+        losses = [each.cost(true, each.scored(true, own)).mean() / each.constant_loss for each, true, own in columns]
+        return float(np.mean(losses)) * self.results[0].constant_loss
 
     def average(self, y: Traced, uses: int) -> Traced:
         """The mean over repeated uses, in the symbols' units."""
@@ -115,6 +152,7 @@ def assemble(
     link: Link | None,
     seed: int = 0,
     apart: bool = False,
+    precoder: str = "inversion",
 ) -> Codebook:
     """A design for each stream, on an equal share of the power, with random orthonormal beamformers.
 
@@ -122,10 +160,16 @@ def assemble(
     """
     channel, link = channel or Gaussian(), link or Link()
     check_fits(channel, task, link.uses)
-    link = replace(link, shared=is_shared(link, task))
-    law = equivalent(channel, task, link.power)
+    if not layout_of(channel, task, link.uses).has_sum:
+        raise NotApplicable("it reads symbols or their sum, which needs some channel knowledge")
+    link = replace(link, shared=is_shared(link, task), precoder=precoder)
+    law = equivalent(channel, task, link.power, precoder)
+
+    def problem_of(stream: Stream) -> Problem:
+        return Problem(stream, law, link, seed, task.results if task.joint else ())
+
     with one_thread():
-        built = {stream: build(Problem(stream, law, link, seed)) for stream in dict.fromkeys(task.streams)}
+        built = {stream: build(problem_of(stream)) for stream in dict.fromkeys(task.streams)}
     designs, share = [built[stream] for stream in task.streams], math.sqrt(task.outputs)
     tables = np.stack([design.symbols for design in designs]) / share
     check_uses(channel, task, tables.shape[-1])
@@ -147,9 +191,7 @@ def assemble(
     info = designs[0].info if len(built) == 1 else {"streams": [design.info for design in designs]}
     errors, receiver = channel.impairments, receiver_for(program, layout, channel)
     if errors.dropout_known and not apart:
-        problems = (Problem(stream, law, link, seed) for stream in built)
-        pairs = zip(problems, built.values(), strict=True)
-        scales = all(each.gains_by_scaling(made, errors.dropout) for each, made in pairs)
+        scales = all(problem_of(stream).gains_by_scaling(made, errors.dropout) for stream, made in built.items())
         receiver = replace(receiver, scales_by_count=scales)
         info = info | {"scales_by_count": scales}
     codebook = Codebook(

@@ -42,6 +42,7 @@ BASELINES = {
     "sumcomp_hexagonal": Method("sumcomp", {"grid": "hexagonal"}, redundant=_one_axis),
     "sumcomp_tuned": Method("sumcomp_tuned"),
     "analog": Method("analog"),
+    "power_control": Method("power_control"),
     "bit_slicing": Method("bit_slicing"),
     "tbma": Method("tbma"),
     "spiral": Method("spiral"),

@@ -9,15 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base import Array, NotApplicable, checked, from_axes
+from learned_comp._base import Array, NotApplicable, checked, derive_seed, from_axes, generator
 from learned_comp.baselines._design import Design, Problem, assemble, check_uses
 from learned_comp.baselines.parts import _lattice
 from learned_comp.channels import Channel, for_separating
-from learned_comp.codebook import Codebook, Traced, nearest, take
-from learned_comp.problem import Link, Stream, Task, all_inputs, tabulable
+from learned_comp.codebook import Codebook, Traced, join, nearest, take
+from learned_comp.nn import fixed_system, propagation_for, through
+from learned_comp.problem import SILENT, Link, Stream, Task, all_inputs, draw_inputs, tabulable, with_silence
 
 CENTRES = (0.0, 0.0), (0.2, 0.0), (0.5, 0.0), (0.5, 0.29)  # of a hexagonal packing: on a point, an edge or a hole
+GRIDS = "hexagonal", "qam", "pam"
 MAX_USES = 256
+TRIALS, MAX_TRIAL_BATCHES = 4096, 4  # results on which schedules are compared
 _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
     "sum": operator.add, "product": operator.mul, "max": Traced.maximum, "min": Traced.minimum,
 }  # fmt: skip
@@ -37,7 +40,7 @@ def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = N
         if channel is not None and fading is not None and fading.mode.informs_receiver:
             # Alone on the air, a node meets no interference and has the whole array's gain.
             problem.law = problem.law.at(min(channel.point + 10 * np.log10(fading.rx_antennas), 120))
-        return _best(problem, ("pam",) if problem.law.intensity else ("qam", "pam"))
+        return _best(problem, ("pam",) if problem.law.intensity else ("qam", "pam"))[1]
 
     return assemble("orthogonal", build, task, channel, link, seed, apart=True)
 
@@ -46,38 +49,68 @@ def orthogonal(task: Task, channel: Channel | None = None, link: Link | None = N
 def separate(task: Task, channel: Channel, link: Link | None = None, *, seed: int = 0) -> Codebook:
     """All nodes send QAM, PAM or a hexagonal packing at once, and Sionna's LMMSE equaliser pulls them apart.
 
-    It needs `csi: receiver` or `full`, or pilots. Each node then gets its own, which are counted in the uses.
+    It needs `csi: receiver` or `full`, or pilots. Each node then gets its own, which are counted in the uses. In
+    several uses, groups of nodes take turns where a trial shows that to be better.
     """
-    channel = for_separating(channel)
+    channel, link = for_separating(channel), link or Link()
     if channel.fading is None or not channel.fading.mode.separates:
         raise NotApplicable("separating the nodes needs fading with csi: pilots, receiver or full")
-    check_uses(channel, task, (link or Link()).uses)
+    check_uses(channel, task, link.uses)
 
-    def build(problem: Problem) -> Design:
-        problem.law = problem.law.shifted(10 * np.log10(task.nodes))  # one node's noise, not the sum's
-        best = _best(problem, ("hexagonal", "qam", "pam"))
-        return replace(best, symbols=best.symbols[:1, :, : problem.link.uses])
+    def in_turns(turns: int, grids: tuple[str, ...]) -> Codebook:
+        def build(problem: Problem) -> Design:
+            problem.law = problem.law.shifted(10 * np.log10(task.nodes))  # one node's noise, not the sum's
+            return _scheduled(problem, _best(problem, grids)[0], turns)
 
-    return assemble("separate", build, task, channel, link, seed, apart=True)
+        return assemble("separate", build, task, channel, link, seed, apart=True)
+
+    together, most = in_turns(1, GRIDS), min(link.uses, task.nodes)
+    if most == 1:
+        return together
+    halves = -(-2 * task.nodes * task.outputs // channel.fading.rx_antennas)  # turns that leave half the antennas spare
+    options = [in_turns(turns, (grid,)) for turns in sorted({min(halves, most), most} - {1}) for grid in GRIDS]
+    return min(together, *options, key=lambda codebook: _simulated(codebook, channel, seed))
 
 
-def _best(problem: Problem, grids: tuple[str, ...]) -> Design:
-    """The first of the grids with the least error."""
-    compute = _computer(problem.task)
-    return min((_design(problem, grid, compute) for grid in grids), key=problem.error)
+def _simulated(codebook: Codebook, channel: Channel, seed: int) -> float:
+    """The mean loss through the real channel, beside that of a constant guess. Every call draws alike."""
+    task, propagation = codebook.task, propagation_for(codebook, channel, held_back=False)
+    system, size, losses = fixed_system(codebook, propagation), min(TRIALS, propagation.simulator.chunk), []
+    for number in range(min(-(-TRIALS // size), MAX_TRIAL_BATCHES)):
+        inputs = draw_inputs(task, size, generator(seed, "schedule inputs", number))
+        features = through(system, inputs, propagation.realise(size, derive_seed(seed, "schedule channel", number)))
+        decided = codebook.decoder(codebook.decoder.adapt(features, propagation.setup.layout))
+        columns = zip(task.results, task.evaluate(inputs).reshape(size, -1).T, decided.T, strict=True)
+        losses += [each.cost(true, each.scored(true, own)).mean() / each.constant_loss for each, true, own in columns]
+    return float(np.mean(losses))
+
+
+def _best(problem: Problem, grids: tuple[str, ...]) -> tuple[str, Design]:
+    """The first of the grids with the least error when each node is alone, and that design."""
+    return min(((grid, _alone(problem, grid)) for grid in grids), key=lambda found: problem.error(found[1]))
 
 
 def _computer(task: Stream) -> Callable[[list[Traced]], Traced]:
-    """f from each node's level index."""
-    reduction, terms, q = task.function.reduction, task.function.terms, len(task.levels)
-    if reduction is not None and terms is not None:
-        return lambda found: functools.reduce(
-            _REDUCTIONS[reduction], (take(terms[k % len(terms)], i) for k, i in enumerate(found))
-        )
-    if not tabulable(task.nodes, q):
-        raise NotApplicable(f"its decoder would list {q}^{task.nodes} inputs")
-    table = task.evaluate(all_inputs(task.nodes, q))
-    return lambda found: take(table, functools.reduce(lambda index, digit: index * q + digit, found))
+    """f from each node's level index. In a changing crowd, the index after the last is a silent node's."""
+    function, choices = task.function, len(task.levels) + (task.crowd is not None)
+    whole = function if function.of_size is None else function.of_size(task.nodes)
+    reduction, terms = whole.reduction, whole.terms
+    if reduction is not None and terms is not None and not (task.crowd and function.name == "geometric_mean"):
+        neutral = {"sum": 0.0, "product": 1.0, "max": terms.min(), "min": terms.max()}[reduction]
+        padded = np.pad(terms, ((0, 0), (0, choices - len(task.levels))), constant_values=neutral)
+
+        def reduced(found: list[Traced], rows: Array = padded) -> Traced:
+            return functools.reduce(_REDUCTIONS[reduction], (take(rows[k % len(rows)], i) for k, i in enumerate(found)))
+
+        if task.crowd is None or function.name != "mean":
+            return reduced
+        present = (np.arange(choices) < len(task.levels))[None] / task.nodes
+        return lambda found: reduced(found) / reduced(found, present).clamp(min=1 / task.nodes)
+    if not tabulable(task.nodes, choices):
+        raise NotApplicable(f"its decoder would list {choices}^{task.nodes} inputs")
+    inputs = all_inputs(task.nodes, choices)
+    table = np.nan_to_num(task.evaluate(np.where(inputs < len(task.levels), inputs, SILENT)), nan=task.statistics.mean)
+    return lambda found: take(table, functools.reduce(lambda index, digit: index * choices + digit, found))
 
 
 def _alphabet(grid: str, q: int) -> Array:
@@ -96,14 +129,44 @@ def _alphabet(grid: str, q: int) -> Array:
     return points[np.lexsort((points[:, 0] * (-1) ** rows, rows))]
 
 
-def _design(problem: Problem, grid: str, compute: Callable[[list[Traced]], Traced]) -> Design:
-    task, uses, axes = problem.task, problem.link.uses, 1 if problem.law.intensity else 2
-    points = _alphabet(grid, len(task.levels))[None, np.argsort(np.argsort(task.levels))]
-    own: Array = problem.place(from_axes(points))[0][0]  # [q, 1]
-    symbols = np.repeat(np.eye(task.nodes), uses, 1)[:, None] * own
+def _constellation(problem: Problem, grid: str) -> Array:
+    """Each level's symbol [q] at full power. In a changing crowd one point of the grid is silence, and lies at zero."""
+    task, ranks = problem.task, np.argsort(np.argsort(problem.task.levels))
+    points = _alphabet(grid, len(ranks) + (task.crowd is not None))
+    if task.crowd is not None:
+        silent = 0 if problem.law.intensity else int(np.square(points - points.mean(0)).sum(1).argmin())
+        points = np.delete(points, silent, 0) - points[silent]
+    return problem.place(from_axes(points[None, ranks]))[0][0, :, 0]
+
+
+def _detecting(problem: Problem, grid: str, symbols: Array, columns: Array, gains: Array) -> Design:
+    """Node k is read from the mean of the received uses `columns[k]`, in which it has the amplitude `gains[k]`."""
+    axes, own = 1 if problem.law.intensity else 2, _constellation(problem, grid)
+    own = own if problem.task.crowd is None else with_silence(own, 0)
+    points, computers = np.column_stack([own.real, own.imag])[:, :axes], list(map(_computer, problem.results))
 
     def decode(y: Traced) -> Traced:
-        slots = (problem.average(y[:, k * uses * axes : (k + 1) * uses * axes], uses) for k in range(task.nodes))
-        return compute([nearest(slot, np.column_stack([own.real, own.imag])[:, :axes]) for slot in slots])
+        found = []
+        for uses, gain in zip(map(np.flatnonzero, columns), gains, strict=True):
+            mean = problem.average(y[:, (axes * uses[:, None] + np.arange(axes)).ravel()], len(uses))
+            found.append(nearest(mean, points * gain))
+        return join([compute(found) for compute in computers])
 
     return Design(symbols, decode, info={"grid": grid})
+
+
+def _alone(problem: Problem, grid: str) -> Design:
+    nodes = problem.task.nodes
+    on_air = np.repeat(np.eye(nodes), problem.link.uses, 1)
+    return _detecting(problem, grid, on_air[:, None] * _constellation(problem, grid)[:, None], on_air, np.ones(nodes))
+
+
+def _scheduled(problem: Problem, grid: str, turns: int) -> Design:
+    """The nodes take turns in so many groups. Under an average limit, a node's turn gets the energy of all uses."""
+    nodes, uses = problem.task.nodes, problem.link.uses
+    on_air = np.arange(nodes)[:, None] % turns == np.arange(uses) % turns
+    gains = np.sqrt(uses / on_air.sum(1)) if problem.link.power == "average" else np.ones(nodes)
+    symbols = (on_air * gains[:, None])[: nodes if turns > 1 else 1, None] * _constellation(problem, grid)[:, None]
+    equalised = (np.eye(nodes)[:, :, None] * on_air).reshape(nodes, -1)  # the front end gives every node in every use
+    design = _detecting(problem, grid, symbols, equalised, gains)
+    return replace(design, info=design.info | {"turns": turns})

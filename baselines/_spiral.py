@@ -30,7 +30,7 @@ def spiral(task: Task, channel: Channel | None = None, link: Link | None = None,
 
 
 def _build(problem: Problem, task: Task, channel: Channel) -> Design:
-    if problem.tables > 1 and not problem.task.function.seems_symmetric:
+    if problem.tables > 1 and not all(each.function.seems_symmetric for each in problem.results):
         raise NotApplicable("all nodes share its table, so it needs a symmetric function")
     tuner = tuner_on(problem, task, channel)
     ranks = torch.tensor(np.argsort(np.argsort(task.levels)), dtype=torch.float64)[:, None]
@@ -82,4 +82,4 @@ def _simulated(problem: Problem, task: Task, channel: Channel, symbols: Array) -
         for number, batch in enumerate(torch.tensor(problem.inputs).chunk(TRIALS)):
             with air.propagation.with_links(derive_seed(problem.seed, "spiral links", number)):
                 decided.append(demapper(mapper.send(batch, air, combiner=demapper.combiner)))
-    return float(problem.task.cost(problem.values, torch.cat(decided).double().numpy()).mean())
+    return problem.loss(torch.cat(decided).double().numpy().reshape(problem.truth.shape))

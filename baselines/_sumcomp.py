@@ -59,6 +59,7 @@ def sumcomp(
         warn_idle("sumcomp", options, dict.fromkeys(("grid", "coefficients"), "on intensities, which have one axis"))
 
     def build(problem: Problem) -> Design:
+        problem = problem.of_all_nodes()
         found = _labels.candidates(problem.task, problem.tables, preprocess)
         layouts = [arrange(labels, "pam" if problem.law.intensity else grid, options.coefficients) for labels in found]
         if points is not None:
@@ -74,6 +75,7 @@ def sumcomp_tuned(task: Task, channel: Channel | None = None, link: Link | None 
     """The best of many labellings, grids and (q1, q2), with tuned spacings and the MAP decoder."""
 
     def build(problem: Problem) -> Design:
+        problem = problem.of_all_nodes()
         layouts = []
         for labels in _labels.candidates(problem.task, problem.tables, extended=True):
             side = math.sqrt(labels.values.max() + 1)
@@ -128,9 +130,10 @@ def _tuned(problem: Problem, layouts: list[Arrangement]) -> list[Arrangement]:
         if law.intensity:
             return torch.tensor(risks[shared].with_gradient(to_axes(placed, True), 1.0)[0]).log()
         table = raw * factor + torch.tensor(to_axes(placed)) - raw.detach() * factor
-        centred = table - (table - table.detach()).mean(1, keepdim=True)
+        moved = table - table.detach()
+        centred = table - (moved.mean(1, keepdim=True) if problem.neutral is None else moved[:, [problem.neutral]])
         energy = centred.square().sum(-1)
-        power = energy.max() if problem.link.power == "peak" else (energy * torch.tensor(task.prior)).sum(-1).max()
+        power = energy.max() if problem.link.power == "peak" else (energy * torch.tensor(problem.prior)).sum(-1).max()
         table = centred / power.sqrt()
         risk, gradient = risks[shared].with_gradient(table.detach().numpy(), 1.0)
         return attached(risk, (table, gradient)).log()

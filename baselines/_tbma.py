@@ -9,10 +9,11 @@ from torch import Tensor
 
 from learned_comp._base import Array, NotApplicable, checked, from_axes, to_axes
 from learned_comp.baselines._design import Design, Problem, assemble
+from learned_comp.baselines.parts._energies import by_energies
 from learned_comp.baselines.parts._groups import groupings
-from learned_comp.baselines.parts._optimal import bayes_design
+from learned_comp.baselines.parts._optimal import bayes_design, linear_design
 from learned_comp.baselines.parts._tuning import tuner_on
-from learned_comp.channels import Channel, Gaussian
+from learned_comp.channels import Channel, Gaussian, layout_of
 from learned_comp.codebook import Codebook, Traced, take
 from learned_comp.problem import Link, Task
 
@@ -22,19 +23,24 @@ FINALISTS = 2
 @checked
 def tbma(task: Task, channel: Channel | None = None, link: Link | None = None, *, seed: int = 0) -> Codebook:
     """The groups and each one's amplitude are tuned, and the table is centred. The counts add up to K, so where axes
-    are too few, one group goes without. The decoder is the Bayes rule, or for many nodes reads the counts."""
-    channel = channel or Gaussian()
+    are too few, one group goes without. The decoder is the Bayes rule, or for many nodes reads the counts.
+
+    Under `csi: none` each group has a use of its own, and its count is read from that use's energy.
+    """
+    channel, link = channel or Gaussian(), link or Link()
+    if not layout_of(channel, task, link.uses).has_sum:
+        return by_energies("tbma", task, channel, link, seed, by_level=False)
     return assemble("tbma", lambda problem: _build(problem, task, channel), task, channel, link, seed)
 
 
 def _build(problem: Problem, task: Task, channel: Channel) -> Design:
     stream, intensity = problem.task, problem.law.intensity
-    if problem.tables > 1 and not stream.function.seems_symmetric:
+    if problem.tables > 1 and not all(each.function.seems_symmetric for each in problem.results):
         raise NotApplicable("a histogram holds no order, so it needs a symmetric function")
     axes = problem.link.uses * (1 if intensity else 2)
     tuner = tuner_on(problem, task, channel)
     options: list[tuple[float, Callable[[Tensor], Tensor], Array]] = []
-    for groups in groupings(stream, problem.inputs, axes + 1):
+    for groups in (*groupings(problem.results, problem.inputs, axes + 1), *_all_sending(problem, axes)):
         count = groups.max() + 1
         for silent in ([None] if count <= axes else []) + [0, count - 1]:
             patterns = _patterns(count, silent, axes, problem.link.power == "peak" and not intensity)
@@ -48,9 +54,17 @@ def _build(problem: Problem, task: Task, channel: Channel) -> Design:
     tuned, even = (from_axes(tuner.placed(family(torch.tensor(x))).numpy(), intensity) for x in (gains, 0 * gains))
     info = {"groups": groups.tolist()}
     designs = [bayes_design(problem, tuned, info)]
-    if stream.states(True) is None and stream.function.reduction in ("sum", "max", "min"):
+    if stream.states(True) is None and (task.joint or task.active):
+        designs += [linear_design(problem, each, info) for each in (even, tuned)]
+    elif stream.states(True) is None and stream.function.reduction in ("sum", "max", "min"):
         designs += [Design(each, partial(_from_counts, problem, each, groups), info=info) for each in (even, tuned)]
     return min(designs, key=problem.error) if len(designs) > 1 else designs[0]
+
+
+def _all_sending(problem: Problem, axes: int) -> list[Array]:
+    """In a changing crowd the counts do not add up to K, so it may pay to give every group an axis."""
+    too_few = problem.task.crowd is not None and axes < len(problem.task.levels)
+    return groupings(problem.results, problem.inputs, axes)[:2] if too_few else []
 
 
 def _patterns(count: int, silent: int | None, axes: int, flat: bool) -> Array:

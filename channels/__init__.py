@@ -10,18 +10,21 @@ if TYPE_CHECKING:
     from learned_comp.channels._channel import (
         Channel,
         check_fits,
+        check_gain_curves,
         describe_channel,
+        for_gain_curves,
         for_separating,
         has_outliers,
         is_ideal,
         layout_of,
         medium_of,
         pilots_of,
+        takes_gain_curves,
         with_csi,
         without_knowledge,
     )
     from learned_comp.channels._combining import can_reweight, energies, equalised, received_sum
-    from learned_comp.channels._equivalent import equivalent, separating_noise
+    from learned_comp.channels._equivalent import equivalent, first_curve, separating_noise
     from learned_comp.channels._fading import Fading
     from learned_comp.channels._fading_keys import MAX_ANTENNAS, FadingKeys
     from learned_comp.channels._impairments import Impairments, is_perfect
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
     from learned_comp.channels._medium import Medium
     from learned_comp.channels._setup import Setup, Sounding
     from learned_comp.channels.csi._mode import CsiMode, Reception
+    from learned_comp.channels.csi._none import MAX_BLIND_USES
     from learned_comp.channels.csi._precoded import Precoded
     from learned_comp.channels.csi._registry import CSI_MODES
     from learned_comp.channels.fading._beamformers import random_beamformers
@@ -42,7 +46,17 @@ if TYPE_CHECKING:
         unexplained,
     )
     from learned_comp.channels.fading._calibration import Turn, arrival_gains
+    from learned_comp.channels.fading._gain_curve import GainCurve
+    from learned_comp.channels.fading._known_links import known_links, safe_mean
+    from learned_comp.channels.fading._steering import seen_through
     from learned_comp.channels.fading._turns import by_turns, turns_of
+    from learned_comp.channels.fading._wishart import (
+        as_matrices,
+        log_determinants,
+        outer_products,
+        trace_weights,
+        wishart_rows,
+    )
     from learned_comp.channels.noise._additive import Additive, AdditiveLaw
     from learned_comp.channels.noise._gaussian import Gaussian, Normal
     from learned_comp.channels.noise._laplace import Laplace, LaplaceVariate

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from learned_comp._base import Array
 from learned_comp.channels._layout import Layout
+from learned_comp.channels.fading._gain_curve import GainCurve
 
 
 class Alphabet(NamedTuple):
     mean: Tensor  # complex [U, K L]
     spread: Tensor  # [U, K L], the standard deviation
     scheduled: Array | None  # as in `Sounding`
+    curve: GainCurve | None = None  # likewise
 
 
 def unknown_alphabet(layout: Layout, device: torch.device) -> Alphabet:
@@ -24,8 +26,13 @@ def unknown_alphabet(layout: Layout, device: torch.device) -> Alphabet:
     return Alphabet(0 * ones, ones / layout.streams**0.5, None)
 
 
-def pick_symbols(tables: Tensor, indices: Tensor) -> Tensor:
-    """The rows of real or complex tables [L, T, q, n] for level indices [N, L, K], as [N, L, K, n]."""
+def pick_symbols(tables: Tensor, indices: Tensor, silent: bool = False) -> Tensor:
+    """The rows of real or complex tables [L, T, q, n] for level indices [N, L, K], as [N, L, K, n].
+
+    With `silent`, an index may be -1, which gives zeros.
+    """
+    if silent:
+        return pick_symbols(tables, indices.clamp_min(0)) * (indices >= 0)[..., None]
     if tables.is_complex():
         pairs = pick_symbols(torch.view_as_real(tables.resolve_conj()).flatten(3), indices)
         return torch.view_as_complex(pairs.unflatten(3, (-1, 2)))

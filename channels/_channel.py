@@ -5,13 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, asdict, dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeVar
 
 from learned_comp._base import InputError, brief, check_kind, derived, describe_object, settle, warn_idle
 from learned_comp.channels._fading import Fading, check_sizes, describe_fading
 from learned_comp.channels._impairments import Impairments, is_perfect
 from learned_comp.channels._layout import Front, Layout
-from learned_comp.channels.csi._registry import ENERGY_MODE
+from learned_comp.channels.csi._registry import BLIND_MODE, ENERGY_MODE
 from learned_comp.channels.links._pilot_plan import NO_PILOTS, PilotPlan
 from learned_comp.channels.noise._law import Law
 
@@ -102,9 +102,41 @@ def with_csi(channel: Channel, csi: str) -> Channel:
         return replace(channel, fading=replace(channel.fading, csi=csi, csi_error=0.0))
 
 
-def without_knowledge(channel: Channel) -> Channel:
-    """For a method that reads only energies."""
-    return with_csi(channel, ENERGY_MODE)
+def without_knowledge(channel: Channel, front_end: str) -> Channel:
+    """For a method that needs no link, and reads the covariance or else only each use's energy."""
+    return with_csi(channel, BLIND_MODE if front_end == Front.COVARIANCE else ENERGY_MODE)
+
+
+AnyChannel = TypeVar("AnyChannel", bound=Channel)
+
+
+def takes_gain_curves(channel: Channel) -> bool:
+    return channel.fading is not None and channel.fading.mode.with_feedback is not None
+
+
+def for_gain_curves(channel: AnyChannel, controls_power: bool = True, feedback: bool = False) -> AnyChannel:
+    """For nodes that follow gain curves.
+
+    Args:
+        controls_power: The curves make up for unequal path losses, so no power control comes before them.
+        feedback: The receiver picks a common amplitude for each draw. It still reads the antennas that it did.
+    """
+    fading, changes = channel.fading, dict[str, Any]()
+    if fading is None or fading.mode.with_feedback is None:
+        return channel
+    if controls_power and (fading.distances_m or len(set(fading.path_loss_db or ())) > 1):
+        changes["power_control"] = False
+    if feedback and not fading.mode.informs_receiver:
+        changes |= {"csi": fading.mode.with_feedback, "rx_antennas": 1}
+    with derived():
+        return replace(channel, fading=replace(fading, **changes)) if changes else channel
+
+
+def check_gain_curves(channel: Channel, task: Senders) -> None:
+    if not takes_gain_curves(channel):
+        raise InputError("link.precoder: learned needs nodes that know their links: csi: transmitter or full")
+    if task.outputs > 1:
+        raise InputError("link.precoder: learned is a gain for one stream; several task.outputs need inversion")
 
 
 def pilots_of(channel: Channel, task: Senders, power: str) -> PilotPlan:

@@ -7,6 +7,8 @@ N results, U uses, R receive antennas, L streams, K nodes.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from learned_comp.channels._layout import Front, Layout
 
 TINY = 1e-12
@@ -41,6 +43,12 @@ def can_reweight(antennas: int, columns: int) -> bool:
     return antennas > columns + 1
 
 
+def _trust(xp: Any, energy: Any, threshold: Any, steepness: Any) -> Any:
+    level = xp.log(energy + TINY)
+    excess = (level - level.sum(-1)[..., None] / energy.shape[-1] - threshold) * steepness
+    return 1 / (1 + xp.exp(excess.clip(-30, 30)))
+
+
 def reweighted(xp: Any, y: Any, g: Any, rounds: Any) -> tuple[Any, Any]:
     """y [N, U, R] and G [N, U, R, C], with each antenna scaled by the root of the trust that it deserves.
 
@@ -52,19 +60,35 @@ def reweighted(xp: Any, y: Any, g: Any, rounds: Any) -> tuple[Any, Any]:
     if rounds is None or not len(rounds) or not can_reweight(antennas, g.shape[-1]):
         return y, g
 
-    def trust(energy: Any, threshold: Any, steepness: Any) -> Any:
-        level = xp.log(energy + TINY)
-        excess = (level - level.sum(-1)[..., None] / antennas - threshold) * steepness
-        return 1 / (1 + xp.exp(excess.clip(-30, 30)))
-
-    leverage, rest = trust(_energy(g).sum(-1), *rounds[0]), y
+    leverage, rest = _trust(xp, _energy(g).sum(-1), *rounds[0]), y
     for number in range(1, len(rounds)):
-        weights = leverage * trust(_energy(rest), *rounds[number])
+        weights = leverage * _trust(xp, _energy(rest), *rounds[number])
         roots = xp.sqrt(weights * (antennas / weights.sum(-1)[..., None]))
         scaled = y * roots, g * roots[..., None]
         if number < len(rounds) - 1:
             rest = y - (g * _least_squares(xp, *scaled)[1][..., None, :]).sum(-1)
     return scaled
+
+
+def tamed(xp: Any, y: Any, rounds: Any) -> Any:
+    """y [N, U, R] where no link is known. Each round scales a sample by the root of the trust in its own energy."""
+    for threshold, steepness in () if rounds is None else rounds:
+        y = y * xp.sqrt(_trust(xp, _energy(y), threshold, steepness))
+    return y
+
+
+def covariance(xp: Any, y: Any) -> Any:
+    """y [N, U, R] -> the features of y yᴴ / R. Over unknown links their mean is Σ_k x_k x_kᴴ + N0 I.
+
+    >>> covariance(np, np.array([[[2.0], [1j]]])).tolist()
+    [[4.0, 1.0, 0.0, -2.0]]
+    """
+    uses, antennas = y.shape[1:]
+    parts = [_energy(y).sum(-1)]
+    if uses > 1:
+        rows, columns = (places.tolist() for places in np.triu_indices(uses, 1))
+        parts.append(_pairs(xp, (y[:, rows] * y[:, columns].conj()).sum(-1)))
+    return xp.concatenate(parts, -1) / antennas
 
 
 def beamformed(xp: Any, y: Any, combiner: Any) -> Any:
@@ -102,10 +126,14 @@ def lmmse(xp: Any, y: Any, g: Any, n0: Any) -> tuple[Any, Any]:
 
 
 def symbol_moments(xp: Any, tables: Any, prior: Any, nodes: int) -> tuple[Any, Any]:
-    """The mean and the deviation [U, K L] of the symbols of complex tables [L, T, q, U], under a prior [1 or K, q]."""
+    """The mean and the deviation [U, K L] of the symbols of complex tables [L, T, q, U], under a prior [1 or K, q].
+
+    What the prior lacks to 1 is the chance of silence.
+    """
     weights = prior[None, :, :, None]
     mean = (tables * weights).sum(2)
-    spread = xp.sqrt((_energy(tables - mean[:, :, None]) * weights).sum(2) + 1e-6)
+    silence = (1 - weights.sum(2)).clip(0, 1) * _energy(mean)
+    spread = xp.sqrt((_energy(tables - mean[:, :, None]) * weights).sum(2) + silence + 1e-6)
     shape = tables.shape[3], nodes, len(tables)
     mean, spread = (xp.broadcast_to(part.swapaxes(0, 2), shape).reshape(shape[0], -1) for part in (mean, spread))
     return mean, spread
@@ -136,7 +164,7 @@ def without_count(xp: Any, features: Any, layout: Layout) -> Any:
 
 def _scaled_sums(xp: Any, features: Any, layout: Layout, factor: Any) -> Any:
     blocks = []
-    for stream in range(layout.streams * (layout.front_end != Front.SEPARATE)):
+    for stream in range(layout.streams * (layout.front_end not in (Front.SEPARATE, Front.COVARIANCE))):
         blocks.append(features[:, layout.columns(stream, 0, layout.axes)] * factor)
         blocks.append(features[:, layout.columns(stream, layout.axes, layout.block - layout.axes)])
     done = layout.streams * layout.block if blocks else 0

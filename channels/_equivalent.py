@@ -1,37 +1,49 @@
-"""Large-scale gains, and the plain channel that is about as noisy as a faded one.
+"""The plain channel that is about as noisy as a faded one.
 
 The equivalent channel only guides designs. Every reported error comes from the full simulation.
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from learned_comp._base import Array
-from learned_comp.channels._channel import Channel, is_ideal
-from learned_comp.channels._fading import Fading
+from learned_comp.channels._channel import Channel, for_gain_curves, is_ideal
+from learned_comp.channels._fading import Fading, path_amplitudes
 from learned_comp.channels.csi._mode import Losses
+from learned_comp.channels.fading._gain_curve import GainCurve
 from learned_comp.channels.noise._additive import SNR_LIMITS, Additive
 from learned_comp.channels.noise._gaussian import Gaussian
 from learned_comp.channels.noise._law import Law
 from learned_comp.problem import Task
 
-
-def path_amplitudes(fading: Fading, nodes: int) -> Array:
-    """Each node's large-scale amplitude [K]. Power control only backs off, so no node passes its limit."""
-    losses = np.array(fading.path_loss_db or [0.0] * nodes, dtype=np.float64)
-    return 10 ** (-(np.full(nodes, losses.max()) if fading.power_control else losses) / 20)
+TYPICAL_VARIANCE = {"average": 1.0, "peak": 0.5}  # of a table's symbols under each limit
 
 
-def _precoded_noise(channel: Additive, task: Task, power: str) -> tuple[float, float]:
+def first_curve(channel: Channel, task: Task, power: str, variance: float | None = None) -> GainCurve:
+    """The best gain curve for a sum of real symbols of this variance. A learned one starts from it."""
+    from learned_comp.channels.fading._known_links import known_links
+
+    assert isinstance(channel, Additive) and channel.fading is not None
+    nodes, variance = task.nodes, (variance or TYPICAL_VARIANCE[power]) * task.streams[0].presence
+    noise = receiver_noise(channel, nodes) / 2 / variance
+    curve = known_links(channel.fading, nodes).best_for_a_sum(noise, power, channel.fading.mode.informs_receiver)
+    return replace(curve, snr_db=channel.point)
+
+
+def _precoded_noise(channel: Additive, task: Task, power: str, precoder: str) -> tuple[float, float]:
     """Where nodes adapt to their links: the factor on the noise, and the share of their energy that is misaligned."""
     from learned_comp.channels.fading._calibration import Turn
+    from learned_comp.channels.fading._known_links import known_links
 
     fading = channel.fading
     assert fading is not None
-    turn = Turn(fading, tuple(range(task.nodes)), task.outputs, power)
-    factor, misaligned = turn.errors()
+    turn = Turn(fading, tuple(range(task.nodes)), task.nodes, task.outputs, power)
+    if precoder == "inversion":
+        factor, misaligned = turn.errors()
+    else:
+        _, factor, misaligned = known_links(fading, task.nodes).errors(first_curve(channel, task, power))
     if turn.steered and channel.numerics.heavy:  # a mean over antennas widens such noise, where it keeps a variance
         variates = channel.numerics.standard((2 * fading.rx_antennas, 2048), 0).numpy()
         factor *= float(np.median(np.abs(variates.sum(0))) / np.median(np.abs(variates))) ** 2 / len(variates)
@@ -70,15 +82,17 @@ def receiver_noise(channel: Additive, nodes: int) -> float:
     return law.n0 * (law.variate.power + bursts) / gain
 
 
-def equivalent(channel: Channel, task: Task, power: str = "average") -> Law:
+def equivalent(channel: Channel, task: Task, power: str = "average", precoder: str = "inversion") -> Law:
     """The noise on which one stream's sum, sent at full power, is about as noisy."""
     if is_ideal(channel) or not isinstance(channel, Additive):
         return channel.numerics.softened()
+    channel = channel if precoder == "inversion" else for_gain_curves(channel)
     nodes, streams, fading = task.nodes, task.outputs, channel.fading
-    n0, spoilt = receiver_noise(channel, nodes) * streams, nodes * distortion(channel)
+    present = nodes * task.streams[0].presence
+    n0, spoilt = receiver_noise(channel, nodes) * streams, present * distortion(channel)
     noise = n0
     if fading is not None:
-        losses = Losses(estimation_loss(fading, nodes, power), partial(_precoded_noise, channel, task, power))
+        losses = Losses(estimation_loss(fading, nodes, power), partial(_precoded_noise, channel, task, power, precoder))
         noise = fading.mode.equivalent_noise(n0, nodes, streams, losses)
     law = (channel if fading is None or fading.mode.precodes else Gaussian()).numerics
     snr_db = -10 * math.log10((noise + spoilt) / law.variate.power)

@@ -1,9 +1,21 @@
 """The description of fading. It is checked here, without torch, before any work."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from learned_comp._base import InputError, check_choice, check_count, check_fields, check_number, settle, warn_idle
+import numpy as np
+
+from learned_comp._base import (
+    Array,
+    InputError,
+    check_choice,
+    check_count,
+    check_fields,
+    check_number,
+    settle,
+    warn_idle,
+)
 from learned_comp.channels._fading_keys import MAX_ANTENNAS, MAX_NODE_ANTENNAS, FadingKeys
 from learned_comp.channels.csi._mode import CsiMode
 from learned_comp.channels.csi._registry import CSI_MODES
@@ -12,24 +24,25 @@ from learned_comp.channels.links._registry import LINK_KINDS
 
 PROFILES = (*(f"{family}-{letter}" for family in ("tdl", "cdl") for letter in "abcde"), "umi")
 MAX_SUBCARRIERS, MAX_SYMBOLS = 4096, 140
+MAX_LOSS_DB = 100
 MAX_DRAW = 2**25  # link coefficients in one realisation
 MAX_SEPARATED = 256  # streams of all nodes that an equaliser pulls apart
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fading(FadingKeys):
-    """Flat Rayleigh MIMO, an OFDM channel or links from a file, with a link for each node.
+    """Flat Rayleigh or Rician MIMO, an OFDM channel or links from a file, with a link for each node.
 
     Args:
         kind: "mimo", "ofdm" or "file".
         rx_antennas: Antennas at the receiver. Of a file, the first so many; by default all.
         tx_antennas: Antennas at each node; likewise.
-        csi: Who knows the channel: "aggregate", "pilots", "node_pilots", "receiver", "transmitter", "full" or
-            "phase".
+        csi: Who knows the channel: "aggregate", "pilots", "node_pilots", "receiver", "transmitter", "full",
+            "phase" or "none".
         rx_correlation: Between neighbouring receive antennas, in the exponential model.
         tx_correlation: Between a node's own antennas. Nodes are never correlated.
         path_loss_db: One loss for each node.
-        power_control: Stronger nodes back off until all arrive like the weakest.
+        power_control: Stronger nodes back off until all arrive like the weakest; at random distances, that of the draw.
         threshold: With csi: transmitter or full, a node stays silent when its link's power gain is below this.
         pilots: MIMO: pilot symbols per stream in a coherence block. node_pilots shares them out, at least one each.
         coherence: MIMO with pilots: channel uses in a coherence block, pilots included.
@@ -44,13 +57,16 @@ class Fading(FadingKeys):
         symbols: OFDM symbols in a frame.
         pilot_symbols: OFDM with pilots: which symbols of a frame carry them.
         time_domain: Simulate samples even where no impairment needs it.
-        sector_deg: The nodes' bearings are uniform over a sector this wide; for CDL, UMi, TDL-D and TDL-E.
+        sector_deg: The nodes' bearings are uniform over a sector this wide; for CDL, UMi and any line of sight.
         csi_error: With csi: transmitter, full or phase, the variance of the error in what a node knows of its link.
         file: For kind: file, an NPZ, NPY or MAT file with a complex array h [draw, node, rx, tx, subcarrier].
+        distances_m: [near, far]. Nodes are placed anew in each draw, evenly over that ring. The SNR is that at `far`.
+        exponent: A link's power falls with this power of its distance.
+        rician_db: MIMO: the power of a line of sight over that of the scattered paths.
     """
 
     def __post_init__(self) -> None:
-        check_fields(self, "path_loss_db", "guards", "pilot_symbols", section="channel.fading.")
+        check_fields(self, "path_loss_db", "guards", "pilot_symbols", "distances_m", section="channel.fading.")
         settle(self)
         for name, known in (("kind", tuple(LINK_KINDS)), ("csi", tuple(CSI_MODES)), ("model", PROFILES)):
             check_choice(f"channel.fading.{name}", getattr(self, name), known)
@@ -67,15 +83,19 @@ class Fading(FadingKeys):
         for name, low, high in (
             ("rx_correlation", 0, 0.99), ("tx_correlation", 0, 0.99), ("threshold", 1e-6, 10), ("speed", 0, 300),
             ("delay_spread", 1e-9, 1e-5), ("carrier_frequency", 5e8, 1e11), ("subcarrier_spacing", 1e3, 1e7),
-            ("sector_deg", 0, 360), ("csi_error", 0, 1),
+            ("sector_deg", 0, 360), ("csi_error", 0, 1), ("exponent", 0, 8),
         ):  # fmt: skip
             check_number(f"channel.fading.{name}", getattr(self, name), low, high)
         for loss in self.path_loss_db or ():
-            check_number("channel.fading.path_loss_db", loss, 0, 100)
+            check_number("channel.fading.path_loss_db", loss, 0, MAX_LOSS_DB)
+        if self.rician_db is not None:
+            check_number("channel.fading.rician_db", self.rician_db, -60, 60)
+        if self.distances_m is not None:
+            self._check_distances(self.distances_m)
         self.link_kind.check()
         if self.sector_deg != Fading.sector_deg and not self.link_kind.has_directions:
             raise InputError(
-                "channel.fading.sector_deg needs links with a direction: a cdl profile, umi, tdl-d or tdl-e"
+                "channel.fading.sector_deg needs links with a direction: a cdl profile, umi, tdl-d, tdl-e or rician_db"
             )
         if self.csi_error and not self.mode.precodes:
             modes = ", ".join(name for name, mode in CSI_MODES.items() if mode.precodes)
@@ -99,10 +119,22 @@ class Fading(FadingKeys):
     def __hash__(self) -> int:
         return hash(frozenset(vars(self).items()))
 
+    def _check_distances(self, ends: tuple[float, ...]) -> None:
+        for end in ends:
+            check_number("channel.fading.distances_m", end, 1e-3, 1e8)
+        if len(ends) != 2 or ends[0] >= ends[1]:
+            raise InputError(f"channel.fading.distances_m must be [near, far], got {list(ends)}")
+        if (loss := 10 * self.exponent * math.log10(ends[1] / ends[0])) > MAX_LOSS_DB:
+            raise InputError(f"channel.fading.distances_m spans {loss:.0f} dB of path loss; the limit is {MAX_LOSS_DB}")
+        if self.path_loss_db is not None:
+            raise InputError("channel.fading.distances_m and path_loss_db both set the path losses; remove one")
+
     def _idle_keys(self) -> dict[str, str]:
         """Those that the other keys leave without effect, with the reason."""
         idle = self.link_kind.idle_keys() | self.mode.idle_keys()
-        if len(set(self.path_loss_db or ())) < 2:
+        if self.distances_m is None:
+            idle["exponent"] = "without channel.fading.distances_m"
+        if self.distances_m is None and len(set(self.path_loss_db or ())) < 2:
             idle["power_control"] = "unless channel.fading.path_loss_db has unequal losses"
         if self.tx_antennas == 1:
             idle["tx_correlation"] = "with one antenna at a node"
@@ -111,13 +143,22 @@ class Fading(FadingKeys):
         return idle
 
 
+def path_amplitudes(fading: Fading, nodes: int) -> Array:
+    """Each node's large-scale amplitude [K]. Power control only backs off, so no node passes its limit.
+
+    What random distances do to a draw is part of its links.
+    """
+    losses = np.array(fading.path_loss_db or [0.0] * nodes, dtype=np.float64)
+    return 10 ** (-(np.full(nodes, losses.max()) if fading.power_control else losses) / 20)
+
+
 def describe_fading(fading: Fading) -> dict[str, Any]:
     """Its keys, as JSON."""
     return {key: list(value) if isinstance(value, tuple) else value for key, value in asdict(fading).items()}
 
 
 def check_sizes(fading: Fading, nodes: int, streams: int, uses: int) -> None:
-    fading.mode.check_streams(streams)
+    fading.mode.check_sizes(streams, uses)
     if streams > min(fading.rx_antennas, fading.tx_antennas):
         raise InputError(
             f"task.outputs asks for {streams} streams, but there are {fading.tx_antennas} transmit and "

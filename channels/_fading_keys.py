@@ -46,6 +46,9 @@ class FadingKeys:
     sector_deg: float = 120.0
     csi_error: float = 0.0
     file: str | None = None
+    distances_m: tuple[float, ...] | None = None
+    exponent: float = 3.0
+    rician_db: float | None = None
 
     @property
     def links(self) -> LinkFile | None:

@@ -12,6 +12,8 @@ class Front(StrEnum):
     SUMMED = "aggregate"
     # Per stream and node: the equalised symbol over its error variance [U], and one over that variance [U].
     SEPARATE = "separate"
+    # The antennas' sample covariance between the uses: its diagonal [U], then the entries above it, row by row.
+    COVARIANCE = "covariance"
     MEDIUM = "medium"  # what a user's own medium gives, where that is not one value for each axis
 
 
@@ -41,6 +43,7 @@ class Layout:
             Front.DIRECT: self.axes,
             Front.SUMMED: 5 * self.uses,
             Front.SEPARATE: 3 * self.uses * self.nodes,
+            Front.COVARIANCE: self.uses**2,
             Front.MEDIUM: self.medium_width,
         }
         return widths[self.front_end]
@@ -49,11 +52,15 @@ class Layout:
     def width(self) -> int:
         return self.streams * self.block + self.uses * (self.front_end == Front.SUMMED) + self.counted
 
+    @property
+    def has_sum(self) -> bool:
+        return self.front_end != Front.COVARIANCE
+
     def reads(self, given: "Layout") -> bool:
         """Whether a decoder of this layout can use the `given` features. The sum can be had from most front ends."""
         if Front.MEDIUM in (self.front_end, given.front_end):
             return (self.front_end, self.width) == (given.front_end, given.width)
-        return self.front_end in (Front.DIRECT, given.front_end)
+        return self.front_end == given.front_end or (self.front_end == Front.DIRECT and given.has_sum)
 
     def columns(self, stream: int, offset: int, count: int) -> slice:
         start = stream * self.block + offset

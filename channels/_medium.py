@@ -17,6 +17,7 @@ class Medium:
 
     def __init__(self, function: Callable[[Tensor], Tensor], nodes: int, axes: int) -> None:
         self.function = function
+        self.nodes = nodes
         with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
             rng = generator("medium")
             symbols = torch.tensor(rng.normal(size=(PROBES, nodes, axes)), requires_grad=True)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from learned_comp._base import Array
-from learned_comp.channels._channel import Channel, layout_of
-from learned_comp.channels._equivalent import path_amplitudes
+from learned_comp.channels._channel import Channel, layout_of, takes_gain_curves
+from learned_comp.channels._fading import path_amplitudes
 from learned_comp.channels._layout import Layout
+from learned_comp.channels.fading._gain_curve import GainCurve
 
 
 class Sounding(NamedTuple):
@@ -16,6 +17,7 @@ class Sounding(NamedTuple):
 
     beams: Any = None  # complex [K, A, L]; by default a stream on each of the first antennas
     scheduled: Array | None = None  # who is on the air in each use, [U, K]; by default all
+    curve: GainCurve | None = None  # of tensors; by default nodes that know their links follow their CSI mode's rule
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,11 @@ class Setup:
         return np.ones(self.nodes) if fading is None else path_amplitudes(fading, self.nodes)
 
     @property
+    def level(self) -> float:
+        """The root of the nodes' mean large-scale gain, which the receiver's automatic gain undoes."""
+        return float(np.sqrt(np.square(self.paths).mean()))
+
+    @property
     def holds_links_back(self) -> bool:
         """Whether scoring meets other links than training does."""
         return self.channel.fading is not None and not self.channel.fading.link_kind.is_model
@@ -50,6 +57,9 @@ class Setup:
 
     def scheduled(self, sounding: Sounding) -> Array:
         return np.ones((self.uses, self.nodes), bool) if sounding.scheduled is None else sounding.scheduled
+
+    def curve(self, sounding: Sounding) -> GainCurve | None:
+        return sounding.curve if takes_gain_curves(self.channel) else None
 
     def beams(self, sounding: Sounding, like: Any) -> Any:
         """As a tensor of the kind of `like`."""

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         channelcomp,
         noncoherent,
         orthogonal,
+        power_control,
         separate,
         spiral,
         sumcomp,
@@ -43,6 +44,6 @@ __all__ = [
     "Autoencoder", "Cauchy", "Channel", "Codebook", "Comparison", "DecisionTable", "Diverged", "Evaluation",
     "Experiment", "Fading", "Gaussian", "Impairments", "InputData", "InputError", "Laplace", "Link", "Noise",
     "Poisson", "StudentT", "SumCode", "Task", "Training", "adapt_link", "aggregate", "analog", "bit_slicing",
-    "channelcomp", "compare", "fit", "nn", "noncoherent", "orthogonal", "read_codebook", "read_readings", "run",
-    "separate", "spiral", "sumcomp", "sumcomp_tuned", "tbma", "veccomp",
+    "channelcomp", "compare", "fit", "nn", "noncoherent", "orthogonal", "power_control", "read_codebook",
+    "read_readings", "run", "separate", "spiral", "sumcomp", "sumcomp_tuned", "tbma", "veccomp",
 ]  # fmt: skip

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from learned_comp.report import Comparison
     from learned_comp.studies import compare, run
     from learned_comp.train._data import InputData
-    from learned_comp.train._fit import fit, learn, receiver_steps
+    from learned_comp.train._fit import fit, learn, receiver_steps, refine
     from learned_comp.train._module import Autoencoder
     from learned_comp.train.storage._checkpoint import SafeCheckpoints
 else:

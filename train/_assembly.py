@@ -6,18 +6,24 @@ from dataclasses import replace
 from torch import nn
 
 from learned_comp._base import InputError, derive_seed, first_tensor, torch_seed, warn_idle
-from learned_comp.codebook import Codebook, check_same_problem
+from learned_comp.channels import takes_gain_curves
+from learned_comp.codebook import Codebook, channel_for, check_same_problem
 from learned_comp.experiment import Experiment
-from learned_comp.nn import Beamformers, Demapper, Mapper, System
+from learned_comp.nn import Beamformers, Demapper, Mapper, System, channel_with
 from learned_comp.problem import MAX_USES, Link
 
 SEARCH_KEYS = ("objective", "distance", "criterion_weight", "effort", "slack_db")
 
 
 def default_system(experiment: Experiment, start: Codebook | None, receiver_only: bool) -> System:
-    task, channel, link, parts = experiment.task, experiment.channel, experiment.link, experiment.parts
+    task, link, parts = experiment.task, experiment.link, experiment.parts
+    channel = channel_with(link, experiment.channel)
     with torch_seed(derive_seed(experiment.seed, "weights")):
         if start is not None and receiver_only:
+            if start.receiver.curve is not None:
+                channel = channel_for(start, channel)
+            elif link.precoder == "learned":
+                raise InputError("receiver_only keeps the precoder of start, so leave out link.precoder")
             mapper = Mapper(replace(start, task=task, power=link.power), channel)
         else:
             mapper = Mapper(task, channel, link, parts.encoder)
@@ -32,7 +38,10 @@ def default_system(experiment: Experiment, start: Codebook | None, receiver_only
 def renew(system: System, fresh: System, made: Sequence[nn.Module | None]) -> None:
     """Give the layers that were `made` by the product the contents of fresh ones. They keep their hooks."""
     like = first_tensor(system)
-    for name, contents in ("mapper", ("task", "table", "beams", "shared")), ("demapper", ("decoder", "combiner")):
+    for name, contents in (
+        ("mapper", ("task", "table", "beams", "curve", "shared")),
+        ("demapper", ("decoder", "combiner")),
+    ):
         if (layer := getattr(system, name)) is not None and layer in made:
             for part in contents:
                 setattr(layer, part, getattr(getattr(fresh, name), part))
@@ -41,7 +50,10 @@ def renew(system: System, fresh: System, made: Sequence[nn.Module | None]) -> No
 
 def link_of(system: System) -> Link:
     simulated = system.simulated
-    return Link() if simulated is None else Link(min(simulated.uses, MAX_USES), simulated.power)
+    if simulated is None:
+        return Link()
+    precoder = system.mapper.precoder if system.mapper and takes_gain_curves(simulated.channel) else "inversion"
+    return Link(min(simulated.uses, MAX_USES), simulated.power, precoder=precoder)
 
 
 def check_given(system: System, experiment: Experiment, starts: bool) -> None:
@@ -53,10 +65,13 @@ def check_given(system: System, experiment: Experiment, starts: bool) -> None:
             raise InputError(f"a system has its transmitter and receiver already, so it takes no {name}")
     if starts:
         raise InputError("a system starts from its own weights; for a codebook use System.of(codebook, channel)")
-    if system.simulated is not None and system.simulated.channel != experiment.channel:
+    channels = [experiment.channel, channel_with(own, experiment.channel)]
+    if system.simulated is not None and system.simulated.channel not in channels:
         raise InputError("the system's propagation is for another channel; give the same one to both")
     if system.simulated is not None and (link.uses, link.power) != (own.uses, own.power):
         raise InputError(f"the system has (uses, power) = {own.uses, own.power}, but the link is {link}; leave it out")
+    if link.precoder not in ("inversion", own.precoder):
+        raise InputError("link.precoder cannot change a system's transmitter; leave it out")
     if link.shared is not None and (system.mapper is None or system.mapper.shared != link.shared):
         raise InputError("link.shared cannot change a system's transmitter; leave it out")
     if settings.unbiased and (reason := system.why_no_codebook()) is not None:

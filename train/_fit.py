@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,17 +17,20 @@ from learned_comp._base import (
     InputError,
     Output,
     PathLike,
+    brief,
     checked,
     claim,
     derive_seed,
+    derived,
     is_helper_process,
     torch_seed,
+    warn_idle,
 )
 from learned_comp.channels import Channel
 from learned_comp.codebook import Codebook, folder_of
 from learned_comp.evaluation import with_separation
 from learned_comp.experiment import Experiment, Parts, Training
-from learned_comp.nn import Demapper, Mapper
+from learned_comp.nn import Demapper, Mapper, System
 from learned_comp.problem import Link, Task, with_quantiser
 from learned_comp.train._module import Autoencoder
 from learned_comp.train._recipe import PLAIN_STEPS, SETTLING
@@ -40,7 +43,7 @@ from learned_comp.train.thresholds._learning import check_learnable, learn_thres
 @checked
 def fit(
     task: Task,
-    channel: Channel,
+    channel: Channel | Sequence[Channel],
     link: Link | None = None,
     train: Training | None = None,
     *,
@@ -62,6 +65,7 @@ def fit(
     SIGINT ends it with `KeyboardInterrupt`, and SIGTERM with `SystemExit(143)`.
 
     Args:
+        channel: Or several, for one design that serves them all, as under `train.channels`.
         start: A codebook to start from.
         receiver_only: Keep `start`'s symbols, and learn only a decoder for them.
         trainer: Arguments for `lightning.Trainer`.
@@ -73,10 +77,17 @@ def fit(
     """
     if resume and out is None:
         raise InputError("resume needs the folder of the run, as out")
+    train = train or Training()
+    if not isinstance(channel, Channel):
+        channels = list(channel)
+        if not channels or not all(isinstance(each, Channel) for each in channels):
+            raise InputError(f"channel must be a Channel or a list of them, got {brief(channel)}")
+        channel, further = channels[0], (*channels[1:], *(train.channels or ()))
+        train = replace(train, channels=further or None)
+    if link is not None and link.precoder == "learned" and channel.fading is not None:
+        warn_idle("channel.fading", channel.fading, {"threshold": "on a learned precoder"})
     parts = Parts(encoder, decoder, loss, optimizer, scheduler)
-    experiment = Experiment(
-        task, channel, link or Link(), train or Training(), trainer=trainer or {}, seed=seed, parts=parts
-    )
+    experiment = Experiment(task, channel, link or Link(), train, trainer=trainer or {}, seed=seed, parts=parts)
     if out is None:
         return learn(experiment, None, start, receiver_only)
     try:
@@ -115,9 +126,25 @@ def learn(
     return found
 
 
-def _train(experiment: Experiment, fitting: Fitting, start: Codebook | None, receiver_only: bool = False) -> Codebook:
+def refine(experiment: Experiment, design: Codebook) -> Codebook:
+    """Train a design's symbols with a new decoder, on its own uses, schedule and power, and without a search."""
+    channel, settings = experiment.channel, experiment.train
+    with torch_seed(derive_seed(experiment.seed, "weights")):
+        mapper = Mapper(design, channel)
+        demapper = Demapper(mapper, channel, hidden=settings.hidden, span=settings.range, seed=experiment.seed)
+    with derived():
+        return _train(experiment, Fitting(experiment.trainer, None), None, system=System.around(demapper))
+
+
+def _train(
+    experiment: Experiment,
+    fitting: Fitting,
+    start: Codebook | None,
+    receiver_only: bool = False,
+    system: System | None = None,
+) -> Codebook:
     with torch_seed(derive_seed(experiment.seed, "own parts")):
-        own = experiment.parts.built().given()
+        own = experiment.parts.built().given() | {"system": system}
     train, last, output = experiment.train, fitting.last, fitting.output
     resumes_in = output.progress.resolve() if output is not None and output.resumes else None
     if train.start is not None and folder_of(train.start) == resumes_in:

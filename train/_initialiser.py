@@ -13,7 +13,7 @@ import torch
 from lightning.pytorch.callbacks import Timer
 
 from learned_comp._base import Array, InputError, NotApplicable, stage
-from learned_comp.channels import equivalent
+from learned_comp.channels import equivalent, layout_of
 from learned_comp.codebook import Codebook
 from learned_comp.experiment import Experiment, analytic_design
 from learned_comp.problem import table_count
@@ -123,7 +123,9 @@ class Initialiser:
     def _baselines(self, effort: float) -> list[Start]:
         experiment = self.experiment
         names = [name for name, least in JOINING.items() if effort > least]
-        if effort > CHANNELCOMP_EFFORT:
+        if not layout_of(experiment.channel, experiment.task, experiment.link.uses).has_sum:
+            names = ["noncoherent", "tbma"] * (effort > JOINING["tbma"])
+        elif effort > CHANNELCOMP_EFFORT:
             names = self._channelcomps() + names
         if not (names or self.starts) and experiment.task.nodes > MANY_NODES:
             names = ["analog"]

@@ -10,7 +10,7 @@ import torch
 from scipy import special, stats
 
 from learned_comp._base import Array, InputError, derive_seed, generator, torch_seed
-from learned_comp.problem import Task, with_law
+from learned_comp.problem import Task, level_counts, with_law
 from learned_comp.train._data import Batches, HeldOut, indices_in
 
 MAX_ENTRIES = 2**22  # level indices that are read from a loader
@@ -62,9 +62,12 @@ def _rows_of(loader: Any, task: Task) -> Array:
 
 
 def _fitted(rows: Array, task: Task) -> InputLaw | None:
-    counts = np.stack([np.bincount(column, minlength=len(task.levels)) for column in rows.T])
-    declared = task.streams[0].rows
-    dependent = _dependent(rows, task)
+    counts, declared = level_counts(rows.T, len(task.levels)), task.streams[0].rows
+    if task.active is not None:  # its nodes are alike
+        if not task.active.allows(rows).all():
+            raise InputError(f"the loader has rows with fewer or more nodes than task.active: {list(task.active)}")
+        counts = counts.sum(0, keepdims=True)
+    dependent = task.active is None and _dependent(rows, task)
     if _agrees(counts, task.prior) and dependent == (declared is not None and _dependent(declared, task)):
         return None
     pooled = counts.sum(0, keepdims=True)
@@ -92,5 +95,5 @@ def _dependent(rows: Array, task: Task) -> bool:
     shuffled = generator("dependence").permuted(rows, axis=0)
     return any(
         stats.ks_2samp(stream.evaluate(rows), stream.evaluate(shuffled), method="asymp").pvalue < UNLIKELY
-        for stream in dict.fromkeys(task.streams)
+        for stream in dict.fromkeys(task.results)
     )

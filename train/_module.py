@@ -285,7 +285,7 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
         experiment = stored_experiment(state, task, channel, parts)
         receiver_only = state["search"] is None if _migration.is_version_1(weights) else state["fixed"] is not None
         if state.get("fixed"):
-            start = fixed_codebook(state["fixed"], experiment.task)
+            start = fixed_codebook(state["fixed"], experiment)
         if receiver_only and start is None:
             raise InputError("this older checkpoint lacks the symbols that its receiver is for; pass them as start=")
         own: dict[str, Any] = {
@@ -326,7 +326,7 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
     def _score(self, name: str, batch: Tensor, number: int) -> Tensor:
         indices = indices_in(batch, self._run.experiment.task)
         with (rehearsing if name == "val_risk" else evaluating)(self.system):  # only a test meets held-back links
-            risk = self._run.score(indices, name, self.global_rank, number)
+            risk = self._run.score(indices, number, name, self.global_rank, number)
         self.log(name, risk, batch_size=len(indices), prog_bar=True, sync_dist=True)
         return risk
 

@@ -29,13 +29,15 @@ class Loss(nn.Module):
         settings = experiment.train
         self.task = experiment.task
         self.own = own
-        self.most = settings.criterion_weight if moves and settings.objective == "combined" else 0.0
+        self.most = (
+            settings.criterion_weight if moves and settings.objective == "combined" and not self.task.joint else 0.0
+        )
         options: dict[str, Any] = {"distance": settings.distance, "sharpness": SHARPNESS, "inputs": ALL_PAIRS}
         self.criterion = Criterion(self.task, experiment.channel, **options) if self.most else None
 
     def check(self, system: System) -> None:
         """Try the loss, so that a fault shows before the search."""
-        if self.own is None and any(map(is_discrete, self.task.streams)) and not _readouts(system):
+        if self.own is None and any(map(is_discrete, self.task.results)) and not _readouts(system):
             raise InputError("zero_one and cost matrices give this receiver's estimates no gradient; pass a loss")
         if self.own is not None and not isinstance(self.own, Absent):
             inputs = draw_inputs(self.task, TRIAL_ROWS, generator("loss probe"))
@@ -53,7 +55,7 @@ class Loss(nn.Module):
             if self.own is not None:
                 return self.of_user(estimates.squeeze(1), estimates.new_tensor(true).squeeze(1))
             if not recorded:
-                return torch.stack(list(map(_plain_loss, self.task.streams, estimates.T, true.T))).mean()
+                return torch.stack(list(map(_plain_loss, self.task.results, estimates.T, true.T))).mean()
             outputs, decided = recorded
             changes = estimates - decided.detach().reshape(true.shape)
             return torch.stack(list(map(_readout_loss, _readouts(system), outputs, changes.T, true.T))).mean()

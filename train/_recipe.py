@@ -31,6 +31,7 @@ class Recipe:
         own = parts.encoder is not None or parts.loss is not None
         # The product's decoder starts as well as it says only on the channel that it was made for.
         as_made = system.is_plain and system.demapper and system.demapper.channel == system.propagation.channel
+        as_made = as_made and not settings.channels
         if decoder is None or plain:
             steps, rate = PLAIN_STEPS, PLAIN_RATE
         elif as_made and decoder.exact and parts.loss is None:  # the search left nothing to learn

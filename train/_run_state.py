@@ -25,8 +25,8 @@ from learned_comp._base import (
     torch_seed,
 )
 from learned_comp.codebook import Codebook
-from learned_comp.experiment import Experiment, row_width
-from learned_comp.nn import StoredDecoder, StructuredDecoder, System, full_name, stored_name
+from learned_comp.experiment import Experiment, channels_of, row_width
+from learned_comp.nn import StoredDecoder, StructuredDecoder, System, channel_with, full_name, stored_name
 from learned_comp.problem import with_law
 from learned_comp.search import ROUNDS
 from learned_comp.train._assembly import link_of
@@ -35,6 +35,7 @@ from learned_comp.train._initialiser import MANY_NODES, Initialiser, check_start
 from learned_comp.train._loaders import InputLaw
 from learned_comp.train._objective import Loss
 from learned_comp.train._recipe import Recipe
+from learned_comp.train._rotation import Rotation
 from learned_comp.train._unbiased import made_unbiased
 from learned_comp.train._validation import Validation, at_point, relative_loss
 from learned_comp.train.storage._stored import Absent, fixed_state, law_state
@@ -73,6 +74,7 @@ class Run:
         self.parts = system.parts()
         self.weights = tuple(system.parameters())
         self.experiment = self._as_it_runs()
+        self.systems = Rotation(system, [channel_with(declared.link, each) for each in channels_of(declared)[1:]])
         self.done = 0
         self.initialised = False
         settings, parts, demapper = declared.train, declared.parts, system.demapper
@@ -84,7 +86,7 @@ class Run:
         self.recipe = Recipe(settings, parts, system)
         self.best = Best(system, self._measure, self._term)
         self.initialiser = Initialiser(self.experiment, self._starts(fresh))
-        self._validation: Validation | None = None
+        self._validations: list[Validation] = []
 
     @property
     def searches(self) -> bool:
@@ -126,10 +128,10 @@ class Run:
         self.initialised = True
         self.recipe.shorten(self.best.risk)
 
-    def score(self, indices: Tensor, *purpose: object) -> Tensor:
+    def score(self, indices: Tensor, turn: int, *purpose: object) -> Tensor:
         """The mean loss of a batch's decisions at the design point, over that of a constant guess; or the user's."""
         with torch_seed(derive_seed(self.experiment.seed, "channel", *purpose), indices.device):
-            decided = self.system(indices).reshape(len(indices), -1)
+            decided = self.systems[turn](indices).reshape(len(indices), -1)
         decided, task = decided.to(torch.promote_types(decided.dtype, torch.float32)), self.experiment.task
         true = task.evaluate(indices.cpu().numpy()).reshape(len(indices), -1)
         if self.declared.parts.loss is not None:
@@ -138,15 +140,15 @@ class Run:
 
     def risk(self, indices: Tensor, *purpose: object) -> Tensor:
         """The training loss of a batch [N, L, K]. The channel's draw and any dropout follow from `purpose` alone."""
-        point = self._point(purpose)
+        point, system = self._point(purpose), self.systems[self.done]
 
         def summed(piece: Tensor, number: int) -> Tensor:
             own = (*purpose, number) if number else purpose
             with torch_seed(derive_seed(self.experiment.seed, "channel", *own), piece.device):
-                with self._links(own):
-                    scene = at_point(self.system.propagation.draw(len(piece)), point)
+                with self._links(system, own):
+                    scene = at_point(system.propagation.draw(len(piece)), point)
                 with frozen(self._still):
-                    return self.loss(self.system, piece, scene) * (len(piece) / len(indices))
+                    return self.loss(system, piece, scene) * (len(piece) / len(indices))
 
         uses = self.experiment.link.uses if self.system.mapper is None else self.system.mapper.uses
         return torch.stack(in_pieces(summed, indices, row_width(self.experiment, uses))).sum()
@@ -157,7 +159,9 @@ class Run:
         if parts.loss is not None:
             size = abs(self.best.risk) if math.isfinite(self.best.risk) else 1.0
         scale: Any = max(size, LEAST_SCALE)
-        if self.experiment.train.range is not None:  # every point should count alike, however small its risk
+        if (
+            self.experiment.train.range is not None or len(self.systems) > 1
+        ):  # each counts alike, however small its risk
             scale = risk.detach().abs() + SHARED_SCALE * size + 1e-9
         total = risk + scale * self.loss.penalty(self.system.mapper, self.initialiser.price)
         return total / scale if parts.optimizer is None else total
@@ -232,7 +236,8 @@ class Run:
         if system.mapper is not None and self.fixed is None:
             link = replace(link, shared=system.mapper.shared)
         with derived():
-            return replace(declared, task=system.task, channel=channel, link=link)
+            train = replace(declared.train, channels=None)  # the rotation has the further ones
+            return replace(declared, task=system.task, channel=channel, link=link, train=train)
 
     def _point(self, purpose: tuple[object, ...]) -> float | None:
         if self.experiment.train.range is None:
@@ -240,10 +245,10 @@ class Run:
         (low, high), share = self.experiment.train.range, generator(self.experiment.seed, "point", *purpose).random()
         return low * (high / low) ** share if self.experiment.channel.intensity else low + (high - low) * share
 
-    def _links(self, purpose: tuple[object, ...]) -> contextlib.AbstractContextManager[None]:
+    def _links(self, system: System, purpose: tuple[object, ...]) -> contextlib.AbstractContextManager[None]:
         """Drawing the links takes most of a step. The product's decoder sees only a few sums of them, with fresh
         inputs and noise, so it cannot learn a set of links. Beamformers and the user's own modules could."""
-        system, fading = self.system, self.experiment.channel.fading
+        fading = self.experiment.channel.fading
         if fading is None or not system.is_plain or system.mapper is None or system.demapper is None:
             return contextlib.nullcontext()
         if system.mapper.beams is not None and not fading.mode.precodes:
@@ -265,15 +270,18 @@ class Run:
         return [Codebook(task, symbols, "encoder", intensity=mapper.intensity)]
 
     def _measure(self) -> float:
+        """Over several channels or operating points it is the geometric mean, or the plain mean of a user's loss."""
         if isinstance(self.declared.parts.loss, Absent):
             return math.inf
-        if self._validation is None:
+        if not self._validations:
             judged = self.experiment.task if self.laws[1] is None else with_law(self.declared.task, *self.laws[1])
             own = None if self.declared.parts.loss is None else self._own_loss
-            self._validation = Validation(replace(self.experiment, task=judged), self.system, own)
+            experiment = replace(self.experiment, task=judged)
+            self._validations = [Validation(experiment, own) for _ in range(len(self.systems))]
         try:
             with np.errstate(all="ignore"):
-                return self._validation()
+                risks = [risk for turn, each in enumerate(self._validations) for risk in each(self.systems[turn])]
+            return float(np.mean(risks) if self.declared.parts.loss else np.exp(np.log(np.add(risks, 1e-15)).mean()))
         except InputError:
             if not self.done:
                 raise
@@ -292,4 +300,4 @@ class Run:
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies build their own Sionna blocks."""
-        return self.__dict__ | {"_validation": None}
+        return self.__dict__ | {"_validations": []}

@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 from learned_comp._base import Array, NotApplicable, generator, to_axes
 from learned_comp.baselines._design import Design, Problem
 from learned_comp.channels import AdditiveLaw, Front, Law, Layout
-from learned_comp.codebook import Program, same_point, take, trace
+from learned_comp.codebook import Program, Traced, join, same_point, take, trace
 from learned_comp.nn import GridHead
 from learned_comp.problem import States, Stream, some_states
 from learned_comp.risk import transforms
@@ -40,16 +41,42 @@ def optimal_decoder(task: Stream, symbols: Array, law: Law, roughly: bool = Fals
     return trace(lambda x, _: head(x, None, tables)[0] * math.sqrt(spread.variance) + spread.mean, layout.axes)
 
 
+def joint_decoder(results: Sequence[Stream], symbols: Array, law: Law) -> Program | None:
+    """The optimal decoders of several results from one signal, side by side."""
+    programs = [optimal_decoder(each, symbols, law) for each in results]
+    found = [program for program in programs if program is not None]
+    if len(found) < len(programs):
+        return None
+    if len(found) == 1:
+        return found[0]
+    return trace(lambda x, point: join([x.through(program, point) for program in found]), found[0].width)
+
+
 def bayes_design(problem: Problem, symbols: Array, info: dict[str, Any]) -> Design:
     """Symbols with the optimal decoder of the design point; or, out of its reach, with that of sampled inputs."""
-    task, law = problem.task, problem.law
-    program = optimal_decoder(task, symbols, law, roughly=True)
-    if program is None:
-        states = some_states(task, len(symbols) == 1, SAMPLED, generator(problem.seed, "decoder"))
-        program = _over_states(task, states, to_axes(symbols, law.intensity), law)
-    if program is None:
-        raise NotApplicable("f takes too many values for its decoder under this loss")
-    return Design(symbols, lambda y: y.through(program, y), task.squared, info)  # the program reads no SNR
+    law, programs = problem.law, []
+    for task in problem.results:
+        program = optimal_decoder(task, symbols, law, roughly=True)
+        if program is None:
+            states = some_states(task, len(symbols) == 1, SAMPLED, generator(problem.seed, "decoder"))
+            program = _over_states(task, states, to_axes(symbols, law.intensity), law)
+        if program is None:
+            raise NotApplicable("f takes too many values for its decoder under this loss")
+        programs.append(program)
+    # The programs read no SNR.
+    return Design(symbols, lambda y: join([y.through(program, y) for program in programs]), task.squared, info)
+
+
+def straight_lines(problem: Problem, heard: Array) -> Callable[[Traced], Traced]:
+    """The linear decoder of least squares, from what was `heard` [N, F] of the trial inputs."""
+    lines = np.linalg.lstsq(np.column_stack([heard, np.ones(len(heard))]), problem.truth)[0]
+    lows, highs = np.array([(each.statistics.low, each.statistics.high) for each in problem.results]).T
+    return lambda y: (y @ lines[:-1] + lines[-1]).clamp(lows, highs)
+
+
+def linear_design(problem: Problem, symbols: Array, info: dict[str, Any]) -> Design:
+    """Where sampled inputs leave gaps, as for sums on many axes, a line does better than their Bayes rule."""
+    return Design(symbols, straight_lines(problem, problem.receive(symbols)), True, info)
 
 
 def _posterior(x: Any, points: Array, weights: Array, law: Law) -> Any:

@@ -25,7 +25,7 @@ class Tuner:
     def __init__(self, problem: Problem, risk: Scorer, anchored: bool = False) -> None:
         self.problem = problem
         self.risk = risk
-        self.anchored = anchored or problem.law.intensity
+        self.anchored = anchored or problem.law.intensity or problem.task.crowd is not None
         self._prior = torch.tensor(problem.task.prior.mean(0))
 
     def spent(self, share: float = 1.0) -> bool:
@@ -64,6 +64,6 @@ class Tuner:
 def tuner_on(problem: Problem, task: Task, channel: Channel) -> Tuner:
     """For the real channel. Without fading, a long sum is tuned on fewer nodes."""
     stream = problem.task
-    if stream.function.reduction == "sum" and channel.fading is None and channel.medium is None:
+    if stream.function.reduction == "sum" and channel.fading is None and channel.medium is None and not task.joint:
         stream = stand_in(stream, STAND_IN_NODES)
     return Tuner(problem, risk_for(stream, task, channel, problem.link, True, problem.seed))

@@ -46,7 +46,8 @@ class Full(AtTransmitter):
 
     def at_nodes(self, truth: Truth) -> Tensor:
         """The links behind the beamformer, [N, 1 or U, L, K, A]."""
-        return self._exchanged(truth)[0].movedim(-1, 2) * truth.paths[:, None]
+        known = self._exchanged(truth)[0].movedim(-1, 2)
+        return known * (truth.paths[:, None] if truth.curve is None else truth.level)
 
     def at_receiver(self, truth: Truth) -> Tensor:
         """The beamformer, [N, U, R, L]."""
@@ -71,16 +72,21 @@ class Full(AtTransmitter):
         """What the nodes are told, as [N, 1 or U, K, A, L], and the beamformer."""
         import torch
 
-        streams, schedule = truth.beams.shape[-1], truth.scheduled.tolist()
+        streams, schedule, curve = truth.beams.shape[-1], truth.scheduled.tolist(), truth.curve
+        # Inversion leaves path loss to power control. A gain curve makes up for it too.
+        paths = torch.ones_like(truth.paths) if curve is None else truth.paths / truth.level
 
         def of_turn(nodes: tuple[int, ...], links: Tensor) -> tuple[Tensor, Tensor]:
-            name = f"combiner {derive_seed(nodes, schedule)}"
+            name = f"combiner {derive_seed(nodes, schedule, paths.tolist())}"
             combiner = truth.kept(name, lambda: self.combiner(torch, links, streams)).to(links.dtype)
             known = seen_through(combiner, links)
             if self.keys.csi_error:
-                known = known + truth.error(f"csi error {nodes}", known.shape, self.keys.csi_error)
-            if truth.power == "peak":
+                error = truth.error(f"csi error {nodes}", known.shape, self.keys.csi_error)
+                known = known + error * paths[list(nodes), None, None]
+            if curve is not None:
+                known, combiner = curve.balanced(torch, known, combiner)
+            elif truth.power == "peak":
                 known, combiner = self._for_the_weakest(torch, known, combiner)
             return known.swapaxes(-1, -2), combiner
 
-        return by_turns(torch, truth.small_scale, truth.scheduled, of_turn)
+        return by_turns(torch, truth.small_scale * paths[:, None], truth.scheduled, of_turn)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 from learned_comp._base import Array
 from learned_comp.channels._fading_keys import FadingKeys
 from learned_comp.channels._layout import Front, Layout
+from learned_comp.channels.fading._gain_curve import GainCurve
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -43,6 +44,14 @@ class Truth(Protocol):
     @property
     def power(self) -> str:
         """The kind of power limit."""
+
+    @property
+    def curve(self) -> GainCurve | None:
+        """That of nodes which do not simply invert their links, for the scene's operating point."""
+
+    @property
+    def level(self) -> float:
+        """The root of the nodes' mean large-scale gain."""
 
     def estimate(self) -> Tensor:
         """What the pilots give, [N, 1 or U, R, 1 or K, L]."""
@@ -82,6 +91,7 @@ class CsiMode(ABC):
     has_pilots: ClassVar[bool] = False
     pilots_by_turn: ClassVar[bool] = False  # whether each set of nodes that sends together needs pilots of its own
     separating: ClassVar[str | None] = None  # the mode that a method takes in its place to decode each node
+    with_feedback: ClassVar[str | None] = None  # set if nodes can follow a gain curve: the mode with a gain per draw
 
     def __init__(self, keys: FadingKeys) -> None:
         self.keys = keys
@@ -99,8 +109,8 @@ class CsiMode(ABC):
         """The keys of receive antennas that are not read."""
         return {}
 
-    def check_streams(self, streams: int) -> None:
-        """Refuse a number of streams that the mode cannot carry."""
+    def check_sizes(self, streams: int, uses: int) -> None:
+        """Refuse numbers of streams or uses that the mode cannot carry."""
         return None
 
     def pilot_senders(self, nodes: int) -> int:

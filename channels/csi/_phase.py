@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 class Phase(Precoded):
     name = "phase"
 
-    def check_streams(self, streams: int) -> None:
+    def check_sizes(self, streams: int, uses: int) -> None:
         if streams > 1:
             raise InputError("phases alone cannot keep streams apart; for several outputs use csi: transmitter or full")
 

@@ -1,4 +1,4 @@
-"""Each node knows its own link and inverts it, or stays silent where it is too weak."""
+"""Each node knows its own link and inverts it, staying silent where it is too weak; or it follows a gain curve."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from learned_comp.channels.fading._steering import hermitian, inverse, product
 
 class AtTransmitter(Precoded):
     name = "transmitter"
+    with_feedback = "full"
 
     def idle_keys(self) -> dict[str, str]:
         return {}

@@ -35,6 +35,7 @@ def is_rayleigh(channel: Channel, layout: Layout) -> bool:
         return False
     scattered = fading.link_kind.is_scattered and not fading.link_kind.is_sampled(channel.impairments)
     alike = not (fading.rx_correlation or fading.tx_correlation) and (fading.power_control or not fading.path_loss_db)
+    alike = alike and fading.distances_m is None
     knows_the_sum = fading.mode.front_end == Front.SUMMED and not fading.mode.has_pilots
     return scattered and alike and knows_the_sum and layout.uses == layout.streams == 1 < fading.rx_antennas
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from learned_comp._base import Array, derive_seed, generator, one_thread
 from learned_comp.channels._fading import Fading
 from learned_comp.channels.csi._precoded import Precoded
+from learned_comp.channels.fading._placement import placed_amplitudes
 from learned_comp.channels.fading._steering import hermitian, product, seen_through
 from learned_comp.channels.fading._turns import turns_of
 from learned_comp.channels.links._kind import Sampling
@@ -30,6 +31,7 @@ class Turn:
 
     fading: Fading
     nodes: tuple[int, ...]
+    among: int  # the nodes in all
     streams: int
     power: str
     held_back: bool = False
@@ -69,7 +71,8 @@ class Turn:
         if not self.fading.link_kind.is_model:
             return self
         count = len(self.nodes) if self.mode.couples_nodes(self.streams, self.power) else 1
-        return replace(self, nodes=tuple(range(count)), held_back=False)
+        among = self.among if self.fading.distances_m else count
+        return replace(self, nodes=tuple(range(count)), among=among, held_back=False)
 
 
 def arrival_gains(fading: Fading, scheduled: Array, streams: int, power: str, held_back: bool = False) -> Array | None:
@@ -79,7 +82,7 @@ def arrival_gains(fading: Fading, scheduled: Array, streams: int, power: str, he
         return None
     gains = np.zeros(len(scheduled))
     for nodes, uses in turns_of(scheduled):
-        gains[uses] = Turn(fading, nodes, streams, power, held_back).gain or 0.0
+        gains[uses] = Turn(fading, nodes, scheduled.shape[1], streams, power, held_back).gain or 0.0
     return gains if gains.all() else None
 
 
@@ -110,7 +113,7 @@ def _pooled(turn: Turn, values: Tensor, node_axis: int) -> Tensor:
 def _trial(turn: Turn, purpose: str, gain: float | None) -> tuple[Tensor, Tensor, Tensor]:
     """Precoders [D, M, K, A, L], combiners [D, M, R, L], and what arrives of each node's streams [D, M, K, L, L]."""
     with one_thread(), torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
-        sample = _sample(turn, derive_seed("calibration", purpose))
+        sample = sample_links(turn, derive_seed("calibration", purpose), STEERED if turn.steered else COEFFICIENTS)
         links = sample.flatten(0, 1)
         shape = len(links), len(turn.nodes), turn.streams, turn.fading.tx_antennas, 2
         normal = generator("calibration error", purpose).standard_normal(shape, dtype=np.float32)
@@ -122,10 +125,14 @@ def _trial(turn: Turn, purpose: str, gain: float | None) -> tuple[Tensor, Tensor
     return precoders.unflatten(0, draws), combiner.unflatten(0, draws), arrivals.unflatten(0, draws)
 
 
-def _sample(turn: Turn, seed: int) -> Tensor:
+def sample_links(turn: Turn, seed: int, coefficients: int) -> Tensor:
     """Links [D, M, R, K, A] to the antennas that the receiver uses."""
     fading, nodes = turn.fading, len(turn.nodes)
     antennas = fading.rx_antennas if turn.steered else turn.streams
-    count = max(64, (STEERED if turn.steered else COEFFICIENTS) // (antennas * nodes * fading.tx_antennas))
+    count = max(64, coefficients // (antennas * nodes * fading.tx_antennas))
     readings = STEERED_READINGS if turn.steered else READINGS
-    return fading.link_kind.sample(Sampling(turn.nodes, antennas, count, readings, seed, turn.held_back))
+    links = fading.link_kind.sample(Sampling(turn.nodes, antennas, count, readings, seed, turn.held_back))
+    if fading.distances_m is None:
+        return links
+    amplitudes = placed_amplitudes(fading, links.shape[:2].numel(), nodes, turn.among, seed)
+    return links * links.new_tensor(amplitudes).reshape(*links.shape[:2], 1, nodes, 1)

@@ -1,4 +1,4 @@
-"""Flat Rayleigh fading, with pilots in each coherence block."""
+"""Flat Rayleigh or Rician fading, with pilots in each coherence block."""
 
 from __future__ import annotations
 
@@ -21,7 +21,11 @@ class Flat(LinkKind):
 
     @property
     def is_scattered(self) -> bool:
-        return True
+        return self.keys.rician_db is None
+
+    @property
+    def has_directions(self) -> bool:
+        return self.keys.rician_db is not None
 
     def check(self) -> None:
         if self.keys.time_domain or self.keys.speed or self.keys.model != FadingKeys.model:
@@ -38,14 +42,14 @@ class Flat(LinkKind):
         return dict.fromkeys(GRID_KEYS, f"under kind: {self.name}; that is for kind: ofdm") | super().idle_keys()
 
     def carrier(self, setup: CarrierSetup) -> Carrier:
-        from learned_comp.channels.simulation._mimo import Mimo, RayleighLinks
+        from learned_comp.channels.simulation._mimo import FlatLinks, Mimo
 
-        return Mimo(self.keys, setup, RayleighLinks(self.keys, setup.nodes, setup.device))
+        return Mimo(self.keys, setup, FlatLinks(self.keys, setup.nodes, setup.device))
 
     def sample(self, wanted: Sampling) -> Tensor:
-        from learned_comp.channels.simulation._mimo import RayleighLinks
+        from learned_comp.channels.simulation._mimo import FlatLinks
 
-        links = RayleighLinks(with_antennas(self.keys, wanted.antennas), len(wanted.nodes), "cpu")
+        links = FlatLinks(with_antennas(self.keys, wanted.antennas), len(wanted.nodes), "cpu")
         return links(wanted.size, wanted.seed)[:, None]
 
     def _repeats(self, senders: int) -> int:
@@ -53,4 +57,4 @@ class Flat(LinkKind):
 
     def _pilots(self, senders: int, streams: int, power: str) -> PilotPlan:
         slots = self._repeats(senders) * senders * streams
-        return PilotPlan(senders, self._repeats(senders), boost=1, share=slots / max(self.keys.coherence - slots, 1))
+        return PilotPlan(senders, self._repeats(senders), senders, slots / max(self.keys.coherence - slots, 1))

@@ -36,7 +36,7 @@ class FromFile(Flat):
         keys = self.keys
         if not isinstance(keys.file, str | os.PathLike):
             raise unpaired_file(keys)
-        for name in ("rx_correlation", "tx_correlation", *GRID_KEYS):
+        for name in ("rx_correlation", "tx_correlation", "distances_m", "rician_db", *GRID_KEYS):
             if getattr(keys, name) != getattr(FadingKeys, name):
                 raise InputError(f"channel.fading.{name} has no meaning for links from a file; remove it")
         asked = [None if isinstance(count, Usual) else int(count) for count in (keys.rx_antennas, keys.tx_antennas)]

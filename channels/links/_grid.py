@@ -56,6 +56,8 @@ class OfdmGrid(LinkKind):
 
     def check(self) -> None:
         keys = self.keys
+        if keys.rician_db is not None:
+            raise InputError("channel.fading.rician_db is for kind: mimo; tdl-d, tdl-e, cdl-d and cdl-e have their own")
         for guard in keys.guards:
             check_count("channel.fading.guards", guard, 0, keys.subcarriers)
         if len(keys.guards) != 2 or used_subcarriers(keys) < 1:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 class PilotPlan(NamedTuple):
     senders: int  # the sequences of a stream: one that all nodes send together, or one for each
     repeats: int  # how often each is sent in a block or frame
-    boost: int  # a pilot's power
+    boost: int  # the energy of a sequence, in symbols at full power
     share: float  # pilot uses for each use that carries data
 
     @property

@@ -3,14 +3,17 @@
 N results, U uses, R receive antennas, K nodes, A antennas at a node, L streams.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from learned_comp._base import generator
 from learned_comp.channels._fading_keys import FadingKeys
 from learned_comp.channels._sionna import device_name, phy, seeded
+from learned_comp.channels.fading._placement import placed_amplitudes
 from learned_comp.channels.simulation import _hardware
 from learned_comp.channels.simulation._carrier import Carrier, CarrierSetup, NoiseLevel
 from learned_comp.channels.simulation._draw import Draw
@@ -32,8 +35,33 @@ def kronecker(fading: FadingKeys, device: str) -> Any:
     return phy.channel.KroneckerModel(transmit, receive, precision="single", device=device)
 
 
-class RayleighLinks:
+def line_of_sight(fading: FadingKeys, bearings: Tensor, headings: Tensor) -> Tensor:
+    """[count, R, A] between half-wavelength lines of antennas, for the angles [count] from their broadsides."""
+    arriving = bearings.sin()[:, None] * torch.arange(fading.rx_antennas).to(bearings)
+    leaving = headings.sin()[:, None] * torch.arange(fading.tx_antennas).to(bearings)
+    return torch.exp(1j * math.pi * (arriving[:, :, None] + leaving[:, None]))
+
+
+def geometry(fading: FadingKeys, count: int, seed: int, device: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Each node's bearing from the receive array's broadside, the heading of its own array, and its carrier's phase."""
+    uniform = torch.tensor(generator(seed, "geometry").random((3, count)), dtype=torch.float32, device=device)
+    return (uniform[0] - 0.5) * math.radians(fading.sector_deg), 2 * math.pi * uniform[1], 2 * math.pi * uniform[2]
+
+
+def at_distances(fading: FadingKeys, links: Tensor, node_axis: int, seed: int) -> Tensor:
+    """Links with a draw on their first axis, for nodes that are placed anew in each."""
+    if fading.distances_m is None:
+        return links
+    nodes = links.shape[node_axis]
+    amplitudes = links.new_tensor(placed_amplitudes(fading, len(links), nodes, nodes, seed))
+    return links * amplitudes.reshape(len(links), *[1] * (node_axis - 1), nodes, *[1] * (links.ndim - node_axis - 1))
+
+
+class FlatLinks:
+    """Rayleigh links, or Rician ones, of unit mean power."""
+
     def __init__(self, fading: FadingKeys, nodes: int, device: Any) -> None:
+        self.fading = fading
         self.nodes = nodes
         self.device = name = device_name(device)
         self._generate = phy.channel.GenerateFlatFadingChannel(
@@ -44,6 +72,11 @@ class RayleighLinks:
         """[count, R, K, A]. A link for each node is drawn by itself: one wide Kronecker model would correlate them."""
         with seeded(seed, self.device):
             links = self._generate(count * self.nodes)
+        if self.fading.rician_db is not None:
+            ratio = 10 ** (self.fading.rician_db / 10)
+            bearings, headings, phases = geometry(self.fading, len(links), seed, self.device)
+            sight = line_of_sight(self.fading, bearings, headings) * torch.exp(1j * phases)[:, None, None]
+            links = (links + math.sqrt(ratio) * sight) / math.sqrt(1 + ratio)
         return links.unflatten(0, (count, self.nodes)).transpose(1, 2).contiguous()
 
 
@@ -57,7 +90,7 @@ class Mimo(Carrier):
         self._apply = phy.channel.ApplyFlatFadingChannel(precision=setup.precision, device=device_name(setup.device))
 
     def realise(self, draw: Draw) -> None:
-        draw.links["response"] = self._links(draw.frames, draw.seed)[:, None]
+        draw.links["response"] = at_distances(self.fading, self._links(draw.frames, draw.seed), 2, draw.seed)[:, None]
 
     def send(
         self, signal: Tensor, beams: Tensor, gains: Tensor, draw: Draw, noise: NoiseLevel
@@ -72,8 +105,10 @@ class Mimo(Carrier):
 
         if not pilots.senders:
             return through(signal, "data"), None
-        # In a stream's pilot slots the nodes send 1 on that stream's beam: all together, or each in its turn.
-        turns = torch.eye(pilots.senders).to(beams)[:, None, :, None] * beams.permute(2, 0, 1)  # [1 or K, L, K, A]
-        heard = through(turns.flatten(0, 1).repeat(pilots.repeats, 1, 1)[None], "pilot")
-        estimate = heard.unflatten(1, (pilots.repeats, pilots.senders, -1)).mean(1)
-        return through(signal, "data"), estimate.permute(0, 3, 1, 2)[:, None]
+        # In a stream's pilot slots the nodes send on that stream's beam, at full power: all the same sequence, or
+        # each a row of the Fourier matrix.
+        sequences = torch.fft.fft(torch.eye(pilots.senders).to(beams))
+        slots = sequences[:, None, :, None] * beams.permute(2, 0, 1)  # [slot, L, K, A]
+        heard = through(slots.flatten(0, 1).repeat(pilots.repeats, 1, 1)[None], "pilot")
+        averaged = heard.unflatten(1, (pilots.repeats, pilots.senders, -1)).mean(1)
+        return through(signal, "data"), torch.fft.ifft(averaged, dim=1).permute(0, 3, 1, 2)[:, None]

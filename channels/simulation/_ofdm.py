@@ -13,6 +13,7 @@ from learned_comp.channels._fading_keys import FadingKeys, doppler_hz, used_subc
 from learned_comp.channels._sionna import device_name, phy, seeded
 from learned_comp.channels.simulation._carrier import Carrier, CarrierSetup, NoiseLevel
 from learned_comp.channels.simulation._draw import Draw
+from learned_comp.channels.simulation._mimo import at_distances
 from learned_comp.channels.simulation._profiles import Profile
 from learned_comp.channels.simulation._waveform import Waveform
 
@@ -66,6 +67,7 @@ class Ofdm(Carrier):
     def realise(self, draw: Draw) -> None:
         steps = self.grid.num_ofdm_symbols + (self._waveform is not None) if self.fading.speed else 1
         gains, delays = self._profile(draw.frames, steps, 1 / self.grid.ofdm_symbol_duration, draw.seed)
+        gains = at_distances(self.fading, gains, 3, draw.seed)
         if self._waveform is not None:
             gains = self._waveform.realise(draw, gains, delays)
         grid = phy.channel.cir_to_ofdm_channel(self._frequencies, gains, delays)

@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from learned_comp._base import generator
 from learned_comp.channels._fading_keys import FadingKeys, doppler_hz
 from learned_comp.channels._sionna import phy, seeded, tr38901
-from learned_comp.channels.simulation._mimo import correlation, kronecker
+from learned_comp.channels.simulation._mimo import correlation, geometry, kronecker, line_of_sight
 
 SIGHT_DOPPLER = 0.7  # of a TDL profile's line of sight, as a share of the largest shift
 
@@ -40,9 +39,7 @@ class Profile:
     def __call__(self, frames: int, steps: int, rate: float, seed: int) -> tuple[Tensor, Tensor]:
         """Gains [frames, 1, R, K, A, paths, steps] at `rate` Hz, and delays [frames, 1, K, paths]."""
         count = frames * self.nodes
-        uniform = torch.tensor(generator(seed, "geometry").random((3, count)), dtype=torch.float32, device=self.device)
-        bearings = (uniform[0] - 0.5) * math.radians(self.fading.sector_deg)  # from the receive array's broadside
-        headings, phases = 2 * math.pi * uniform[1:]  # of each node's own array, and of its carrier
+        bearings, headings, phases = geometry(self.fading, count, seed, self.device)
         with seeded(seed, self.device), torch.no_grad():
             if self.family == "umi":
                 return self._umi(bearings.reshape(frames, -1), headings.reshape(frames, -1), steps, rate)
@@ -94,12 +91,9 @@ class Profile:
         return gains if model is None else model(gains.movedim((1, 2), (3, 4))).movedim((3, 4), (1, 2))
 
     def _sight(self, bearings: Tensor, headings: Tensor, times: Tensor) -> Tensor:
-        """The line of sight [count, R, A, steps] between half-wavelength lines of antennas."""
-        arriving = bearings.sin()[:, None] * torch.arange(self.fading.rx_antennas).to(bearings)
-        leaving = headings.sin()[:, None] * torch.arange(self.fading.tx_antennas).to(bearings)
-        moving = 2 * SIGHT_DOPPLER * doppler_hz(self.fading) * times
-        half_turns = arriving[:, :, None, None] + leaving[:, None, :, None] + moving
-        return self._model.mean_power_los.sqrt() * torch.exp(1j * math.pi * half_turns)
+        """The line of sight [count, R, A, steps]."""
+        turning = torch.exp(2j * math.pi * SIGHT_DOPPLER * doppler_hz(self.fading) * times)
+        return self._model.mean_power_los.sqrt() * line_of_sight(self.fading, bearings, headings)[..., None] * turning
 
     def _cdl(self, bearings: Tensor, headings: Tensor) -> Any:
         """The profile's angles are fixed, so the arrays are turned instead."""

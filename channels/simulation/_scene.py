@@ -12,6 +12,7 @@ from torch import Tensor
 from learned_comp._base import Array, InputError, checked, simulating
 from learned_comp.channels._setup import Sounding
 from learned_comp.channels.csi._mode import CsiMode
+from learned_comp.channels.fading._gain_curve import GainCurve
 from learned_comp.channels.simulation import _hardware
 from learned_comp.channels.simulation._draw import Draw
 from learned_comp.channels.simulation._simulator import Simulator
@@ -148,6 +149,19 @@ class DrawnScene(Scene):
     @property
     def power(self) -> str:
         return self.simulator.setup.power
+
+    @property
+    def level(self) -> float:
+        return self.simulator.setup.level
+
+    @_on_demand
+    def curve(self) -> GainCurve | None:
+        """A receiver that picks an amplitude for each draw knows the noise."""
+        setup = self.simulator.setup
+        curve = setup.curve(self._sounded)
+        if curve is None or curve.balance is None:
+            return curve
+        return curve.at(setup.channel.point if self.point is None else self.point)
 
     def estimate(self) -> Tensor:
         """Before anything has been sent, that from pilots beside silence."""

@@ -45,7 +45,11 @@ def _finish(result: Comparison, output: Output) -> Summary:
 
 def _summarise(result: Comparison, out: Path) -> None:
     show_table(*text_tables.summary(result, full=False))
-    print(text_tables.caption(result), *(f"Skipped {line}" for line in text_tables.reasons(result)), sep="\n")
+    skipped = (f"Skipped {line}" for line in text_tables.reasons(result))
+    print(text_tables.caption(result), *text_tables.remarks(result), *skipped, sep="\n")
+    if columns := text_tables.by_result(result):
+        print("\nNMSE of each result, in dB.")
+        show_table(*columns)
     if leaked := text_tables.leakage(result):
         print(f"\n{text_tables.LEAKAGE}")
         show_table(*leaked)

@@ -16,7 +16,7 @@ from learned_comp.codebook._contents import Contents, Receiver
 from learned_comp.codebook._decision_table import DecisionTable, tabulate
 from learned_comp.codebook._decoder import Decoder
 from learned_comp.codebook._front_end import StoredFrontEnd, active_counts, front_end_for
-from learned_comp.problem import cells_of, node_power
+from learned_comp.problem import SILENT, cells_of, node_power, with_silence
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,17 +57,19 @@ class Codebook(Contents):
         return order[quantiser.indices(readings)]
 
     def encode(self, indices: Any) -> Array:
-        """Symbols [..., K, uses] for level indices [..., K]; with several outputs [..., L, K] -> [..., L, K, uses]."""
+        """Symbols [..., K, uses] for level indices [..., K]; with several outputs [..., L, K] -> [..., L, K, uses].
+
+        Under `task.active`, the index -1 is a silent node, whose symbols are zero.
+        """
         indices, task = np.asarray(indices), self.task
         tail = (task.outputs, task.nodes)[task.outputs == 1 :]
         if indices.shape[-len(tail) :] != tail:
             raise InputError(f"expected level indices whose shape ends in {tail}, got {indices.shape}")
-        if indices.dtype.kind not in "iu" or (
-            indices.size and not 0 <= indices.min() <= indices.max() < len(task.levels)
-        ):
-            raise InputError(f"level indices are whole numbers from 0 to {len(task.levels) - 1}; quantise() gives them")
+        lowest, highest = SILENT if task.active else 0, len(task.levels) - 1
+        if indices.dtype.kind not in "iu" or (indices.size and not lowest <= indices.min() <= indices.max() <= highest):
+            raise InputError(f"level indices are whole numbers from {lowest} to {highest}; quantise() gives them")
         streams = np.arange(task.outputs)[:, None] if task.outputs > 1 else 0
-        return self.tables[streams, np.arange(task.nodes) % self.tables.shape[1], indices]
+        return with_silence(self.tables, 2)[streams, np.arange(task.nodes) % self.tables.shape[1], indices]
 
     def combine(self, received: Any, channel: Any, active: Any = None) -> Array:
         """Real features [N, width] for `decode`, from a multi-antenna receiver.
@@ -78,10 +80,10 @@ class Codebook(Contents):
             active: How many nodes sent, [N], for a design that knows it. All of them if absent.
         """
         y, g = array_of("received", received, np.complex128), array_of("channel", channel, np.complex128)
-        if self.receiver.front_end in (Front.SEPARATE, Front.MEDIUM) or self.intensity:
+        if self.receiver.front_end in (Front.SEPARATE, Front.COVARIANCE, Front.MEDIUM) or self.intensity:
             raise InputError(
-                "combine() needs the summed channel, but this design is for each node's link (see receive), a medium "
-                "or photons"
+                "combine() needs the summed channel, but this design is for each node's link or for none "
+                "(see receive), a medium or photons"
             )
         if y.ndim != 3 or y.shape[1] != self.uses or g.shape != (*y.shape, self.task.outputs):
             wanted = f"[N, {self.uses}, R] and [N, {self.uses}, R, {self.task.outputs}]"
@@ -94,18 +96,23 @@ class Codebook(Contents):
 
     def precode(self, links: Any) -> tuple[Array, Array]:
         """For `csi: transmitter`, `full` or `phase`: the precoders [N, uses, K, A, L] by which the nodes multiply their
-        symbols, and the receive beamformer [N, uses, R, L], for complex links [N, 1 or uses, R, K, A]."""
+        symbols, and the receive beamformer [N, uses, R, L], for complex links [N, 1 or uses, R, K, A].
+
+        The design inverts them, or follows its gain curve. A curve also makes up for path loss, so it takes the links
+        with theirs, scaled to unit mean power over all nodes.
+        """
         return self._faded().precode(links)
 
     @checked
     def receive(self, antennas: Any, channel: Any = None, active: Any = None, point: float | None = None) -> Array:
-        """Decisions [N], or [N, L], from antenna samples, by the whole receiver that a design for fading was made with.
+        """Decisions [N] or [N, columns] from antenna samples, by the whole receiver of a design for fading.
 
         Args:
             antennas: Complex [N, uses, R], scaled so that a link has unit mean power.
             channel: What the receiver knows, scaled alike. For `csi: aggregate` or `pilots`, Σ_k H_k V_k as
                 [N, uses, R, L]. For `receiver` or `node_pilots`, each H_k V_k as [N, uses, R, K, L]. For `full`, the
-                beamformer from `precode`. Otherwise nothing, and nothing for `noncoherent`.
+                beamformer from `precode`, which `power_control` under a peak limit takes too. Otherwise
+                nothing, and nothing for `noncoherent`.
             active: How many nodes sent, [N], for a design that knows it. All of them if absent.
             point: The SNR in dB, for an equaliser or a decoder trained over a range. The design point if absent.
         """
@@ -113,7 +120,7 @@ class Codebook(Contents):
 
     @checked
     def decode(self, received: Any, point: float | None = None) -> Array:
-        """Decisions [...], or [..., L] with several outputs.
+        """Decisions [...]; or with several outputs, `task.also` or a histogram, [..., columns].
 
         Args:
             received: Complex sums or photon counts [..., uses]; for one use that axis may be left out. Or the
@@ -134,7 +141,7 @@ class Codebook(Contents):
             raise InputError(f"this design decodes {layout.width} real features, got {y.dtype} of shape {y.shape}")
         features = y.reshape(-1, layout.width)
         decided = self.decoder(features) if point is None else self.decoder.decide(features, point)
-        return decided.reshape(y.shape[:-1] + ((layout.streams,) if layout.streams > 1 else ()))
+        return decided.reshape(y.shape[:-1] + (decided.shape[1:] if len(self.task.results) > 1 else ()))
 
     def decision_table(self, cells: int = 512) -> DecisionTable:
         """The decoder sampled on a grid of received values, for decoding by look-up."""

@@ -31,9 +31,9 @@ from learned_comp.codebook._program import Program
 from learned_comp.codebook._radio import Radio
 from learned_comp.codebook.edits._evidence import look_for_edits
 from learned_comp.codebook.edits._made_for import check_made_for, made_for
-from learned_comp.problem import BUILTINS, FittedQuantiser, Function, Task, from_table
+from learned_comp.problem import FUNCTION_NAMES, FittedQuantiser, Function, Task, from_table
 
-FORMAT, VERSION = "learned-comp-codebook", 2
+FORMAT, VERSION = "learned-comp-codebook", 3
 DESIGNS = Path(__file__).parent / "designs"
 
 
@@ -47,16 +47,34 @@ def describe_task(task: Task) -> dict[str, Any]:
         "loss": task.loss if isinstance(task.loss, str) else task.loss.tolist(),
         "outputs": task.outputs,
         "weights": None if task.weights is None else task.weights.tolist(),
+        "active": task.active and list(task.active),
+        "also": task.also or None,
     }
+
+
+def _oldest_version(codebook: Contents) -> int:
+    """The first version of the format that holds the whole design, so that older readers can open what they know."""
+    task, receiver = codebook.task, codebook.receiver
+    if (
+        task.active
+        or task.joint
+        or receiver.curve
+        or (receiver.radio and receiver.radio.mode.front_end == Front.COVARIANCE)
+    ):
+        return 3
+    return 1 if receiver.reweighting is None else 2
 
 
 def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
     path, task = folder / "codebook.json", codebook.task
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists; pass overwrite=True to replace it")
-    # A reader of version 1 would miss only a robust combiner, so other designs stay open to it.
-    version = 1 if codebook.receiver.reweighting is None else VERSION
-    document = {"format": FORMAT, "version": version, **describe_task(task), "symbols": _pairs(codebook.tables[0])}
+    document = {
+        "format": FORMAT,
+        "version": _oldest_version(codebook),
+        **describe_task(task),
+        "symbols": _pairs(codebook.tables[0]),
+    }
     document |= {"method": codebook.method, "power": codebook.power, "intensity": codebook.intensity}
     if task.outputs > 1:
         document["stream_symbols"] = _pairs(codebook.tables)
@@ -64,8 +82,9 @@ def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
         document["beamformers"] = _pairs(codebook.beamformers)
     if codebook.quantiser is not None:
         document["quantiser"] = {"edges": codebook.quantiser.edges.tolist()}
-    if any(stream.function.classes for stream in task.streams):
-        document["classes"] = [stream.function.classes for stream in task.streams]
+    functions = task.functions
+    if any(function.classes for function in functions):
+        document["classes"] = [function.classes for function in functions]
     document["receiver"] = {
         "front_end": str(codebook.receiver.front_end),
         "counted": codebook.receiver.counted,
@@ -76,7 +95,7 @@ def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
     }
     if codebook.receiver.radio is not None:
         document["receiver"]["radio"] = codebook.receiver.radio.to_document()
-    arrays = {f"function.{i}": s.function.table for i, s in enumerate(task.streams) if s.function.table is not None}
+    arrays = {f"function.{i}": function.table for i, function in enumerate(functions) if function.table is not None}
     if codebook.receiver.program is not None:
         document["decoder"], weights = codebook.receiver.program.to_document()
         arrays |= weights
@@ -162,7 +181,7 @@ def _function(name: Any, table: Array | None, classes: list[str] | None) -> str 
         return from_table(name, numbers("the truth table", table), tuple(map(str, classes)) if classes else None)
     if ":" in name or Path(name).suffix:  # a user's own, which only an experiment can define
         return Function(name, None)
-    check_choice("function", name.strip().lower(), BUILTINS)
+    check_choice("function", name.strip().lower(), FUNCTION_NAMES)
     return name
 
 
@@ -181,11 +200,14 @@ def _absent_receiver_keys(info: dict[str, Any]) -> dict[str, Any]:
 def _build(kind: type[AnyContents], document: dict[str, Any], arrays: dict[str, Array]) -> AnyContents:
     outputs, names = document.get("outputs", 1), document["function"]
     names = names if isinstance(names, list) else [names]
-    classes = document.get("classes") or [None] * len(names)
-    functions = [_function(name, arrays.get(f"function.{i}"), classes[i]) for i, name in enumerate(names)]
-    given = {key: document[key] for key in ("prior", "loss", "weights") if document.get(key) is not None}
-    task = Task(functions, document["nodes"], document["levels"], outputs=outputs, **given)
-    for stream in task.streams:
+    further = document.get("also") or []
+    every = names + (further if isinstance(further, list) else [further])
+    classes = document.get("classes") or [None] * len(every)
+    functions = [_function(name, arrays.get(f"function.{i}"), classes[i]) for i, name in enumerate(every)]
+    given = {key: document[key] for key in ("prior", "loss", "weights", "active") if document.get(key) is not None}
+    given |= {"outputs": outputs, "also": functions[len(names) :]}
+    task = Task(functions[: len(names)], document["nodes"], document["levels"], **given)
+    for stream in task.results:
         if stream.function.table is not None and stream.function.table.shape != (len(task.levels),) * task.nodes:
             raise InputError("the stored truth table does not match nodes and levels")
     info = dict(document.get("info") or {})
@@ -217,7 +239,7 @@ def _build(kind: type[AnyContents], document: dict[str, Any], arrays: dict[str, 
             bool(receiver["counted"]),
             receiver["point"],
             Counting(photons, background),
-            Radio.from_document(receiver["radio"], tables.shape[-1]) if receiver.get("radio") else None,
+            Radio.from_document(receiver["radio"], tables.shape[-1], task.nodes) if receiver.get("radio") else None,
             bool(receiver["scales_by_count"]),
             bool(receiver["reads_energies"]),
         ),

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from learned_comp._base import Array, InputError, array_of, check_fields
-from learned_comp.channels import Channel, Counting, Front, Layout
+from learned_comp.channels import Channel, Counting, Front, GainCurve, Layout
 from learned_comp.codebook._program import Program
 from learned_comp.codebook._radio import Radio, radio_for
 from learned_comp.problem import FittedQuantiser, Task
@@ -25,11 +25,20 @@ class Receiver:
     counting: Counting = field(default_factory=Counting)
     radio: Radio | None = None  # for fading
     scales_by_count: bool = False  # whether the sum of the active nodes is scaled up to all, where their count is known
-    reads_energies: bool = False  # whether it needs no channel knowledge at all
+    reads_energies: bool = False  # whether it takes only each use's energy from the summed front end
 
     @property
     def reweighting(self) -> Array | None:
         return None if self.radio is None else self.radio.reweighting
+
+    @property
+    def curve(self) -> GainCurve | None:
+        return None if self.radio is None else self.radio.curve
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether it needs no channel knowledge at all."""
+        return self.reads_energies or self.front_end == Front.COVARIANCE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,16 +79,18 @@ class Contents:
         if beams is not None and not np.allclose(beams.conj().swapaxes(1, 2) @ beams, np.eye(task.outputs), atol=1e-5):
             raise InputError("each node's beamformers must be orthonormal; the symbols carry the power")
         program = self.receiver.program
-        if program and (program.width, program.widths[-1]) != (input_layout(self).width, task.outputs):
+        if program and (program.width, program.widths[-1]) != (input_layout(self).width, len(task.results)):
             raise InputError("the decoder does not match the symbols")
 
 
 AnyContents = TypeVar("AnyContents", bound=Contents)
 
 
-def with_radio(design: AnyContents, channel: Channel, reweighting: Array | None = None) -> AnyContents:
+def with_radio(
+    design: AnyContents, channel: Channel, reweighting: Array | None = None, curve: GainCurve | None = None
+) -> AnyContents:
     """The design with the facts of the front end that it was made for."""
-    radio = radio_for(channel, design.tables, design.task.nodes, design.power, reweighting)
+    radio = radio_for(channel, design.tables, design.task.nodes, design.power, reweighting, curve)
     return replace(design, receiver=replace(design.receiver, radio=radio))
 
 

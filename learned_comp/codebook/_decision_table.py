@@ -7,6 +7,7 @@ import numpy as np
 
 from learned_comp._base import Array, InputError, check_count, to_axes
 from learned_comp.codebook._decoder import Decoder
+from learned_comp.problem import with_silence
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,11 @@ def cell_centres(low: Array, step: Array, shape: tuple[int, ...]) -> Array:
 
 def obstacle(decoder: Decoder) -> str | None:
     """Why a decoder has no decision table, if it has none."""
-    width = decoder.layout.width
+    width, results = decoder.layout.width, len(decoder.contents.task.results)
+    if decoder.contents.task.joint:
+        return f"it has {results} results, and a table holds one"
+    if not decoder.layout.has_sum:
+        return "its decoder reads a covariance, and a table is for sums"
     return None if decoder.plain and width <= 2 else f"its decoder reads {width} real values, and a table holds 2"
 
 
@@ -65,8 +70,9 @@ def extent(decoder: Decoder) -> tuple[Array, Array]:
         means.sum((0, 1)),
         6 * np.sqrt((np.square(table - means) * prior).sum((0, 1))) + np.ptp(table, axis=(0, 1)),
     )
-    if task.readings is not None or codebook.quantiser is not None:
+    if task.readings is not None or codebook.quantiser is not None or task.active:
         reach = np.inf  # correlated nodes reach the extremes together
+    table = with_silence(table, 1) if task.active else table
     low, high = np.maximum(table.min(1).sum(0), centre - reach), np.minimum(table.max(1).sum(0), centre + reach)
     if codebook.intensity:
         low, high = (end * codebook.receiver.counting.gain + codebook.receiver.counting.dark for end in (low, high))

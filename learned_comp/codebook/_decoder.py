@@ -23,7 +23,7 @@ class Decoder:
     @property
     def plain(self) -> bool:
         """Whether it reads the received sum and nothing else."""
-        return self.layout.width == self.layout.axes and self.layout.front_end != Front.MEDIUM
+        return self.layout.width == self.layout.axes and self.layout.front_end == Front.DIRECT
 
     @property
     def reads_count(self) -> bool:

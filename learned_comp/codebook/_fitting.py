@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from learned_comp._base import InputError, brief
-from learned_comp.channels import Channel, Front, for_separating, without_knowledge
+from learned_comp.channels import Channel, Front, for_gain_curves, for_separating, without_knowledge
 from learned_comp.codebook._codebook import Codebook
 from learned_comp.problem import Task, with_quantiser
 
 
 def for_task(codebook: Codebook, task: Task) -> Codebook:
-    """The codebook under the experiment's task. The prior and the loss may differ; f, K and the levels may not.
+    """The codebook under the experiment's task. The inputs' law and the loss may differ; f, K and the levels may not.
 
     On readings, a codebook keeps its own quantiser with the levels that go with it.
     """
@@ -34,10 +34,13 @@ def check_same_problem(name: str, own: Task, task: Task) -> None:
         ("task.outputs", own.outputs, task.outputs),
         ("task.levels", own.levels.tolist(), task.levels.tolist()),
         ("task.weights", np.array(own.weights).tolist(), np.array(task.weights).tolist()),
+        ("task.also", own.also, task.also),
     ):
         if stored != wanted:
             raise InputError(f"the {name} has {key}: {brief(stored)}, but the experiment has {brief(wanted)}")
-    for stored, wanted in zip(own.streams, task.streams, strict=True):
+    if task.active and not own.active:
+        raise InputError(f"the {name} needs all its nodes, but the experiment has task.active: {list(task.active)}")
+    for stored, wanted in zip(own.results, task.results, strict=False):
         first, second = stored.function, wanted.function
         listed = first.table is not None and second.table is not None
         if not (np.array_equal(first.table, second.table) if listed else first.name == second.name):  # type: ignore[arg-type]
@@ -66,7 +69,11 @@ def fitted_to(codebook: Codebook, channel: Channel) -> Codebook:
 
 
 def channel_for(codebook: Codebook, channel: Channel) -> Channel:
-    """The same links with the channel knowledge that the codebook asks for: none at all, or each node's link."""
-    if channel.fading is not None and codebook.receiver.reads_energies:
-        return without_knowledge(channel)
-    return for_separating(channel) if codebook.receiver.front_end == Front.SEPARATE else channel
+    """The same links with the channel knowledge that the codebook asks for: none at all, each node's link, or what
+    its gain curve needs."""
+    receiver = codebook.receiver
+    if channel.fading is not None and receiver.is_blind:
+        return without_knowledge(channel, receiver.front_end)
+    if receiver.curve is not None:
+        return for_gain_curves(channel, receiver.curve.controls_power, receiver.curve.balance is not None)
+    return for_separating(channel) if receiver.front_end == Front.SEPARATE else channel

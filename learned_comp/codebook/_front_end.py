@@ -21,6 +21,7 @@ from learned_comp.channels import (
     by_turns,
     combining,
     for_separating,
+    seen_through,
     turns_of,
 )
 from learned_comp.codebook import _traced_arrays
@@ -50,7 +51,8 @@ class StoredFrontEnd:
     @property
     def fits_a_program(self) -> bool:
         columns = math.prod((self.channel_shape or ())[2:])
-        return self.uses * (self.radio.antennas + columns) * columns**2 <= MAX_PRODUCTS
+        uses = self.uses if self.layout.has_sum else self.uses**2
+        return uses * (self.radio.antennas + columns) * columns**2 <= MAX_PRODUCTS
 
     def __call__(self, antennas: Any, channel: Any, active: Any, point: float | None) -> Array:
         """The features [N, width], from a user's arrays."""
@@ -92,7 +94,11 @@ class StoredFrontEnd:
         gains = {nodes: radio.gains[places[0]] if radio.gains else None for nodes, places in turns_of(scheduled)}
 
         def weights(nodes: tuple[int, ...], own: Array) -> tuple[Array, Array]:
-            return mode.weights(np, own, mode.combiner(np, own, self.layout.streams), gains[nodes])
+            combiner, curve = mode.combiner(np, own, self.layout.streams), radio.curve
+            if curve is None:
+                return mode.weights(np, own, combiner, gains[nodes])
+            known, combiner = curve.balanced(np, seen_through(combiner, own), combiner)
+            return curve.of_nodes(nodes).precoders(np, known), combiner / curve.arrival
 
         found = by_turns(np, h, scheduled, weights)
         precoders, combiner = (np.repeat(part, self.uses // part.shape[1], 1) for part in found)
@@ -106,7 +112,8 @@ class StoredFrontEnd:
             return combining.lmmse(xp, centred, links, n0.clip(combining.LEAST_N0, 1e30)[..., None, None])
 
         arrivals = None if radio.gains is None else np.sqrt(radio.gains)
-        moments = partial(combining.symbol_moments, np, contents.tables, contents.task.prior, layout.nodes)
+        chances = contents.task.prior * contents.task.streams[0].presence
+        moments = partial(combining.symbol_moments, np, contents.tables, chances, layout.nodes)
         found = self.mode.features(xp, y, known, Reception(layout, radio.reweighting, arrivals, moments, equalise))
         if layout.counted:
             found = combining.with_count(xp, found, layout, active / layout.nodes)

@@ -57,7 +57,7 @@ def table_decoder(task: Task, tables: Array, layout: Layout, counting: Counting)
 
     def decode(x: Any, point: Any) -> Any:
         decisions = []
-        for i, stream in enumerate(task.streams):
+        for i, stream in task.by_output():
             limit = SAMPLED_POINTS if stream.states(shared) is None else MAX_STATES
             states = some_states(stream, shared, limit, generator("table decoder"))
             points, values, _ = merge(stream, states, to_axes(tables[i], layout.intensity))

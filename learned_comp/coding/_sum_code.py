@@ -57,6 +57,8 @@ class SumCode:
         check_count("frame", frame, 1, MAX_FRAME)
         check_number("uses", uses, 0.5, MAX_USES)
         check_count("seed", seed, 0, 2**63)
+        if task.active or task.joint:
+            raise InputError("SumCode carries one sum of all nodes, so it takes no task.active, also or histogram")
         if task.outputs > 1:
             raise InputError("a SumCode carries one output")
         self.task = task

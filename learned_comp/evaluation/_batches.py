@@ -10,7 +10,7 @@ from learned_comp.problem import Task, draw_inputs
 
 class Batch(NamedTuple):
     inputs: Array  # level indices [N, L, K]
-    true: Array  # f of them, [N, L]
+    true: Array  # f of them, [N, results]
     real: Array | None = None  # f of the unquantised readings, where there are any
     weights: Array | None = None  # of each output's error, [N, L], where rare inputs were drawn often
 
@@ -20,7 +20,7 @@ class ScoringInputs:
 
     def __init__(self, task: Task) -> None:
         self.task = task
-        self.variance = np.array([stream.statistics.variance for stream in task.streams])
+        self.variance = np.array([stream.statistics.variance for stream in task.results])
         self.quantisation: float | None = None  # the NMSE that the quantiser alone causes
         if task.readings is not None:
             rows = np.repeat(task.readings.held_back[:, None], task.outputs, 1)
@@ -31,7 +31,7 @@ class ScoringInputs:
 
     @property
     def tilted(self) -> bool:
-        return self.task.readings is None and any(stream.needs_tilt for stream in self.task.streams)
+        return self.task.readings is None and any(stream.needs_tilt for stream in self.task.results)
 
     def draw(self, count: int, rng: np.random.Generator) -> Batch:
         task = self.task
@@ -42,7 +42,8 @@ class ScoringInputs:
         if self.tilted:
             # One output of a result is tilted, so that the weights do not multiply. Its error then stands for all.
             chosen, weights = rng.integers(task.outputs, size=count), np.zeros((count, task.outputs))
-            for number, stream in enumerate(task.streams):
+            for number in range(task.outputs):
+                stream = max(task.results_of(number), key=lambda each: each.needs_tilt)
                 own = chosen == number
                 inputs[own, number], weights[own, number] = stream.tilt.draw(int(own.sum()), rng)
             weights = weights * task.outputs
@@ -51,9 +52,9 @@ class ScoringInputs:
     def _of_readings(self, rows: Array) -> Batch:
         assert self.task.readings is not None
         inputs = self.task.readings.quantiser.indices(rows)
-        calls = [call for stream in self.task.streams if (call := stream.function.on_values)]
-        defined = len(calls) == self.task.outputs
-        real = np.stack([call(rows[:, i]) for i, call in enumerate(calls)], 1) if defined else None
+        calls = [call for stream in self.task.results if (call := stream.function.on_values)]
+        defined = len(calls) == len(self.task.results)
+        real = np.stack([call(rows[:, i % self.task.outputs]) for i, call in enumerate(calls)], 1) if defined else None
         return Batch(inputs, self._evaluate(inputs), real)
 
     def _evaluate(self, inputs: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from learned_comp._base import Array, cores, in_parallel, stage
-from learned_comp.baselines import optimal_decoder
+from learned_comp.baselines import joint_decoder
 from learned_comp.channels import Channel, is_ideal, layout_of
 from learned_comp.codebook import Codebook, channel_for
 from learned_comp.evaluation._monte_carlo import RESOLVED, Job, MonteCarlo, decibels
@@ -131,7 +131,7 @@ class Evaluator:
         )
         law = channel.numerics
         layout = layout_of(channel, self.task, codebook.uses)
-        exact = is_ideal(channel) and task.squared and self.task.readings is None
+        exact = is_ideal(channel) and task.squared and self.task.readings is None and not self.task.joint
         found = finest_moments(task, codebook, law) if exact else None
         work = ROW_WORK * (1.0 if point == self.channel.point else OFF_DESIGN)
         for decoder, receiver in (
@@ -164,7 +164,7 @@ class Evaluator:
                     row,
                     Job(row, *sending, receiver.decoder.program, partial(_own_decisions, receiver, channel), work),
                 )
-            elif (program := optimal_decoder(task, codebook.symbols, law)) is not None:
+            elif (program := joint_decoder(self.task.results, codebook.symbols, law)) is not None:
                 yield row, Job(row, *sending, program, program, work)
             else:
                 skipped.append(skipping | {"reason": "the inputs are too many to list, and no transform resolves them"})

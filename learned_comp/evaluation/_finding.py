@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 Row = dict[str, Any]
+LEARNED_LIKE = "learned_like_"  # then a rival's name: the design that was learned on its terms
 ABOUT_THE_SAME = 1.5  # in channel uses, as a few more pilots take
 TIE_DB = 0.01  # between exact errors
 _FOOTINGS = (  # the learned design's decoder, the baselines', and the words for it
@@ -72,6 +73,13 @@ def _does_better(row: Row, learned: Row) -> str:
     return f" With {cost} channel uses, {row['method']} does better ({_value(row)})."
 
 
+def _on_its_terms(rival: Row, rows: list[Row]) -> str:
+    for row in rows:
+        if (row["method"], row["decoder"]) == (LEARNED_LIKE + rival["method"], "own"):
+            return f" Learned on the terms of {rival['method']}, a design ({_value(row)}) {_verdict(row, rival)} it."
+    return ""
+
+
 def _undecided(rows: list[Row], named: list[Row]) -> list[Row]:
     """The methods that have only a bound, and so may be better than those that are `named`. One that is named with a
     bound of its own speaks for all that cost as much."""
@@ -119,7 +127,9 @@ def finding(rows: list[Row], key: str, point: float) -> str:
             f"{where}, {footing}, {called} ({_value(learned)}) {_verdict(learned, best)} "
             f"{baseline}, {best['method']} ({_value(best)})."
         )
-        return text + "".join([*(_does_better(row, learned) for row in better), *map(_may_do_better, undecided)])
+        text += _on_its_terms(best, rows)
+        text += "".join(_does_better(row, learned) + _on_its_terms(row, rows) for row in better)
+        return text + "".join(_may_do_better(row) + _on_its_terms(row, rows) for row in undecided)
     if not rows:
         return "No method applies to this experiment."
     best = min(rows, key=level)

@@ -16,7 +16,7 @@ from learned_comp.channels import AdditiveLaw, Channel, Law, PoissonLaw, is_perf
 from learned_comp.codebook import Codebook
 from learned_comp.evaluation._tilted_inputs import Listed, Tilted, Unlisted
 from learned_comp.nn import System, through
-from learned_comp.problem import PLAIN, Task, from_inputs
+from learned_comp.problem import PLAIN, Task, from_inputs, with_silence
 from learned_comp.risk import ALL_PAIRS, by_histogram
 
 OWN, WIDENED = 0.2, 0.3  # the shares of draws from the channel's own law and from wider ones
@@ -29,12 +29,14 @@ def confusions(task: Task, codebook: Codebook, channel: Channel) -> Listed | Unl
     """What a codebook's errors are sampled from, at any operating point. None where the noise's density is unknown."""
     medium, stream = medium_of(channel, task.nodes, codebook.uses), task.streams[0]
     perfect, table = is_perfect(channel.impairments), to_axes(codebook.symbols, channel.intensity)
+    if task.joint:
+        return None
     if channel.fading is not None or not channel.numerics.exact or not (perfect or not (medium or channel.intensity)):
         return None
 
     @torch.no_grad()
     def points_of(inputs: Array) -> Array:
-        symbols = table[np.arange(task.nodes) % len(table), inputs]
+        symbols = with_silence(table, 1)[np.arange(task.nodes) % len(table), inputs]
         return symbols.sum(1) if medium is None else medium(torch.tensor(symbols)).numpy()
 
     shared = by_histogram(codebook.shared, medium)

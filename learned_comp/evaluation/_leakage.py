@@ -25,6 +25,8 @@ def leakage(task: Stream, codebook: Codebook, channel: Channel, seed: int) -> di
         raise NotApplicable("leakage needs the likelihood of a channel without fading, impairments or a medium")
     if task.rows is not None:
         raise NotApplicable("leakage needs independent nodes, which readings are not")
+    if task.crowd is not None or codebook.task.joint:
+        raise NotApplicable("leakage is for one function of all nodes")
     alike = codebook.shared and task.function.symmetric and task.identical
     states = task.states(alike)
     if states is None:

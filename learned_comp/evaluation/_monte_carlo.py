@@ -68,7 +68,7 @@ class MonteCarlo:
         self.task = experiment.task
         self.batches = ScoringInputs(self.task)
         self.variance = self.batches.variance
-        self.gaps = np.array([_least_gap(stream.values) for stream in self.task.streams])
+        self.gaps = np.array([_least_gap(stream.values) for stream in self.task.results])
         self._confusions: dict[Codebook, Listed | Unlisted | None] = {}
         self._first_chunks: dict[Propagation, tuple[Batch, DrawnScene]] = {}  # every noisier point is tried on them
         self._noisier: dict[tuple[System, Program | None, float], dict[str, Any] | None] = {}
@@ -168,8 +168,8 @@ class MonteCarlo:
         return min(simulator.chunk, -(-wanted // simulator.group) * simulator.group)
 
     def _add(self, job: Job, true: Array, decided: Array, weights: Array | None) -> Array:
-        """Tally decisions [N, L], and return them as they were scored."""
-        streams, group = self.task.streams, job.simulator.group
+        """Tally decisions [N, results], and return them as they were scored."""
+        streams, group = self.task.results, job.simulator.group
         job.failed += int((~np.isfinite(decided)).any(1).sum())
         decided = np.stack([s.scored(t, d) for s, t, d in zip(streams, true.T, decided.T, strict=True)], 1)
         errors = np.square(decided - true) / self.variance
@@ -177,6 +177,8 @@ class MonteCarlo:
         counts = errors * (1.0 if job.sampler else weights) > FLOOR  # rounding is no error
         job.wrong |= bool((counts & (np.abs(decided - true) > self.gaps / 2)).any())
         job.tallies["nmse"].add((counts * errors * weights).mean(1), group)
+        for column, own in enumerate((counts * errors * weights).T if self.task.joint else ()):
+            job.tallies[f"result {column}"].add(own, group)
         if not streams[0].squared:
             costs = np.stack([s.cost(t, d) for s, t, d in zip(streams, true.T, decided.T, strict=True)], 1)
             job.tallies["loss"].add(((errors > FLOOR) * costs * weights).mean(1), group)
@@ -185,7 +187,7 @@ class MonteCarlo:
     def _finish(self, job: Job) -> bool:
         """Fill in the row if its simulation may stop, with the reason."""
         settings, tally, sampled = self.experiment.evaluation, job.tallies["nmse"], job.sampler is not None
-        spans = np.array([stream.statistics.high - stream.statistics.low for stream in self.task.streams])
+        spans = np.array([stream.statistics.high - stream.statistics.low for stream in self.task.results])
         heaviest = LARGEST_WEIGHT if sampled else 1 / PLAIN if self.batches.tilted else 1.0
         worst_error = heaviest * float((spans**2 / self.variance).mean())
         low, high = tally.interval(worst_error)
@@ -212,11 +214,14 @@ class MonteCarlo:
             "interval_db": [None if bound else decibels(low), decibels(high)],
         }
         job.row |= {"samples": tally.samples, "bound": bound, "stop": stop}
+        if self.task.joint:
+            means = (job.tallies[f"result {column}"].mean for column in range(len(self.variance)))
+            job.row["by_result_db"] = [decibels(mean) if mean and not bound else None for mean in means]
         if self.batches.tilted:
             job.row["sampling"] = "importance"
         if job.failed:
             job.row["not_finite"] = job.failed
-        if not self.task.streams[0].squared:
+        if not self.task.results[0].squared:
             loss, kind = job.tallies["loss"], self.task.loss
             worst = {"absolute": spans.max(), "zero_one": 1.0}[kind] if isinstance(kind, str) else kind.max()
             ends = loss.interval(heaviest * float(worst))

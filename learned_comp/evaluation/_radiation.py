@@ -32,7 +32,8 @@ def measured_power(system: System, task: Task, limit: str, seed: int) -> Radiate
         powers = node_powers(sent, setup.channel.intensity).double()
         means.append(powers.mean(0))
         peaks.append(powers.amax(0))
-    mean, peak = torch.stack(means).mean(0), torch.stack(peaks).amax(0)  # [U, K]
+    mean = torch.stack(means).mean(0) / task.streams[0].presence  # [U, K], of a node that takes part
+    peak = torch.stack(peaks).amax(0)
     power = peak.max() if limit == "peak" else mean.mean(0).max()
     return Radiated(float(power), float(mean.sum(0).mean()), float((peak > 0).sum(0).double().mean()))
 

@@ -11,6 +11,8 @@ from learned_comp.channels import (
     Channel,
     Law,
     layout_of,
+    outer_products,
+    takes_gain_curves,
     turns_of,
 )
 from learned_comp.codebook import Codebook, channel_for, scheduled_in
@@ -62,16 +64,27 @@ def radiated(codebook: Codebook, channel: Channel, highest: bool = False) -> Cod
     fading, task = channel_for(codebook, channel).fading, codebook.task
     if fading is None or not fading.mode.precodes:
         return codebook
-    from learned_comp.channels import Turn
+    from learned_comp.channels import Turn, known_links
 
+    if codebook.receiver.curve is not None and takes_gain_curves(channel):
+        powers = known_links(fading, task.nodes, checking=True).spent(codebook.receiver.curve)[highest]
+        return replace(codebook, tables=codebook.tables * np.sqrt(powers)[:, None, None])
     factors = np.zeros((codebook.uses, task.nodes, task.outputs))
     for nodes, uses in turns_of(scheduled_in(codebook.tables, task.nodes)):
-        factors[np.ix_(uses, nodes)] = Turn(fading, nodes, task.outputs, codebook.power, True).spent()[highest]
+        factors[np.ix_(uses, nodes)] = Turn(fading, nodes, task.nodes, task.outputs, codebook.power, True).spent()[
+            highest
+        ]
     return replace(codebook, tables=codebook.tables * np.sqrt(factors).T[:, :, None])
 
 
 def with_separation(codebook: Codebook, channel: Channel) -> Codebook:
-    """The codebook with its margins, collisions and noiseless error in `info`."""
+    """The codebook with its margins, collisions and noiseless error in `info`.
+
+    A receiver that reads a covariance sees the sum of the x xᴴ, so those stand for the symbols.
+    """
     law = None if channel.fading or channel.medium else channel.numerics
-    found = separation(codebook.task, codebook.tables, law, channel.intensity)
+    tables, real = codebook.tables, channel.intensity
+    if not codebook.decoder.layout.has_sum:
+        tables, real = outer_products(torch.tensor(to_axes(tables))).numpy(), True
+    found = separation(codebook.task, tables, law, real)
     return replace(codebook, info=codebook.info | asdict(found))

@@ -36,9 +36,7 @@ class Listed:
     def __init__(self, task: Stream, states: States, points_of: Points, intensity: bool) -> None:
         self.task = task
         self.states = states
-        q = len(task.levels)
-        columns = np.tile(np.arange(states.counts.shape[1]) % q, len(states))
-        self.inputs = np.repeat(columns, states.counts.ravel().astype(int)).reshape(len(states), -1)
+        self.inputs = states.inputs(task.nodes, len(task.levels))
         self.points = points_of(self.inputs)
         labels = same_point(self.points)
         distinct = self.points[np.unique(labels, return_index=True)[1]]

@@ -13,15 +13,17 @@ if TYPE_CHECKING:
         alone,
         analytic_design,
         build,
+        channels_of,
         codebook_files,
         methods_of,
+        on_channels,
         points_of,
         presets,
         read_keys,
-        section,
     )
     from learned_comp.experiment._fingerprints import check_fingerprints, fingerprints_of
     from learned_comp.experiment._parts import PARTS, Parts
+    from learned_comp.experiment._schema import section
     from learned_comp.experiment._settings import Evaluation, Federation, Training
     from learned_comp.experiment._sizes import check_batch, row_width
 else:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from learned_comp._base import (
     check_count,
     check_fields,
     checked,
-    derive_seed,
+    derived,
     plain,
     read_text,
     settle,
@@ -23,10 +24,12 @@ from learned_comp._base import (
     warn_idle,
 )
 from learned_comp.baselines import BASELINES, design_named
-from learned_comp.channels import LAWS, Channel, check_fits, describe_channel
+from learned_comp.channels import Channel, check_fits, check_gain_curves, describe_channel
 from learned_comp.codebook import Codebook, describe_task
 from learned_comp.experiment import _schema, _yaml
-from learned_comp.experiment._parts import PARTS, Parts, check_description, construct
+from learned_comp.experiment._channels import channel_from, described_entry, served_channels
+from learned_comp.experiment._parts import PARTS, Parts, check_description
+from learned_comp.experiment._schema import section
 from learned_comp.experiment._settings import Data, Evaluation, Training
 from learned_comp.problem import Link, Task, read_readings, table_count
 
@@ -59,6 +62,11 @@ class Experiment:
         symbols = self.task.outputs * table_count(self.link, self.task) * len(self.task.levels) * self.link.uses
         if symbols > MAX_SYMBOLS:
             raise InputError(f"outputs x tables x levels x uses make {symbols:,} symbols; the limit is {MAX_SYMBOLS:,}")
+        if self.link.precoder == "learned":
+            check_gain_curves(self.channel, self.task)
+        channels_of(self)
+        if self.task.joint and self.train.objective == "margin":
+            raise InputError("train.objective: margin is for one function, and this task has several results")
         for point in (*(self.evaluation.points or ()), *(self.train.range or ())):
             self.channel.at(point)
         if self.train.unbiased and not self.task.streams[0].squared:
@@ -81,9 +89,15 @@ class Experiment:
 
     def _warn_of_idle_sections(self) -> None:
         """The analytic designs also start the search of a learned one, with their settings."""
+        if self.task.joint:
+            idle = dict.fromkeys(
+                ("distance", "criterion_weight", "slack_db"), "on several results, which have no margin"
+            )
+            warn_idle("train", self.train, idle)
         if "learned" in (methods := methods_of(self)):
             return
         reason = "without learned among the methods"
+        warn_idle("link", self.link, {"precoder": reason})
         warn_idle("evaluation", self.evaluation, {"retrain": reason})
         warn_idle("train", self.train, dict.fromkeys(("objective", "criterion_weight", "start", "slack_db"), reason))
         for name in ("channelcomp", "sumcomp"):
@@ -96,11 +110,10 @@ class Experiment:
         task = {key: value for key, value in describe_task(self.task).items() if f"task.{key}" not in self.keys}
         if self.task.readings is not None or np.ptp(self.task.prior) == 0:
             task.pop("prior", None)  # fitted, or uniform
-        given = {"task": task, "channel": describe_channel(self.channel), "seed": self.seed}
+        given: dict[str, Any] = {"task": task, "channel": describe_channel(self.channel), "seed": self.seed}
         for name in ("link", "train", "evaluation"):
-            given[name] = {
-                k: list(v) if isinstance(v, tuple) else v for k, v in dataclasses.asdict(getattr(self, name)).items()
-            }
+            given[name] = {k: list(v) if isinstance(v, tuple) else v for k, v in vars(getattr(self, name)).items()}
+        given["train"]["channels"] = [described_entry(entry) for entry in self.train.channels or ()] or None
         document = _schema.nest(self.keys | _schema.flatten(given))
         own = self.parts.describe()
         document = {key: value for key, value in document.items() if key not in PARTS} | own
@@ -180,16 +193,11 @@ def build(keys: dict[str, Any], task: Task | None = None, channel: Channel | Non
     sections = {name: section(keys, name) for name in _schema.SECTIONS if name not in _schema.OPTIONAL}
     for name in PARTS:
         check_description(name, document[name])
-    channel = channel or _channel(document["channel"], keys, document["seed"])
+    channel = channel or channel_from(keys, document["seed"])
     task = task or _task(document["task"], sections["data"], document["seed"])
     named = sections["link"], sections["train"], sections["evaluation"]
     parts = Parts(**{name: document[name] for name in PARTS})
     return Experiment(task, channel, *named, document["trainer"], document["seed"], parts=parts, keys=keys)
-
-
-def section(keys: dict[str, Any], name: str) -> Any:
-    own = {key.rpartition(".")[2]: value for key, value in keys.items() if key.rpartition(".")[0] == name}
-    return _schema.SECTIONS[name](**own)
 
 
 def _task(given: dict[str, Any], data: Data, seed: int) -> Task:
@@ -201,29 +209,17 @@ def _task(given: dict[str, Any], data: Data, seed: int) -> Task:
     return Task(**given, readings=read_readings(data.file, given["levels"], seed=seed, **options))
 
 
-def _channel(given: dict[str, Any], keys: dict[str, Any], seed: int) -> Channel:
-    if given["law"] is not None and "channel.noise" not in keys:
-        given = given | {"noise": "custom"}
-    if (given["noise"] == "custom") != (given["law"] is not None):
-        raise InputError("channel.law and channel.noise: custom go together; set both or neither")
-    check_choice("channel.noise", given["noise"], LAWS)
-    law = LAWS[given["noise"]]
-    own = {f.name for f in dataclasses.fields(law) if f.init}
-    arguments: dict[str, Any] = {}
-    for name, value in given.items():
-        key = f"channel.{name}"
-        if key in _schema.OPTIONAL:
-            arguments |= {} if value is None else {name: section(keys, key)}
-        elif key in _schema.OBJECTS and value is not None:
-            from learned_comp._base import torch_seed
+def channels_of(experiment: Experiment) -> list[Channel]:
+    """Those that a learned design is trained on. The first is the experiment's own."""
+    return served_channels(experiment.channel, experiment.train.channels, experiment.task, experiment.link)
 
-            with torch_seed(derive_seed(seed, key)):  # a medium may have random weights
-                arguments[name] = construct(key, value)
-        elif name in own:
-            arguments[name] = value
-        elif name != "noise" and value not in (_schema.KEYS[key].default, getattr(law, name, None)):
-            raise InputError(f"{key} has no meaning for {law.noise} noise; remove it")
-    return law(**arguments)
+
+def on_channels(experiment: Experiment, change: Callable[[Channel], Channel], link: Link) -> Experiment:
+    """The experiment for a design that meets each of its channels with that change."""
+    first, *others = map(change, channels_of(experiment))
+    with derived():
+        train = dataclasses.replace(experiment.train, channels=tuple(others) or None)
+        return dataclasses.replace(experiment, channel=first, link=link, train=train)
 
 
 def alone(experiment: Experiment) -> Experiment:

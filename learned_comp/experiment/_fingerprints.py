@@ -13,8 +13,8 @@ import numpy as np
 
 from learned_comp._base import InputError, Notice, fingerprint, matches
 from learned_comp.codebook import Codebook
-from learned_comp.experiment._experiment import Experiment
-from learned_comp.problem import BUILTINS, Stream
+from learned_comp.experiment._experiment import Experiment, channels_of
+from learned_comp.problem import FUNCTION_NAMES, Stream
 
 PROBES = 256  # inputs of each kind on which a function is tried, where it is too large to list
 _MEANS = ("encoder", "decoder", "optimizer", "scheduler")  # a change to these leaves the problem as it was
@@ -24,12 +24,13 @@ _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 def fingerprints_of(experiment: Experiment, start: Codebook | None, receiver_only: bool) -> dict[str, list[float]]:
     """By the key that names the thing. What the experiment lacks, or cannot show, has none."""
     task, channel = experiment.task, experiment.channel
-    links = channel.fading.links if channel.fading is not None and channel.fading.file is not None else None
-    values = {stream: _values(stream) for stream in dict.fromkeys(task.streams)}
+    links, *further = (each.fading and each.fading.links for each in channels_of(experiment))
+    values = {stream: _values(stream) for stream in dict.fromkeys(task.results)}
     contents = {
-        "task.function": [values[stream] for stream in task.streams] if any(values.values()) else None,
+        "task.function": [values[stream] for stream in task.results] if any(values.values()) else None,
         "data.file": task.readings and (task.readings.train, task.readings.held_back),
         "channel.fading.file": links and links.digest,
+        "train.channels": [each.digest for each in further if each] or None,
         "train.start": start.tables if start is not None and (receiver_only or experiment.train.start) else None,
     }
     code = experiment.parts.given() | {f"channel.{name}": getattr(channel, name, None) for name in ("law", "medium")}
@@ -51,7 +52,7 @@ def _values(stream: Stream) -> list[Any]:
     function, levels = stream.function, len(stream.levels)
     if function.table is not None:
         return [function.table, function.classes]
-    if function.name in BUILTINS or function.on_indices is None:
+    if function.name in FUNCTION_NAMES or function.on_indices is None:
         return []
     rng = np.random.RandomState(0)  # the one generator whose draws NumPy never changes
     shape = PROBES, stream.nodes

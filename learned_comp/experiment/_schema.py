@@ -35,6 +35,7 @@ OBJECTS = (*PARTS, "channel.law", "channel.medium")  # keys that name code; thei
 _ALIASES = {f"train.{name}": name for name in PARTS} | {"lr_scheduler": "scheduler"}
 PATHS = (
     "task.function",
+    "task.also",
     "train.start",
     "data.file",
     "channel.fading.file",
@@ -66,6 +67,8 @@ def _keys() -> dict[str, Key]:
         "loss": "squared",
         "outputs": 1,
         "weights": None,
+        "active": None,
+        "also": None,
     }
     keys = {
         f"task.{name}": Key(int if name in ("nodes", "outputs") else Any, default, _helps(Task)[name])
@@ -101,6 +104,8 @@ def takes_a_list(key: str) -> bool:
         "task.levels",
         "task.prior",
         "task.weights",
+        "task.active",
+        "task.also",
         "codebooks",
         "trainer.devices",
     )
@@ -158,6 +163,11 @@ def nest(flat: dict[str, Any]) -> dict[str, Any]:
         if not flat.get(section, any(key.startswith(section) for key in flat)):
             document["channel"][section.split(".")[1]] = None
     return document | {"trainer": document.get("trainer", {})}
+
+
+def section(keys: dict[str, Any], name: str) -> Any:
+    own = {key.rpartition(".")[2]: value for key, value in keys.items() if key.rpartition(".")[0] == name}
+    return SECTIONS[name](**own)
 
 
 def overlay(flat: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

@@ -25,6 +25,8 @@ class Training:
         start: A codebook file to start from.
         slack_db: What "combined" may give up in error to widen the margin.
         unbiased: The codebook's mean decision follows f, so that errors average out over rounds. It costs some NMSE.
+        channels: Further channels for the one design to serve, drawn in turn with the experiment's. The receiver is
+            not told which. Each is a `Channel`, or the keys in which it differs from `channel`.
     """
 
     objective: str = "combined"
@@ -39,9 +41,10 @@ class Training:
     start: str | None = None
     slack_db: float = 0.2
     unbiased: bool = False
+    channels: tuple[Any, ...] | None = None
 
     def __post_init__(self) -> None:
-        check_fields(self, "range", section="train.")
+        check_fields(self, "range", "channels", section="train.")
         settle(self)
         check_choice("train.objective", self.objective, ("combined", "margin", "risk"))
         check_number("train.slack_db", self.slack_db, 0, 100)
@@ -61,6 +64,9 @@ class Training:
             raise InputError(f"train.range must be [lowest, highest], got {list(self.range)}")
         if self.unbiased and self.range is not None:
             raise InputError("train.unbiased holds at one operating point; leave out train.range")
+        if self.channels and (self.unbiased or self.steps == 0):
+            other = "train.unbiased holds on one channel" if self.unbiased else "train.steps: 0 meets only the first"
+            raise InputError(f"{other}; leave out train.channels")
         idle = {} if self.objective == "combined" else {"criterion_weight": f"under objective: {self.objective}"}
         if self.objective == "risk":
             idle["distance"] = "on a design of objective: risk, which has no criterion"

@@ -4,6 +4,7 @@ from learned_comp.codebook import Codebook
 from learned_comp.export import _numpy, _source
 from learned_comp.export._common import Files, fields, npz, template
 from learned_comp.export._front_end import front_arrays, held_front_end, python_receiver
+from learned_comp.export._precoder import held_precoder, precoder_arrays, python_precoder
 
 
 def write_sionna(codebook: Codebook, stem: str, notes: list[str]) -> Files:
@@ -12,16 +13,17 @@ def write_sionna(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     if q < 2**bits:
         notes.append(f"Each Constellation is padded from {q} to {2**bits} points with zeros, which are never sent.")
     front = held_front_end(codebook, "The Receiver block", notes)
+    precoder = held_precoder(codebook, "The Precoder block", notes)
     values = {"body": _source.body(program, "torch", 4), "piece": _source.piece(program), "width": program.width}
     blocks = template("sionna.py.txt", stem=stem, bits=bits, plain=codebook.decoder.plain, **values)
-    return {
-        f"{stem}.py": blocks + python_receiver(front, "sionna_receiver.py.txt", "torch"),
-        f"{stem}_sionna.npz": npz(fields(codebook) | _source.arrays(program) | front_arrays(front)),
-    }
+    blocks += python_receiver(front, "sionna_receiver.py.txt", "torch")
+    blocks += python_precoder(precoder, "sionna_precoder.py.txt", "torch")
+    arrays = fields(codebook) | _source.arrays(program) | front_arrays(front) | precoder_arrays(precoder)
+    return {f"{stem}.py": blocks, f"{stem}_sionna.npz": npz(arrays)}
 
 
 def write_gnuradio(codebook: Codebook, stem: str, notes: list[str]) -> Files:
-    front = held_front_end(codebook, "receive()", notes)
+    front, precoder = held_front_end(codebook, "receive()", notes), held_precoder(codebook, "precode()", notes)
     if not codebook.decoder.plain:
         notes.append(
             "The example flowgraph stops at the first stream's sum; feed the Decoder block from your front end."
@@ -29,11 +31,9 @@ def write_gnuradio(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     if codebook.intensity:
         notes.append("GNU Radio has no photon counter, so the example flowgraph decodes the mean counts.")
     gain, dark = map(float, codebook.receiver.counting)
-    text = _numpy.module(codebook, f"{stem}_gnuradio", front).replace(
+    text = _numpy.module(codebook, f"{stem}_gnuradio", front, precoder).replace(
         "import numpy as np\n", "import numpy as np\nfrom gnuradio import analog, blocks, digital, gr\n", 1
     )
-    return {
-        f"{stem}.py": text
-        + template("gnuradio.py.txt", ranged=codebook.decoder.program.reads_point, gain=gain, dark=dark),
-        f"{stem}_gnuradio.npz": npz(fields(codebook) | _source.arrays(codebook.decoder.program) | front_arrays(front)),
-    }
+    text += template("gnuradio.py.txt", ranged=codebook.decoder.program.reads_point, gain=gain, dark=dark)
+    arrays = _source.arrays(codebook.decoder.program) | front_arrays(front) | precoder_arrays(precoder)
+    return {f"{stem}.py": text, f"{stem}_gnuradio.npz": npz(fields(codebook) | arrays)}

@@ -10,7 +10,8 @@ from learned_comp.export import _c_source as c
 from learned_comp.export._common import Files, check_single_precision, identifier, loss_note, template
 from learned_comp.export._fixed_point import fixed_decoder, fraction_bits
 from learned_comp.export._front_end import PREFIX, channel_size, held_front_end, listed
-from learned_comp.problem import cells_of
+from learned_comp.export._precoder import PRECODER, held_precoder
+from learned_comp.problem import SILENT, cells_of
 
 
 def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
@@ -32,7 +33,7 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     if codebook.beamformers is not None:
         values = c.array(f"{name}_beamformers", to_axes(codebook.beamformers))
         extras.append(template("beamformers.h.txt", values=values, antennas=codebook.beamformers.shape[1], **names))
-    for i, stream in enumerate(task.streams):
+    for i, stream in enumerate(task.results):
         if stream.function.classes:
             extras.append(
                 template(
@@ -55,9 +56,13 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
         extras.append(template("fixed.h.txt", values=values, loss=notes[-1], **scale, **names))
     if front := held_front_end(codebook, f"{name}_receive()", notes):
         extras.append(_receiver(front, name))
+    if precoder := held_precoder(codebook, f"{name}_precode()", notes):
+        texts = dict(zip(("constants", "statements", "work"), c.decoder(precoder, name, PRECODER), strict=True))
+        extras.append(template("precoder.h.txt", floats=precoder.width - 1, **texts, **names))
     sizes = dict(zip(("outputs", "tables", "levels", "uses"), codebook.tables.shape, strict=True))
     parts = {"arrays": "\n".join(tables), "constants": constants, "statements": statements, "extras": "".join(extras)}
     sizes |= {"nodes": task.nodes, "width": codebook.decoder.program.width, "stack": stack, "bits": bits}
+    sizes |= {"results": len(task.results), "first": SILENT if task.active else 0}
     return {f"{stem}.h": template("codebook.h.txt", point=c.real(codebook.decoder.point), **sizes, **parts, **names)}
 
 

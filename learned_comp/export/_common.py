@@ -11,6 +11,7 @@ import numpy as np
 
 from learned_comp._base import Array, InputError, generator, to_axes
 from learned_comp.codebook import Codebook, DecisionTable, obstacle
+from learned_comp.problem import with_silence
 
 Files = dict[str, str | bytes]
 
@@ -29,14 +30,30 @@ def fields(codebook: Codebook) -> dict[str, Array]:
         "point": codebook.decoder.point,
         "front_end": str(codebook.receiver.front_end),
         "weights": task.weights,
+        "active": task.active,
+        "also": task.also or None,
         "beamformers": codebook.beamformers,
         "edges": None if codebook.quantiser is None else codebook.quantiser.edges,
     }
     if codebook.front_end is not None:
         radio = codebook.front_end.radio
         found |= {"csi": radio.csi, "rx_antennas": radio.antennas, "gains": radio.gains, "threshold": radio.threshold}
-    found |= {"classes" + (f"_{i}" if i else ""): stream.function.classes for i, stream in enumerate(task.streams)}
+    if (curve := codebook.receiver.curve) is not None:
+        found |= {"curve_amplitudes": curve.knots, "curve_gains": curve.gains, "curve_balance": curve.balance}
+    found |= {"classes" + (f"_{i}" if i else ""): stream.function.classes for i, stream in enumerate(task.results)}
     return {name: np.array(value) for name, value in found.items() if value is not None}
+
+
+def encoder_table(codebook: Codebook) -> tuple[Array, Array]:
+    """All symbols as rows of I and Q, and for each node the row of its level 0: [K], or [L, K].
+
+    In a changing crowd the row before that holds zeros, for the index -1.
+    """
+    task, silence = codebook.task, int(codebook.task.active is not None)
+    symbols = np.pad(to_axes(codebook.tables), ((0, 0), (0, 0), (silence, 0), (0, 0)))
+    streams, tables, levels, axes = symbols.shape
+    rows = (np.arange(streams)[:, None] * tables + np.arange(task.nodes) % tables) * levels + silence
+    return symbols.reshape(-1, axes), (rows if streams > 1 else rows[0]).astype(np.int32)
 
 
 def about(codebook: Codebook, stem: str, notes: list[str]) -> Files:
@@ -52,7 +69,9 @@ def noisy_sums(codebook: Codebook, tables: Array, count: int = 50_000) -> tuple[
     """Received axes [N, axes] when `tables` are sent, f where it is known, and the channel in words."""
     task, rng = codebook.task.streams[0], generator("export")
     inputs = task.sample(min(count, 2**23 // task.nodes), rng)
-    sums = to_axes(tables[0, np.arange(task.nodes) % tables.shape[1], inputs].sum(1), codebook.intensity)
+    sums = to_axes(
+        with_silence(tables, 2)[0, np.arange(task.nodes) % tables.shape[1], inputs].sum(1), codebook.intensity
+    )
     true = task.evaluate(inputs) if task.function.on_indices else None
     if codebook.intensity:
         photons, background = codebook.receiver.counting

@@ -1,4 +1,4 @@
-"""CSV: a file each for the symbols, the levels, the decision table, and any beamformers and class names."""
+"""CSV: a file each for the symbols, the levels, the decision table, and any beamformers, gain curve and classes."""
 
 import csv
 import io
@@ -37,8 +37,12 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     if codebook.beamformers is not None:
         beams = ([*place, float(v.real), float(v.imag)] for place, v in np.ndenumerate(codebook.beamformers))
         files[f"{stem}_beamformers.csv"] = _text(["node", "antenna", "stream", "i", "q"], beams)
+    if (curve := codebook.receiver.curve) is not None:
+        knots = ([row, float(curve.knots[knot]), float(gain)] for (row, knot), gain in np.ndenumerate(curve.gains))
+        files[f"{stem}_precoder.csv"] = _text(["curve", "amplitude", "gain"], knots)
+        notes.append(f"The receiver divides by {curve.arrival:.9g}; docs/export.md says how the gain curve is read.")
     if names := [
-        [s, i, name] for s, stream in enumerate(task.streams) for i, name in enumerate(stream.function.classes or ())
+        [s, i, name] for s, stream in enumerate(task.results) for i, name in enumerate(stream.function.classes or ())
     ]:
         files[f"{stem}_classes.csv"] = _text(["stream", "f", "class"], names)
     table = table_or_note(codebook, notes)

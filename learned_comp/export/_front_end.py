@@ -13,9 +13,9 @@ def held_front_end(codebook: Codebook, entry: str, notes: list[str]) -> StoredFr
     """The front end to export under the name `entry`, if there is one; with notes on what is left to the user."""
     front, layout = codebook.front_end, codebook.decoder.layout
     precoded = front is not None and front.layout.front_end == Front.DIRECT
-    if precoded:
+    if precoded and codebook.receiver.curve is None:
         notes.append("Not held: how the nodes adapt to their links. Codebook.precode gives that, and any beamformer.")
-    elif codebook.beamformers is not None:
+    elif codebook.beamformers is not None and not precoded:
         notes.append("The encoder gives each stream's symbols; multiply them by the node's beamformers.")
     if front is not None and front.fits_a_program:
         notes.append(f"{entry} goes from antenna samples [{listed(front.antennas_shape)}] to the result.")

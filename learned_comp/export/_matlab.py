@@ -8,13 +8,15 @@ from learned_comp.codebook import Codebook, StoredFrontEnd
 from learned_comp.export import _source
 from learned_comp.export._common import Files, fields, identifier, table_fields, table_or_note, template
 from learned_comp.export._front_end import PREFIX, channel_size, front_arrays, held_front_end, listed
+from learned_comp.export._precoder import PRECODER, held_precoder, precoder_arrays
 
 
 def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     program, name, data = codebook.decoder.program, identifier(stem), io.BytesIO()
     arrays = fields(codebook) | table_fields(table_or_note(codebook, notes)) | _source.arrays(program)
     front = held_front_end(codebook, f"{name}_receive.m", notes)
-    arrays |= front_arrays(front)
+    precoder = held_precoder(codebook, f"{name}_precode.m", notes)
+    arrays |= front_arrays(front) | precoder_arrays(precoder)
     arrays["function_name"] = arrays.pop("function")  # a keyword there
     kinds = {"i": float, "b": float, "U": object}  # MATLAB's integers are contagious, and its strings pad to one length
     savemat(
@@ -38,6 +40,9 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
         f"{name}_decode.m": template("decode.m.txt", name=name, body=_source.body(program, "matlab", 2), **reads),
         f"{name}_example.m": template("example.m.txt", name=name, stem=stem, receive=receive),
     }
+    if precoder is not None:
+        body = _source.body(precoder, "matlab", 2, PRECODER)
+        files[f"{name}_precode.m"] = template("precode.m.txt", name=name, antennas=precoder.width // 2, body=body)
     return files if front is None else files | {f"{name}_receive.m": _receiver(front, name)}
 
 

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from learned_comp._base import Array, require, to_axes
+from learned_comp._base import Array, require
 from learned_comp.codebook import Codebook, Program, StoredFrontEnd
 from learned_comp.export import _source
-from learned_comp.export._common import Files, about, check_single_precision
+from learned_comp.export._common import Files, about, check_single_precision, encoder_table
 from learned_comp.export._front_end import held_front_end, model_inputs
+from learned_comp.export._precoder import held_precoder
 
 OPSET, IR_VERSION = 17, 8
 _FLOAT, _INT32, _INT64 = 1, 6, 7  # onnx.TensorProto's codes
@@ -53,21 +54,27 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     require("onnx", "onnx")
     check_single_precision(codebook)
     front = held_front_end(codebook, f"{stem}_receiver.onnx", notes)
+    precoder = held_precoder(codebook, f"{stem}_precoder.onnx", notes)
     return {
         f"{stem}.onnx": _decoder(codebook.decoder.program),
         f"{stem}_encoder.onnx": _encoder(codebook),
         **({} if front is None else {f"{stem}_receiver.onnx": _receiver(front)}),
+        **({} if precoder is None else {f"{stem}_precoder.onnx": _precoder(precoder)}),
         **about(codebook, stem, notes),
     }
 
 
 def _encoder(codebook: Codebook) -> bytes:
-    graph, task, (streams, tables, levels, uses) = _Graph(), codebook.task, codebook.tables.shape
-    shape = [task.outputs, task.nodes][task.outputs == 1 :]
-    rows = ((np.arange(streams)[:, None] * tables + np.arange(task.nodes) % tables) * levels).reshape(shape)
-    table = graph.constant(to_axes(codebook.tables).reshape(-1, 2 * uses))
-    graph.add("Gather", table, graph.add("Add", "indices", graph.constant(rows.astype(np.int32))))
-    return graph.model({"indices": (_INT32, shape)}, "symbols", [*shape, 2 * uses])
+    graph, (table, rows) = _Graph(), encoder_table(codebook)
+    graph.add("Gather", graph.constant(table), graph.add("Add", "indices", graph.constant(rows)))
+    return graph.model({"indices": (_INT32, [*rows.shape])}, "symbols", [*rows.shape, table.shape[1]])
+
+
+def _precoder(program: Program) -> bytes:
+    graph, shape = _Graph(), [program.width // 2, 2]
+    weights = _run(graph, program, graph.add("Concat", graph.add("Flatten", "link"), "node", axis=1))
+    graph.add("Reshape", weights, graph.constant(np.array([-1, *shape], dtype=np.int64)))
+    return graph.model({"link": (_FLOAT, shape), "node": (_FLOAT, [1])}, "weights", shape)
 
 
 def _decoder(program: Program) -> bytes:

@@ -6,11 +6,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from learned_comp._base import require, to_axes
+from learned_comp._base import require
 from learned_comp.codebook import Codebook
 from learned_comp.export import _source
-from learned_comp.export._common import Files, about, check_single_precision, npz, template
+from learned_comp.export._common import Files, about, check_single_precision, encoder_table, npz, template
 from learned_comp.export._front_end import PREFIX, front_arrays, held_front_end, model_inputs
+from learned_comp.export._precoder import PRECODER, held_precoder, precoder_arrays
 
 
 def write_saved_model(codebook: Codebook, stem: str, notes: list[str]) -> Files:
@@ -24,13 +25,16 @@ def write_tflite(codebook: Codebook, stem: str, notes: list[str]) -> Files:
 def _convert(codebook: Codebook, stem: str, notes: list[str], lite: bool) -> Files:
     require("tensorflow", "tensorflow")
     check_single_precision(codebook)
-    program, task = codebook.decoder.program, codebook.task
-    shape = [task.outputs, task.nodes][task.outputs == 1 :]
+    program, (table, rows) = codebook.decoder.program, encoder_table(codebook)
+    shape = list(rows.shape)
     values = {"stem": stem, "lite": lite, "shape": shape, "width": program.width, "aware": program.reads_point}
     front = held_front_end(codebook, f"{stem}_receiver.tflite" if lite else "The signature receive", notes)
     values["receiver"] = {} if front is None else model_inputs(front)
     values["front"] = "    decided = r0" if front is None else _source.body(front.program, "tensorflow", 4, PREFIX)
-    arrays = _source.arrays(program) | front_arrays(front) | {"tables": to_axes(codebook.tables)}
+    precoder = held_precoder(codebook, f"{stem}_precoder.tflite" if lite else "The signature precode", notes)
+    values["antennas"] = 0 if precoder is None else precoder.width // 2
+    values["precoder"] = "    decided = r0" if precoder is None else _source.body(precoder, "tensorflow", 4, PRECODER)
+    arrays = _source.arrays(program) | front_arrays(front) | precoder_arrays(precoder) | {"table": table, "rows": rows}
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         (folder / "out").mkdir()

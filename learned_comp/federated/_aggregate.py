@@ -110,7 +110,8 @@ class Aggregator:
         check_kind("codebook", self.codebook, Codebook)
         check_kind("channel", self.channel, Channel)
         task = self.codebook.task
-        if not (is_vote(self.codebook) or (task.function in ("sum", "mean") and task.weights is None)):
+        computes = is_vote(self.codebook) or (task.function in ("sum", "mean") and task.weights is None)
+        if not computes or task.active or task.joint:
             raise InputError(f"aggregate needs a codebook for sum, mean, or majority of two levels, got {task!r}")
         for key in ("clip", "scale", "norm"):
             if getattr(self, key) is not None:

@@ -20,14 +20,18 @@ def energies(features: Array, layout: Layout) -> Array:
     """Of each result's received sums, [N]."""
     if layout.front_end == Front.MEDIUM:
         return np.square(features).sum(1)
+    if not layout.has_sum:
+        return features[:, : layout.uses].sum(1)
     sums = (received_sum(features, layout, stream) for stream in range(layout.streams))
     return np.sum([np.einsum("na,na->n", each, each) for each in sums], 0)
 
 
 def energy_limits(system: System, codebook: Codebook, filled: dict[int, int]) -> Array:
     """The `QUANTILES` for the loudest input. `filled` lists the absent nodes with the levels that stand for them."""
-    loudest = np.stack([_loudest(table, codebook.task.nodes, filled) for table in to_axes(codebook.tables)])
-    propagation = system.propagation
+    propagation, tables = system.propagation, to_axes(codebook.tables)
+    if not propagation.setup.layout.has_sum:  # over unknown links it is the energies that add up
+        tables = np.square(tables).sum(-1, keepdims=True)
+    loudest = np.stack([_loudest(table, codebook.task.nodes, filled) for table in tables])
     count, heard = min(TRIALS, propagation.simulator.chunk), []
     inputs = np.repeat(loudest[None], count, 0)
     for number in range(min(-(-TRIALS // count), 16)):

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from learned_comp.nn.chain._limiter import node_powers
     from learned_comp.nn.chain._on_links import rehearsing
     from learned_comp.nn.chain._propagation import Propagation
-    from learned_comp.nn.chain._system import System
+    from learned_comp.nn.chain._system import System, channel_with
     from learned_comp.nn.heads._grid_head import GridHead
 else:
     __getattr__ = offered(__name__, __file__)

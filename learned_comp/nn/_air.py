@@ -67,7 +67,7 @@ class Air(Relay):
         if not batch.numel():
             return symbols.flatten()[:0].reshape(*batch, self.features)
         known = alphabet or unknown_alphabet(setup.layout, symbols.device)
-        sounding = Sounding(beamformers, known.scheduled)
+        sounding = Sounding(beamformers, known.scheduled, known.curve)
         rounds = first_rounds(self.channel, setup.layout) if combiner is None else combiner()
         precoder, front_end = (stage(setup).train(propagation.training) for stage in (Precoder, FrontEnd))
         drawn = propagation.draw_like(batch.numel(), symbols).sounded(lambda: sounding).at(point)

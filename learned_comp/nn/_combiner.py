@@ -10,6 +10,7 @@ from learned_comp.nn.heads._heads import SPEED
 
 # (threshold, steepness) for the channel estimate, the antennas' energy, and two rounds of residuals
 FIRST_ROUNDS = np.array([[4.0, 2.0], [2.0, 2.0], [2.0, 2.0], [2.0, 2.0]])
+BLIND_ROUNDS = np.array([[3.0, 2.0], [3.0, 2.0]])  # for the samples' energy, which is all there is to judge without CSI
 
 
 class Combiner(nn.Module):
@@ -37,4 +38,6 @@ def first_rounds(channel: Channel, layout: Layout) -> Array | None:
     if channel.fading is None or layout.front_end == Front.DIRECT or not has_outliers(channel):
         return None
     columns = layout.streams * (layout.nodes if layout.front_end == Front.SEPARATE else 1)
-    return FIRST_ROUNDS if can_reweight(channel.fading.rx_antennas, columns) else None
+    if not can_reweight(channel.fading.rx_antennas, columns):
+        return None
+    return FIRST_ROUNDS if layout.has_sum else BLIND_ROUNDS

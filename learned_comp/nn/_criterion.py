@@ -17,7 +17,7 @@ from learned_comp._base import (
 )
 from learned_comp.channels import Channel, equivalent
 from learned_comp.nn._eager import eager
-from learned_comp.problem import Stream, Task
+from learned_comp.problem import Link, Stream, Task
 from learned_comp.risk import ALL_PAIRS, Pairs, pairs_for
 from learned_comp.search import hidden_gap
 
@@ -63,6 +63,8 @@ class Criterion(nn.Module):
         check_number("slack", slack, 0)
         check_number("sharpness", sharpness, 1e-3, 1e6)
         check_count("inputs", inputs, 32, ALL_PAIRS)
+        if task.joint:
+            raise InputError("the criterion is for one function, and this task has several results")
         self.task = task
         self.channel = channel
         self.sharpness = sharpness
@@ -102,7 +104,7 @@ class Criterion(nn.Module):
     def _pairs_of(self, stream: Stream, shape: torch.Size) -> tuple[Pairs, float]:
         if (stream, shape) not in self._pairs:
             with torch.inference_mode(False):
-                pairs = pairs_for(stream, self.task, self.channel, shape, "average", self.distance, self.inputs)[0]
+                pairs = pairs_for(stream, self.task, self.channel, shape, Link(), self.distance, self.inputs)[0]
             numbers = np.arange(len(pairs.states))
             loss = pairs.loss_between(numbers[:256, None], numbers).mean()
             self._pairs[stream, shape] = pairs, FLOOR * math.sqrt(self._unit / max(loss, 1e-300))

@@ -1,5 +1,6 @@
 """The product's decoder: for each stream a structured head, and a network that corrects it."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,12 +14,14 @@ from learned_comp.channels import Channel, Front, array_of_antennas, equivalent,
 from learned_comp.codebook import Receiver, join, receiver_for, trace
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._readout import MAX_CLASSES, Decoding, Readout, is_discrete
+from learned_comp.nn.heads._covariance_head import CovarianceHead
 from learned_comp.nn.heads._grid_head import GridHead
 from learned_comp.nn.heads._heads import AggregateHead, DirectHead, Head, SeparateHead, compress
-from learned_comp.problem import States, some_states
+from learned_comp.problem import States, some_states, varied_states
 from learned_comp.risk import LISTED, by_histogram, known_medium, transforms
 
 PROTOTYPES = 1024  # where a head cannot be exact anyway
+BLIND_PROTOTYPES = 2048  # without CSI, where rare inputs are among them
 CORRECTION = 0.3  # scales the last layer, so that it moves the estimate slowly
 REGRESSION_SAMPLES = 2**15
 
@@ -33,26 +36,28 @@ class StreamDecoder(nn.Module):
         self,
         head: Head | GridHead,
         states: States | None,
-        readout: Readout,
+        readouts: list[Readout],
         hidden: int,
         counted: int | None,
         span: tuple[float, ...] | None,
     ) -> None:
-        """`counted` is the column with the share of active nodes, and `span` the range of operating points."""
+        """
+        Args:
+            readouts: Of the results that are read from this stream. All of them classify, or none.
+            counted: The column with the share of active nodes.
+            span: The range of operating points.
+        """
         super().__init__()
         self.head = head
-        self.readout = readout
+        self.readouts = readouts
+        self.classifies = readouts[0].classifies
         self.counted = counted
         self.span = span
-        targets = np.zeros((1, 1))
-        if states is not None and readout.classifies:
-            targets = np.eye(readout.width)[readout.stream.place(states.values)]
-        elif states is not None:
-            targets = (states.values[:, None] - readout.mean) / readout.scale
+        targets = np.zeros((1, 1)) if states is None else _targets(states, readouts)
         self.register_buffer("targets", torch.tensor(targets, dtype=torch.get_default_dtype()), persistent=False)
-        inputs = head.size + (not readout.classifies) + (counted is not None) + (span is not None)
+        inputs = head.size + (0 if self.classifies else len(readouts)) + (counted is not None) + (span is not None)
         self.layers = nn.ModuleList([nn.Linear(inputs, hidden), nn.Linear(hidden, hidden)])
-        self.last = nn.Linear(hidden + inputs, readout.width)
+        self.last = nn.Linear(hidden + inputs, sum(readout.width for readout in readouts))
         nn.init.zeros_(self.last.weight)
         nn.init.zeros_(self.last.bias)
         # About the numbers that a row takes: a likelihood for each prototype and axis, and the hidden layers.
@@ -64,7 +69,7 @@ class StreamDecoder(nn.Module):
             answer, view = self.head(self._as_heard(x), point, tables)
             if isinstance(self.head, Head):
                 answer = _average(answer, self.targets)
-        parts = [view] if self.readout.classifies else [view, answer]
+        parts = [view] if self.classifies else [view, answer]
         if self.counted is not None:
             parts.append(x[:, self.counted : self.counted + 1] * 4 - 3)
         if self.span is not None:
@@ -74,7 +79,7 @@ class StreamDecoder(nn.Module):
         hidden = compress(inputs)
         for layer in self.layers:
             hidden = (hidden @ layer.weight.T + layer.bias).relu()
-        return (answer + 1e-9).log() if self.readout.classifies else answer, join([hidden, inputs.clamp(-6, 6)])
+        return (answer + 1e-9).log() if self.classifies else answer, join([hidden, inputs.clamp(-6, 6)])
 
     def _as_heard(self, x: Any) -> Any:
         """A head knows nothing of dropouts, so it gets the sums before they were scaled by the count."""
@@ -83,21 +88,25 @@ class StreamDecoder(nn.Module):
             return x
         return x * x[:, self.counted : self.counted + 1].clamp(min=1 / layout.nodes)
 
-    def forward(self, x: Any, point: Any, tables: Tensor) -> Any:
+    def forward(self, x: Any, point: Any, tables: Tensor) -> list[Any]:
+        """An output for each readout."""
         answer, hidden = self.features(x, point, tables)
-        return answer + (hidden @ self.last.weight.T + self.last.bias) * CORRECTION
+        output = answer + (hidden @ self.last.weight.T + self.last.bias) * CORRECTION
+        ends = np.cumsum([0, *(readout.width for readout in self.readouts)]).tolist()
+        return [output] if len(self.readouts) == 1 else [output[:, a:b] for a, b in itertools.pairwise(ends)]
 
     @torch.no_grad()
     def fit_last_layer(self, x: Tensor, true: Array, tables: Tensor) -> None:
-        """Ridge regression gives in one step what takes Adam thousands."""
+        """Ridge regression to f [N, results] gives in one step what takes Adam thousands."""
         pieces = [self.features(piece, None, tables) for piece in x.split(2048)]
         answer, hidden = (torch.cat(parts).cpu().double() for parts in zip(*pieces, strict=True))
         design = torch.cat([hidden, hidden.new_ones(len(hidden), 1)], 1) * CORRECTION
-        wanted = torch.tensor((true - self.readout.mean) / self.readout.scale) - answer[:, 0]
+        means, scales = np.array([(readout.mean, readout.scale) for readout in self.readouts]).T
+        wanted = torch.tensor((true - means) / scales) - answer
         ridge = (1e-7 + 1e-3 * wanted.square().mean()) * len(design) * torch.eye(design.shape[1])
         solution = torch.linalg.solve(design.T @ design + ridge, design.T @ wanted).to(x.dtype).to(x.device)
-        self.last.weight[0] = solution[:-1]
-        self.last.bias[0] = solution[-1]
+        self.last.weight.copy_(solution[:-1].T)
+        self.last.bias.copy_(solution[-1])
 
 
 class StructuredDecoder(Decoding):
@@ -111,22 +120,29 @@ class StructuredDecoder(Decoding):
         self.span = span
         self.layout = layout = layout_of(channel, mapper.task, mapper.uses)
         self.each: list[StreamDecoder] = []
-        for index, stream in enumerate(mapper.task.streams):
-            head, states = self._head(mapper, index, seed)
-            rounds = not stream.squared and stream.values is not None and (is_discrete(stream) or not free)
-            classifies = (
-                rounds and states is not None and stream.values is not None and len(stream.values) <= MAX_CLASSES
+        for index in range(mapper.task.outputs):
+            (head, states), results = self._head(mapper, index, seed), mapper.task.results_of(index)
+            rounds = [
+                not each.squared and each.values is not None and (is_discrete(each) or not free) for each in results
+            ]
+            few = (
+                all(each.values is not None and len(each.values) <= MAX_CLASSES for each in results)
+                if all(rounds)
+                else False
             )
-            readout = Readout(stream, classifies, rounds, clips=not free)
+            classifies = few and states is not None
+            readouts = [
+                Readout(each, classifies, own, clips=not free) for each, own in zip(results, rounds, strict=True)
+            ]
             counted = layout.width - 1 if layout.counted else None
-            self.each.append(StreamDecoder(head, states, readout, hidden, counted, span))
+            self.each.append(StreamDecoder(head, states, readouts, hidden, counted, span))
         self.streams = nn.ModuleList(self.each)
-        self.readouts = [decoder.readout for decoder in self.each]
+        self.readouts = [readout for decoder in self.each for readout in decoder.readouts]
         self.gridded = isinstance(self.each[0].head, GridHead)
 
     def forward(self, x: Tensor, point: Tensor | None, tables: Tensor) -> list[Tensor]:
         def decode(piece: Tensor, number: int) -> list[Tensor]:
-            return [decoder(piece, point, tables) for decoder in self.each]
+            return self._outputs(piece, point, tables)
 
         pieces = in_pieces(decode, x, sum(decoder.width for decoder in self.each))
         return pieces[0] if len(pieces) == 1 else [torch.cat(parts) for parts in zip(*pieces, strict=True)]
@@ -134,7 +150,8 @@ class StructuredDecoder(Decoding):
     def receiver(self, tables: Tensor) -> Receiver:
         def decode(x: Any, point: Any) -> Any:
             told = None if self.span is None else point
-            return join([decoder.readout.decide(decoder(x, told, tables)) for decoder in self.each])
+            outputs = self._outputs(x, told, tables)
+            return join([readout.decide(output) for readout, output in zip(self.readouts, outputs, strict=True)])
 
         program = trace(decode, self.layout.width, all(readout.smooth for readout in self.readouts))
         return receiver_for(program, self.layout, self.channel)
@@ -147,19 +164,28 @@ class StructuredDecoder(Decoding):
         self.start(tables)
         if not (self.exact or self.optimal) and self.span is None and self.readouts[0].stream.squared:
             features, true = trial(REGRESSION_SAMPLES)
-            for decoder, values in zip(self.each, true.T, strict=True):
+            for decoder, values in zip(self.each, np.split(true, len(self.each), 1), strict=True):
                 decoder.fit_last_layer(features, values, tables)
+
+    def _outputs(self, x: Any, point: Any, tables: Tensor) -> list[Any]:
+        return [output for decoder in self.each for output in decoder(x, point, tables)]
 
     def _head(self, mapper: Mapper, index: int, seed: int) -> tuple[Head | GridHead, States | None]:
         channel, layout, task = self.channel, self.layout, mapper.task
         stream, ideal, heavy = task.streams[index], is_ideal(channel), channel.numerics.heavy
         medium = known_medium(channel, task.nodes, mapper.uses)
         shared = by_histogram(mapper.shared, medium)
-        shared = shared and (layout.front_end != Front.SEPARATE or stream.function.seems_symmetric)
+        symmetric = all(each.function.seems_symmetric for each in task.results_of(index))
+        shared = shared and (layout.front_end != Front.SEPARATE or symmetric)
+        if layout.front_end == Front.COVARIANCE:
+            varied = varied_states(stream, shared, BLIND_PROTOTYPES, generator(seed, "prototypes"))
+            return CovarianceHead(
+                varied, layout, task.levels, array_of_antennas(channel, task.nodes), self.span
+            ), varied
         listed = stream.states(shared)
         few = listed is not None and len(listed) <= (LISTED if ideal else PROTOTYPES)
         even = transforms.applies(stream, shared) or (listed is not None and not heavy and stream.squared)
-        if ideal and not few and layout.axes <= 2 and even:
+        if ideal and not few and layout.axes <= 2 and even and not task.joint:
             self.exact = self.span is None and not heavy
             return GridHead(stream, layout, channel.numerics), None
         states = some_states(stream, shared, LISTED if few else PROTOTYPES, generator(seed, "prototypes"))
@@ -167,12 +193,26 @@ class StructuredDecoder(Decoding):
             self.nearly_optimal = few and stream.squared and self.span is None and is_rayleigh(channel, layout)
             return AggregateHead(states, layout, index, array_of_antennas(channel, task.nodes)), states
         if layout.front_end == Front.SEPARATE:
-            return SeparateHead(states, layout, index, task.prior), states
+            return SeparateHead(states, layout, index, task.prior, stream.presence), states
         # The tables hold each stream's share of the power.
-        law = equivalent(channel, task, mapper.power).shifted(10 * math.log10(layout.streams))
+        law = equivalent(channel, task, mapper.power, mapper.precoder).shifted(10 * math.log10(layout.streams))
         self.optimal = ideal and few and law.exact and (stream.squared or stream.values is not None)
+        self.optimal = self.optimal and (symmetric or not (task.joint and shared))
         self.exact = self.optimal and layout.axes <= 2
         return DirectHead(states, layout, index, law, law.point - channel.point, few, medium), states
+
+
+def _targets(states: States, readouts: list[Readout]) -> Array:
+    """What each prototype stands for, as the readouts' outputs side by side. The states hold the first one's f."""
+    first, columns = readouts[0].stream, []
+    inputs = states.inputs(first.nodes, len(first.levels)) if len(readouts) > 1 else None
+    for readout in readouts:
+        values = states.values if inputs is None or readout is readouts[0] else readout.stream.evaluate(inputs)
+        if readout.classifies:
+            columns.append(np.eye(readout.width)[readout.stream.place(values)])
+        else:
+            columns.append((values[:, None] - readout.mean) / readout.scale)
+    return np.hstack(columns)
 
 
 def _average(logits: Any, targets: Tensor) -> Any:

@@ -34,7 +34,7 @@ TRIAL_SYMBOLS = 2**21  # sent at once, over all nodes and antennas, when a decod
 
 
 class Demapper(nn.Module):
-    """Features [..., F] from `Air` to estimates of f: [...], or [..., outputs].
+    """Features [..., F] from `Air` to estimates of f: [...], or [..., columns].
 
     By default it is the channel's likelihood of the mapper's present table, corrected by a small network, so it follows
     the mapper as that trains. Hard decisions pass the gradient of the estimate that they were made from. It also
@@ -139,7 +139,7 @@ class Demapper(nn.Module):
             beamformers=None if mapper.beams is None else mapper.beams.exact(),
             receiver=receiver,
         )
-        return with_radio(codebook, self.channel, self.combiner.exact())
+        return with_radio(codebook, self.channel, self.combiner.exact(), mapper.curve and mapper.curve.exact())
 
     def _trial(self, count: int) -> tuple[Tensor, Array]:
         mapper, fading = self.mapper, self.channel.fading
@@ -152,7 +152,7 @@ class Demapper(nn.Module):
         for number, piece in enumerate(pieces):
             with air.propagation.with_links(derive_seed(self.seed, "calibration links", number)):
                 features.append(mapper.send(piece, air, combiner=self.combiner).reshape(len(piece), -1))
-        known = all(stream.function.on_indices for stream in task.streams)  # a stored codebook may only name its f
+        known = all(stream.function.on_indices for stream in task.results)  # a stored codebook may only name its f
         true = np.empty((len(inputs), 0))
         if known:
             true = np.concatenate([task.evaluate(piece.cpu().numpy()).reshape(len(piece), -1) for piece in pieces])

@@ -9,20 +9,34 @@ import torch
 from torch import Tensor, nn
 
 from learned_comp._base import InputError, as_complex, checked, describe_tensor
-from learned_comp.channels import Alphabet, Channel, Sounding, check_fits, combining, pick_symbols, random_beamformers
+from learned_comp.channels import (
+    Alphabet,
+    Channel,
+    GainCurve,
+    Sounding,
+    check_fits,
+    check_gain_curves,
+    combining,
+    for_gain_curves,
+    pick_symbols,
+    random_beamformers,
+    takes_gain_curves,
+)
 from learned_comp.codebook import Codebook, fitted_to
 from learned_comp.nn._combiner import Combiner
 from learned_comp.nn._eager import eager
 from learned_comp.nn._own_table import OwnTable
 from learned_comp.nn._tables import Beamformers, LearnedTable, StoredTable, Table
-from learned_comp.problem import Link, Task
+from learned_comp.nn.chain._curve import FixedCurve, LearnedCurve
+from learned_comp.problem import SILENT, Link, Task
 
 
 class Mapper(nn.Module):
     """Level indices [..., K] to symbols [..., K, axes]. The power limit holds exactly, whatever the weights.
 
     With several outputs the indices are [..., outputs, K]. Indices that come from `Quantiser` get the slope between
-    the neighbouring levels' symbols as their gradient.
+    the neighbouring levels' symbols as their gradient. Under `task.active`, the index -1 gives zeros. With
+    `link.precoder: learned` it also holds the gain curve, which `send` passes on.
 
     Args:
         design: A task, for a random table; or a codebook, whose symbols and power it starts from.
@@ -54,6 +68,7 @@ class Mapper(nn.Module):
         if isinstance(design, Task) and antennas > 1:
             beams = random_beamformers(design.nodes, antennas, design.outputs, int(torch.randint(2**62, ())))
         self.beams = None if beams is None else Beamformers(beams)
+        self.curve = self._curve_of(design, channel, link)
 
     def tables(self) -> Tensor:
         """The symbols of every level: [T, q, axes], or [outputs, T, q, axes]. T is 1 for a shared table, else K."""
@@ -93,15 +108,20 @@ class Mapper(nn.Module):
             self._held = before
 
     def sounding(self) -> Sounding:
-        """Internal: its beamformers, and who is on the air in each use."""
-        return Sounding(self.beams and self.beams(), self.table.scheduled(self.task.nodes))
+        """Internal: its beamformers, who is on the air in each use, and its gain curve."""
+        return Sounding(self.beams and self.beams(), self.table.scheduled(self.task.nodes), self.curve and self.curve())
 
-    @torch.no_grad()
     def alphabet(self) -> Alphabet:
         """Internal: what a receiver knows of the symbols beforehand."""
-        tables = as_complex(self.stream_tables(), self.intensity)
-        moments = combining.symbol_moments(torch, tables, tables.real.new_tensor(self.task.prior), self.task.nodes)
-        return Alphabet(*moments, self.table.scheduled(self.task.nodes))
+        task, tables = self.task, as_complex(self.stream_tables().detach(), self.intensity)
+        chances = tables.real.new_tensor(task.prior * task.streams[0].presence)
+        moments = combining.symbol_moments(torch, tables, chances, task.nodes)
+        return Alphabet(*moments, self.table.scheduled(task.nodes), self.curve and self.curve())
+
+    @property
+    def precoder(self) -> str:
+        """Internal: as `link.precoder` names it."""
+        return "inversion" if self.curve is None else "learned"
 
     def extra_repr(self) -> str:
         return f"{self.task!r}, uses={self.uses}, power={self.power!r}"
@@ -118,14 +138,35 @@ class Mapper(nn.Module):
             raise InputError(f"the codebook has (uses, power, shared) = {own}, but the link is {link}; leave it out")
         return StoredTable(fitted_to(design, channel))
 
+    def _curve_of(self, design: Task | Codebook, channel: Channel, link: Link | None) -> FixedCurve | None:
+        asked = link is not None and link.precoder == "learned"
+        if asked:
+            check_gain_curves(channel, self.task)
+        if isinstance(design, Task):
+            return LearnedCurve.for_task(design, channel, self.power) if asked else None
+        curve = design.receiver.curve
+        if link is not None and asked != (curve is not None):
+            raise InputError(f"the codebook has another precoder than link.precoder: {link.precoder}; leave it out")
+        if curve is None or not takes_gain_curves(channel):
+            return None
+        if for_gain_curves(channel, controls_power=False, feedback=curve.balance is not None) != channel:
+            raise InputError(f"{design.method} needs a number from the receiver in every draw; take csi: full")
+        return self._following(curve, channel)
+
+    def _following(self, curve: GainCurve, channel: Channel) -> FixedCurve:
+        return LearnedCurve(curve, channel, self.task.nodes, self.power)
+
     def _symbols(self, tables: Tensor, indices: Tensor) -> Tensor:
         whole = checked_indices(self.task, indices)
-        symbols = pick_symbols(tables, whole)
+        silent = self.task.active is not None
+        symbols = pick_symbols(tables, whole, silent)
         if not indices.requires_grad:
             return symbols
         order = np.argsort(self.task.levels)
         slopes = torch.gradient(tables.detach()[:, :, order], dim=2)[0][:, :, np.argsort(order)]
-        return symbols + pick_symbols(slopes, whole) * (indices - indices.detach()).reshape(whole.shape)[..., None]
+        return (
+            symbols + pick_symbols(slopes, whole, silent) * (indices - indices.detach()).reshape(whole.shape)[..., None]
+        )
 
 
 def batch_of(task: Task, indices: Tensor) -> tuple[torch.Size, Tensor]:
@@ -141,6 +182,7 @@ def checked_indices(task: Task, indices: Tensor) -> Tensor:
     rows = batch_of(task, indices)[1].detach()
     whole = rows.long()
     lowest, highest = whole.aminmax() if len(whole) else (0, 0)
-    if lowest < 0 or highest >= len(task.levels) or (rows.is_floating_point() and (whole != rows).any()):
-        raise InputError(f"level indices are whole numbers from 0 to {len(task.levels) - 1}; nn.Quantiser gives them")
+    first, last = SILENT if task.active else 0, len(task.levels) - 1
+    if lowest < first or highest > last or (rows.is_floating_point() and (whole != rows).any()):
+        raise InputError(f"level indices are whole numbers from {first} to {last}; nn.Quantiser gives them")
     return whole.reshape(-1, task.outputs, task.nodes)

@@ -16,7 +16,7 @@ from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._quantiser import Quantiser
 from learned_comp.nn._slopes import soft_function
 from learned_comp.nn.chain._layers import HoldsSystem
-from learned_comp.nn.chain._system import System, demapper_of
+from learned_comp.nn.chain._system import System, channel_with, demapper_of
 from learned_comp.problem import Link, Task
 from learned_comp.search import Objective, TableSearch
 
@@ -45,6 +45,9 @@ class OverTheAir(HoldsSystem):
     @checked
     def __init__(self, design: Task | Codebook, channel: Channel, link: Link | None = None, *, seed: int = 0) -> None:
         super().__init__()
+        task = design.task if isinstance(design, Codebook) else design
+        if task.active or task.joint:
+            raise InputError("OverTheAir is one function of all readings; for task.active or also use nn.System.of")
         self.quantiser = Quantiser(design)
         if isinstance(design, Codebook):
             demapper = demapper_of(design, channel, link, seed)
@@ -97,6 +100,7 @@ class OverTheAir(HoldsSystem):
 
 def _searched(task: Task, channel: Channel, link: Link, seed: int) -> Demapper:
     """For a mapper that holds the table of a short search."""
+    channel = channel_with(link, channel)
     mapper, search = Mapper(task, channel, link), TableSearch(task, channel, link, Objective(), EFFORT, seed)
     with stage("searching for a table", may_end_early=True) as shown:
         for _ in search.generations():

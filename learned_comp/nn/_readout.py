@@ -1,4 +1,4 @@
-"""From a network's output for one stream to its decision and its training loss."""
+"""From a network's output for one result to its decision and its training loss."""
 
 import math
 from abc import ABC, abstractmethod
@@ -92,14 +92,14 @@ class Decoding(torch.nn.Module, ABC):
 
     @abstractmethod
     def forward(self, x: Tensor, point: Tensor | None, tables: Tensor) -> list[Tensor]:
-        """An output for each stream, from features [N, F], the operating point [1, 1] and tables [L, T, q, axes]."""
+        """An output for each result, from features [N, F], the operating point [1, 1] and tables [L, T, q, axes]."""
 
     @abstractmethod
     def receiver(self, tables: Tensor) -> Receiver:
         """The decoder as a codebook stores it."""
 
     def estimates(self, outputs: list[Tensor]) -> Tensor:
-        """f [N, L]."""
+        """f [N, results]."""
         return torch.stack([readout.estimate(out) for readout, out in zip(self.readouts, outputs, strict=True)], 1)
 
     def calibrate(self, tables: Tensor, trial: Callable[[int], tuple[Tensor, Array]]) -> None:

@@ -37,11 +37,11 @@ class StoredDecoder(Decoding):
         width = self.decoder.adapt(np.ones((1, self.given.width)), self.given).shape[1]
         self.register_buffer("centre", torch.zeros(width))
         self.register_buffer("spread", torch.ones(width))
-        self.register_buffer("scale", torch.ones(codebook.task.outputs))
+        self.register_buffer("scale", torch.ones(len(codebook.task.results)))
         # Between classes there is nothing to correct towards.
         self.corrects = not any(map(is_discrete, codebook.task.streams))
         self.layers = nn.ModuleList([nn.Linear(width, hidden), nn.Linear(hidden, hidden)] if self.corrects else [])
-        self.last = nn.Linear(hidden, codebook.task.outputs) if self.corrects else None
+        self.last = nn.Linear(hidden, len(codebook.task.results)) if self.corrects else None
         for weight in self.last.parameters() if self.last else ():
             nn.init.zeros_(weight)
 

@@ -18,6 +18,7 @@ class Builtin(NamedTuple):
     apply: Callable[[Array], Array]
     reduction: str | None = None
     term: Callable[[Array, int], Array] = lambda levels, nodes: levels
+    of_nobody: float = np.nan  # its value where no node takes part
 
 
 def _majority(values: Array) -> Array:
@@ -29,8 +30,13 @@ def _majority(values: Array) -> Array:
     return np.take_along_axis(ordered, run.argmax(-1)[..., None], -1)[..., 0]
 
 
+def count_at(level: float) -> Builtin:
+    """One column of a histogram."""
+    return Builtin(lambda s: 1.0 * (s == level).sum(-1), "sum", lambda s, k: 1.0 * (s == level), 0.0)
+
+
 BUILTINS = {
-    "sum": Builtin(lambda s: s.sum(-1), "sum"),
+    "sum": Builtin(lambda s: s.sum(-1), "sum", of_nobody=0.0),
     "mean": Builtin(lambda s: s.mean(-1), "sum", lambda s, k: s / k),
     "product": Builtin(lambda s: s.prod(-1), "product"),
     "max": Builtin(lambda s: s.max(-1), "max"),
@@ -39,6 +45,9 @@ BUILTINS = {
     "majority": Builtin(_majority),
     "variance": Builtin(lambda s: s.var(-1)),
     "range": Builtin(lambda s: np.ptp(s, -1)),
-    "sum_of_squares": Builtin(lambda s: (s * s).sum(-1), "sum", lambda s, k: s * s),
+    "sum_of_squares": Builtin(lambda s: (s * s).sum(-1), "sum", lambda s, k: s * s, 0.0),
     "geometric_mean": Builtin(lambda s: (s ** (1 / s.shape[-1])).prod(-1), "product", lambda s, k: s ** (1 / k)),
+    "count": Builtin(lambda s: np.ones_like(s).sum(-1), "sum", lambda s, k: np.ones_like(s), 0.0),
 }
+HISTOGRAM = "histogram"  # the one that has a column for each level
+FUNCTION_NAMES = (*BUILTINS, HISTOGRAM)

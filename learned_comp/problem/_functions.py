@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base import Array, InputError, brief, generator, import_object, unknown
-from learned_comp.problem._builtins import BUILTINS
+from learned_comp.problem._builtins import BUILTINS, FUNCTION_NAMES, HISTOGRAM, Builtin, count_at
+from learned_comp.problem._crowd import Crowd, of_active
 from learned_comp.readers import read_truth_table
 
 MAX_TABLE = 2**20  # the most inputs that are ever listed one by one
@@ -30,6 +31,14 @@ class Function:
     terms: Array | None = None  # [1 or K, q]
     table: Array | None = None  # [q] * K, for a user's function small enough to list
     classes: tuple[str, ...] | None = None  # names of the outputs 0, 1, ... of a class-valued function
+    of_size: "Callable[[int], Function] | None" = None  # in a changing crowd: the built-in f of exactly so many nodes
+
+
+@dataclass(frozen=True)
+class HistogramColumn:
+    """Stands for the number of nodes at the level of this index."""
+
+    index: int
 
 
 def tabulable(nodes: int, levels: int) -> bool:
@@ -41,24 +50,28 @@ def all_inputs(nodes: int, levels: int) -> Array:
     return np.indices((levels,) * nodes, dtype=np.int16).reshape(nodes, -1).T
 
 
-def resolve(spec: Any, nodes: int, levels: Array, weights: Array | None) -> Function:
+def resolve(spec: Any, nodes: int, levels: Array, weights: Array | None, crowd: Crowd | None = None) -> Function:
     if isinstance(spec, Function):
         return spec
-    if isinstance(spec, str) and spec.strip().lower() in BUILTINS:
-        return _builtin(spec.strip().lower(), nodes, levels, weights)
+    if isinstance(spec, HistogramColumn):
+        return _builtin(HISTOGRAM, count_at(levels[spec.index]), levels, weights, crowd, nodes)
+    if isinstance(spec, str) and (name := spec.strip().lower()) in BUILTINS:
+        return _builtin(name, BUILTINS[name], levels, weights, crowd, nodes)
     if weights is not None:
         raise InputError(f"task.weights goes with sum, mean or sum_of_squares, not with {brief(spec)}")
     if callable(spec):
         name = f"{getattr(spec, '__module__', 'python')}:{getattr(spec, '__qualname__', type(spec).__name__)}"
-        return _from_callable(name, spec, nodes, levels)
+        return _from_callable(name, spec, nodes, levels, crowd)
     if isinstance(spec, str) and re.fullmatch(r"[\w.]+:[\w.]+", spec):
-        return _from_callable(spec, import_object(spec, "task.function"), nodes, levels)
+        return _from_callable(spec, import_object(spec, "task.function"), nodes, levels, crowd)
     if isinstance(spec, Path) or (isinstance(spec, str) and Path(spec).suffix):
+        if crowd is not None:
+            raise InputError("a truth table is for a fixed number of nodes; beside task.active use module:callable")
         if not tabulable(nodes, len(levels)):
             rows = f"{len(levels)}^{nodes}"
             raise InputError(f"a truth table of {rows} rows is past the limit of {MAX_TABLE:,}; use module:callable")
         return from_table(Path(spec).name, *read_truth_table(spec, nodes, levels))
-    raise unknown("task.function", spec, BUILTINS)
+    raise unknown("task.function", spec, FUNCTION_NAMES)
 
 
 def from_table(
@@ -75,14 +88,23 @@ def _look_up(table: Array, indices: Array) -> Array:
     return table[tuple(indices.T)]
 
 
-def _builtin(name: str, nodes: int, levels: Array, weights: Array | None) -> Function:
-    builtin = BUILTINS[name]
+def _builtin(
+    name: str, builtin: Builtin, levels: Array, weights: Array | None, crowd: Crowd | None, nodes: int
+) -> Function:
     if name == "geometric_mean" and levels.min() < 0:
         raise InputError(f"geometric_mean needs task.levels of at least 0, got {levels.min():g}")
+    if crowd is not None:
+        if not crowd.fewest and np.isnan(builtin.of_nobody):
+            raise InputError(f"{name} of no nodes is not defined; let task.active begin at 1")
+        on_indices = partial(of_active, builtin.apply, builtin.of_nobody, levels)
+        return Function(
+            name, on_indices, None, True, True, of_size=partial(_builtin, name, builtin, levels, None, None)
+        )
     terms = builtin.term(levels, nodes)[None] if builtin.reduction else None
     if weights is None:
-        return Function(name, lambda s: builtin.apply(levels[s]), builtin.apply, True, True, builtin.reduction, terms)
-    if builtin.reduction != "sum" or terms is None:
+        on_values = None if name == HISTOGRAM else builtin.apply  # a reading has no level until it is quantised
+        return Function(name, lambda s: builtin.apply(levels[s]), on_values, True, True, builtin.reduction, terms)
+    if builtin.reduction != "sum" or terms is None or name in ("count", HISTOGRAM):
         raise InputError(f"task.weights goes with sum, mean or sum_of_squares, not with {name!r}")
 
     def weighted(values: Array) -> Array:
@@ -93,7 +115,8 @@ def _builtin(name: str, nodes: int, levels: Array, weights: Array | None) -> Fun
     return Function(name, lambda s: weighted(levels[s]), weighted, equal, equal, "sum", terms)
 
 
-def _from_callable(name: str, call: Callable[..., Any], nodes: int, levels: Array) -> Function:
+def _from_callable(name: str, call: Callable[..., Any], nodes: int, levels: Array, crowd: Crowd | None) -> Function:
+    nodes = nodes if crowd is None else crowd.most
     rng = generator("probe")
     probe = rng.integers(len(levels), size=(nodes + 255, nodes))
     raw = _batched(name, call, levels[probe])
@@ -106,14 +129,20 @@ def _from_callable(name: str, call: Callable[..., Any], nodes: int, levels: Arra
             raise InputError(f"{name} returned NaN or infinity for {brief(values[~np.isfinite(out)][0].tolist())}")
         return out.astype(np.float64)
 
-    if tabulable(nodes, len(levels)):
+    if crowd is None and tabulable(nodes, len(levels)):
         inputs, shape = levels[all_inputs(nodes, len(levels))], (len(levels),) * nodes
         if raw(inputs[:1]).dtype.kind == "U":
             names, codes = np.unique(raw(inputs), return_inverse=True)
             return from_table(name, codes.reshape(shape).astype(np.float64), tuple(map(str, names)))
         return from_table(name, on_values(inputs).reshape(shape), None, on_values)
     seems = np.allclose(on_values(levels[probe]), on_values(levels[rng.permuted(probe, axis=1)]), rtol=1e-9)
-    return Function(name, lambda s: on_values(levels[s]), on_values, seems_symmetric=bool(seems))
+    if crowd is None:
+        return Function(name, lambda s: on_values(levels[s]), on_values, seems_symmetric=bool(seems))
+    if not (seems and crowd.fewest):
+        raise InputError(f"beside task.active, {name} must not depend on its values' order, and needs one at least")
+    for size in crowd:
+        on_values(levels[probe[:, :size]])  # it must take any number of them
+    return Function(name, partial(of_active, on_values, np.nan, levels), seems_symmetric=True)
 
 
 def _batched(name: str, call: Callable[..., Any], probe: Array) -> Callable[[Array], Array]:

@@ -18,22 +18,26 @@ class Link:
         uses: Channel uses per result.
         power: "average": each node's mean |x|² per use is at most 1. "peak": every |x|² is.
         shared: One table for all nodes, or one each. By default one, unless f is not symmetric.
+        precoder: How a learned design's nodes use their links under csi: transmitter or full. "inversion" undoes the
+            link, above a threshold. "learned" trains a gain curve with the table.
     """
 
     uses: int = 1
     power: str = "average"
     shared: bool | None = None
+    precoder: str = "inversion"
 
     def __post_init__(self) -> None:
         settle(self)
         check_count("link.uses", self.uses, 1, MAX_USES)
         check_choice("link.power", self.power, ("average", "peak"))
+        check_choice("link.precoder", self.precoder, ("inversion", "learned"))
         if not isinstance(self.shared, bool | None):
             raise InputError(f"link.shared must be true or false, got {brief(self.shared)}")
 
 
 def is_shared(link: Link, task: Task) -> bool:
-    return all(stream.function.seems_symmetric for stream in task.streams) if link.shared is None else link.shared
+    return all(each.function.seems_symmetric for each in task.results) if link.shared is None else link.shared
 
 
 def table_count(link: Link, task: Task) -> int:

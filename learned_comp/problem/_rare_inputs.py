@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from learned_comp._base import Array, generator
+from learned_comp.problem._crowd import level_counts
 from learned_comp.problem._functions import all_inputs
 from learned_comp.problem._source import Source, draw_levels
 
@@ -69,6 +70,7 @@ class TiltedPriors:
         for number in np.unique(chosen):
             uniform = rng.random((np.count_nonzero(chosen == number), self.source.nodes))
             inputs[chosen == number] = draw_levels(self._tilted(self.tilts[number]), uniform)
+        inputs = self.source.silenced(inputs, rng)
         return Weighted(inputs, np.exp(-_log_sum(self._log_ratios(inputs))))
 
     def _mix(self, tilts: Array, favoured: Array | None = None) -> None:
@@ -85,7 +87,7 @@ class TiltedPriors:
         if not 0 < parts.sum() < np.inf:
             return
         parts = parts / parts.sum()
-        wanted = parts @ self._counts(drawn.inputs) / self.source.nodes
+        wanted = parts @ level_counts(drawn.inputs, len(self.source.levels)) / self.source.nodes
         prior = self.source.prior.mean(0)
         fitted = np.log((wanted + 1e-300) / (prior + 1e-300)).clip(np.log(SELDOM / self.source.nodes))
         self._mix(np.vstack([self.tilts, fitted]))
@@ -98,14 +100,11 @@ class TiltedPriors:
     def _tilted(self, tilt: Array) -> Array:
         return _normalised(self._log_prior() + tilt)
 
-    def _counts(self, inputs: Array) -> Array:
-        q = len(self.source.levels)
-        cells = inputs + q * np.arange(len(inputs))[:, None]
-        return np.bincount(cells.ravel(), minlength=len(inputs) * q).reshape(-1, q)
-
     def _log_ratios(self, inputs: Array) -> Array:
         """[N, C]: each law's share times its probability of the inputs, over the true probability."""
-        return self._counts(inputs) @ self.tilts.T - self.log_totals + np.log(self.shares)
+        counts = level_counts(inputs, len(self.source.levels))
+        present = counts.sum(1, keepdims=True) / self.source.nodes  # a changing crowd has one prior for all
+        return counts @ self.tilts.T - present * self.log_totals + np.log(self.shares)
 
 
 def tilt_of(source: Source) -> Tilt:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from learned_comp._base import Array, InputError
+from learned_comp.problem._crowd import Crowd
 from learned_comp.problem._functions import Function
 
 UNSEEN = 0.02  # with rows: the share of training inputs drawn from the priors, so that unseen rows decode
@@ -17,6 +18,12 @@ class Source:
     prior: Array  # [1 or K, q]
     rows: Array | None  # level indices [N, K] that show how the nodes depend on each other
     function: Function
+    crowd: Crowd | None = None  # None: all nodes take part
+
+    @property
+    def presence(self) -> float:
+        """The chance that a node takes part."""
+        return 1.0 if self.crowd is None else sum(self.crowd) / 2 / self.nodes
 
     @property
     def identical(self) -> bool:
@@ -35,9 +42,13 @@ class Source:
         uniform = rng.random((count, self.nodes))  # a checkpoint's best risk was measured on these very draws
         drawn = draw_levels(self.prior, uniform)
         if self.rows is None:
-            return drawn
+            return self.silenced(drawn, rng)
         rows = self.rows[rng.integers(len(self.rows), size=count)]
         return np.where(rng.random((count, 1)) < UNSEEN, drawn, rows)
+
+    def silenced(self, inputs: Array, rng: np.random.Generator) -> Array:
+        """All nodes' level indices [N, K] as the crowd leaves them."""
+        return inputs if self.crowd is None else self.crowd.silenced(inputs, rng)
 
 
 def draw_levels(prior: Array, uniform: Array) -> Array:

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from learned_comp._base import Array, group
+from learned_comp.problem._crowd import SILENT, Crowd, level_counts
 from learned_comp.problem._functions import all_inputs, tabulable
 from learned_comp.problem._source import UNSEEN, Source
 
 MAX_STATES = 70_000
 MAX_ENTRIES = 2**24  # of the count matrix
+MAX_SIZES = 400  # of a crowd, over which anything is worked out one by one
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +30,27 @@ class States:
     def points(self, table: Array) -> Array:
         return self.counts @ table.reshape(self.counts.shape[1], -1)
 
+    def inputs(self, nodes: int, levels: int) -> Array:
+        """Level indices [P, K] that send each state's symbols."""
+        if self.counts.shape[1] > levels:  # a table for each node
+            by_node = self.counts.reshape(len(self), nodes, levels)
+            return np.where(by_node.any(2), by_node.argmax(2), SILENT)
+        repeats = np.column_stack([self.counts, nodes - self.counts.sum(1)]).astype(int)
+        return np.repeat(np.tile(np.r_[:levels, SILENT], len(self)), repeats.ravel()).reshape(len(self), nodes)
+
 
 def from_inputs(source: Source, inputs: Array, shared: bool, weights: Array | None = None) -> States:
     """States for level indices [N, K]. Inputs that send the same symbols and have the same f are merged."""
     weights = np.ones(len(inputs)) if weights is None else weights
+    weights = weights if source.crowd is None else weights * source.crowd.allows(inputs)
     inputs, weights = inputs[weights > 0], weights[weights > 0]
     distinct, place = group(source.evaluate(inputs))
     keys = np.ascontiguousarray(np.column_stack([np.sort(inputs, 1) if shared else inputs, place]), dtype=">u4")
     rows = keys.view(f"V{4 * keys.shape[1]}")[:, 0]
     _, first, merged = np.unique(rows, return_index=True, return_inverse=True)
     q = len(source.levels)
-    width = q if shared else q * source.nodes
-    columns = inputs[first] + (0 if shared else q * np.arange(source.nodes)) + width * np.arange(len(first))[:, None]
-    counts = np.bincount(columns.ravel(), minlength=len(first) * width).reshape(-1, width).astype(np.float64)
+    by_table = inputs[first] if shared else inputs[first].reshape(-1, 1)
+    counts = level_counts(by_table, q).reshape(len(first), -1).astype(np.float64)
     return States(counts, np.bincount(merged, weights) / weights.sum(), distinct[place[first]])
 
 
@@ -51,7 +61,7 @@ def histogram_count(nodes: int, levels: int) -> int:
 def sorted_inputs(nodes: int, support: Array) -> Array:
     """One input for each histogram over the level indices `support`: [C(K+q-1, K), K]."""
     rows = itertools.chain.from_iterable(itertools.combinations_with_replacement(support.tolist(), nodes))
-    return np.fromiter(rows, dtype=np.int16).reshape(-1, nodes)
+    return np.fromiter(rows, dtype=np.int16).reshape(histogram_count(nodes, len(support)), nodes)
 
 
 def enumerate_states(source: Source, shared: bool) -> States | None:
@@ -59,6 +69,8 @@ def enumerate_states(source: Source, shared: bool) -> States | None:
     q, nodes = len(source.levels), source.nodes
     if shared and source.function.symmetric and source.identical:
         return _histograms(source)
+    if source.crowd is not None:
+        return _of_a_crowd(source, source.crowd, shared)
     if not tabulable(nodes, q):
         return None
     if not (shared and source.function.symmetric) and q**nodes > MAX_STATES:
@@ -73,16 +85,27 @@ def enumerate_states(source: Source, shared: bool) -> States | None:
     return from_inputs(source, inputs, shared, weights)
 
 
-def _histograms(source: Source) -> States | None:
-    support = np.flatnonzero(source.prior[0])
-    size = histogram_count(source.nodes, len(support))
-    if size > MAX_STATES or size * max(source.nodes, len(source.levels)) > MAX_ENTRIES:
+def _of_a_crowd(source: Source, crowd: Crowd, shared: bool) -> States | None:
+    """From every input, with silence as one more level."""
+    nodes, choices = source.nodes, len(source.levels) + 1
+    if not tabulable(nodes, choices) or choices**nodes > min(MAX_STATES, MAX_ENTRIES / (choices * nodes)):
         return None
-    states = from_inputs(source, sorted_inputs(source.nodes, support), shared=True)
+    inputs = all_inputs(nodes, choices) - 1
+    crowds = np.array([math.comb(nodes, size) for size in range(nodes + 1)])[(inputs != SILENT).sum(1)]
+    return from_inputs(source, inputs, shared, np.r_[source.prior[0], 1][inputs].prod(1) / crowds)
+
+
+def _histograms(source: Source) -> States | None:
+    support, nodes = np.flatnonzero(source.prior[0]), source.nodes
+    sizes = (source.crowd or Crowd(nodes, nodes)).sizes
+    total = sum(histogram_count(size, len(support)) for size in sizes[::-1][:MAX_SIZES])
+    if len(sizes) > MAX_SIZES or total > MAX_STATES or total * max(nodes, len(source.levels)) > MAX_ENTRIES:
+        return None
+    each = (sorted_inputs(size, support) for size in sizes)
+    inputs = np.vstack([np.pad(some, ((0, 0), (0, nodes - some.shape[1])), constant_values=SILENT) for some in each])
+    states = from_inputs(source, inputs, shared=True)
     counts = states.counts[:, support]
-    log_factorial = np.r_[0, np.cumsum(np.log(np.arange(1, source.nodes + 1)))]
-    log_weights = (
-        log_factorial[-1] - log_factorial[counts.astype(int)].sum(1) + counts @ np.log(source.prior[0, support])
-    )
-    weights = np.exp(log_weights).clip(1e-300)
+    log_factorial = np.r_[0, np.cumsum(np.log(np.arange(1, nodes + 1)))]
+    arrangements = log_factorial[counts.sum(1).astype(int)] - log_factorial[counts.astype(int)].sum(1)
+    weights = np.exp(arrangements + counts @ np.log(source.prior[0, support])).clip(1e-300)
     return States(states.counts, weights / weights.sum(), states.values)

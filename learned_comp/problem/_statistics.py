@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from learned_comp._base import Array, generator, group
+from learned_comp.problem._builtins import HISTOGRAM
+from learned_comp.problem._crowd import SILENT
 from learned_comp.problem._rare_inputs import tilt_of, variance_parts
 from learned_comp.problem._source import Source
-from learned_comp.problem._states import States
+from learned_comp.problem._states import MAX_SIZES, States
 
 MAX_VALUES = 4096  # distinct outputs that a discrete loss can have
 PIECES = 16  # of the sample that stands for inputs too many to list
@@ -40,6 +42,10 @@ def statistics(source: Source, listed: Callable[[], States | None]) -> Statistic
             return _reduced(
                 reduction, *(np.broadcast_to(a, (source.nodes, len(source.levels))) for a in (terms, source.prior))
             )
+    crowd, of_size = source.crowd, source.function.of_size
+    if crowd is not None and of_size is not None and of_size(crowd.most).reduction and len(crowd.sizes) <= MAX_SIZES:
+        fixed = (Source(size, source.levels, source.prior, None, of_size(size)) for size in crowd.sizes)
+        return _mixed([statistics(each, listed) if each.nodes else Statistics(0, 0, 0, 0) for each in fixed])
     states = listed()
     if states is not None:
         return _weighted(states.values, states.weights)
@@ -58,9 +64,11 @@ def output_values(source: Source, listed: Callable[[], States | None]) -> Array 
     function, states = source.function, None
     if function.on_indices is None:
         return None
-    if function.table is not None:
+    if source.crowd is not None and function.name in ("count", HISTOGRAM):
+        values = np.arange(source.crowd.fewest * (function.name == "count"), source.crowd.most + 1.0)
+    elif function.table is not None:
         values = function.table.ravel()
-    elif function.reduction in ("max", "min") or function.name == "majority":
+    elif function.name in ("max", "min", "majority"):
         values = source.levels
     elif function.reduction and function.terms is not None:
         values = np.array([float(function.reduction == "product")])
@@ -81,6 +89,12 @@ def _weighted(values: Array, weights: Array) -> Statistics:
     shift = weights @ (values - centre)
     variance = weights @ np.square(values - centre - shift)
     return Statistics(float(centre + shift), float(variance), float(values.min()), float(values.max()))
+
+
+def _mixed(parts: list[Statistics]) -> Statistics:
+    """Of equally likely cases."""
+    means, variances, lows, highs = np.array(parts).T
+    return Statistics(float(means.mean()), float(variances.mean() + means.var()), float(lows.min()), float(highs.max()))
 
 
 def _reduced(reduction: str, terms: Array, prior: Array) -> Statistics:
@@ -119,4 +133,7 @@ def _corners(source: Source) -> Array:
     """f where all nodes agree and where they split between the ends, which a sample never reaches."""
     equal = np.repeat(np.arange(len(source.levels))[:, None], source.nodes, 1)
     split = np.where(np.arange(source.nodes) % 2, source.levels.argmin(), source.levels.argmax())
-    return source.evaluate(np.vstack([equal, split]))
+    inputs, places = np.vstack([equal, split]), np.arange(source.nodes)
+    return np.concatenate(
+        [source.evaluate(np.where(places < n, inputs, SILENT)) for n in source.crowd or [source.nodes]]
+    )

@@ -1,4 +1,4 @@
-"""One output of a task, with everything that designs and scores need to know of it."""
+"""One result of a task, with everything that designs and scores need to know of it."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base import Array, InputError, generator, group
+from learned_comp.problem._crowd import Crowd
 from learned_comp.problem._functions import resolve
 from learned_comp.problem._rare_inputs import Tilt, hides_variance, tilt_of
 from learned_comp.problem._source import Source
@@ -16,7 +17,7 @@ from learned_comp.problem._statistics import Statistics, output_values, statisti
 
 
 class Stream(Source):
-    """A function with its loss. `Task` checks the arguments, and has a stream for each output."""
+    """A function with its loss. `Task` checks the arguments, and has one of these for each result."""
 
     def __init__(
         self,
@@ -27,8 +28,9 @@ class Stream(Source):
         loss: str | Array,
         weights: Array | None,
         rows: Array | None,
+        crowd: Crowd | None = None,
     ) -> None:
-        super().__init__(nodes, levels, prior, rows, resolve(spec, nodes, levels, weights))
+        super().__init__(nodes, levels, prior, rows, resolve(spec, nodes, levels, weights, crowd), crowd)
         self.spec = spec
         self.loss = loss
         self.weights = weights
@@ -38,7 +40,7 @@ class Stream(Source):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A process that Lightning spawns resolves the function again."""
-        return Stream, (self.spec, self.nodes, self.levels, self.prior, self.loss, self.weights, self.rows)
+        return Stream, (self.spec, self.nodes, self.levels, self.prior, self.loss, self.weights, self.rows, self.crowd)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Stream:
         return self
@@ -123,6 +125,8 @@ class Stream(Source):
 
     def _why_constant(self) -> str:
         name, possible = self.function.name, np.broadcast_to(self.prior, (self.nodes, len(self.levels))) > 0
+        if name == "count":
+            return "count is constant unless the crowd changes; set task.active: [fewest, most]"
         lowest, highest = (np.where(possible, sign * self.levels, np.inf).argmin(1) for sign in (1, -1))
         if len(group(self.evaluate(np.stack([lowest, highest])))[0]) == 1:
             return f"{name} is constant on these levels and this prior, so there is nothing to compute"
@@ -139,3 +143,30 @@ def some_states(task: Stream, shared: bool, limit: int, rng: np.random.Generator
         return states
     width = len(task.levels) * (1 if shared else task.nodes)
     return from_inputs(task, task.sample(max(2, min(limit, MAX_ENTRIES // max(width, task.nodes))), rng), shared)
+
+
+def varied_states(task: Stream, shared: bool, limit: int, rng: np.random.Generator) -> States:
+    """As `some_states`, but a sample also holds rare inputs, with their small weights."""
+    states = task.states(shared)
+    if task.rows is not None or (states is not None and len(states) <= limit):
+        return some_states(task, shared, limit, rng)
+    width = len(task.levels) * (1 if shared else task.nodes)
+    inputs, weights = task.tilt.draw(max(2, min(limit, MAX_ENTRIES // max(width, task.nodes))), rng)
+    return from_inputs(task, inputs, shared, weights.clip(1e-30))
+
+
+def with_neutral_level(task: Stream) -> tuple[Stream, int] | None:
+    """A changing crowd as a fixed one in which each absent node holds a level that leaves f as it is; and the index
+    of that level. None if f has no such level."""
+    of_size = task.function.of_size
+    if of_size is None or task.function.name in ("mean", "geometric_mean", "count"):
+        return None
+    reduction, terms = of_size(task.nodes).reduction, of_size(task.nodes).terms
+    if reduction is None or terms is None:
+        return None
+    neutral = np.flatnonzero(terms[0] == {"sum": 0, "product": 1, "max": terms.min(), "min": terms.max()}[reduction])
+    if not len(neutral):
+        return None
+    prior = task.presence * task.prior + (1 - task.presence) * (np.arange(len(task.levels)) == neutral[0])
+    loss = task.loss if isinstance(task.loss, str) or reduction in ("max", "min") else "absolute"  # f has more values
+    return Stream(task.spec, task.nodes, task.levels, prior, loss, None, None), int(neutral[0])

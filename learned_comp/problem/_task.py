@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base import Array, InputError, check_choice, check_count, check_kind, numbers
-from learned_comp.problem._functions import Function
+from learned_comp.problem._builtins import HISTOGRAM
+from learned_comp.problem._crowd import Crowd
+from learned_comp.problem._functions import Function, HistogramColumn
 from learned_comp.problem._quantiser import FittedQuantiser, Readings
 from learned_comp.problem._stream import Stream
 
 MAX_NODES, MAX_LEVELS, MAX_OUTPUTS = 10_000, 1024, 64
 DRAWN_AT_ONCE = 2**24  # level indices; drawing them takes several times their own memory
+MAX_RESULTS = 256  # that are read from one signal
 LOSSES = ("squared", "absolute", "zero_one")
 
 FunctionSpec = str | Path | Callable[..., Any] | Function
@@ -34,6 +37,9 @@ class Task:
         outputs: Parallel results, one per spatial stream.
         weights: K factors that make `sum`, `mean` or `sum_of_squares` a weighted one.
         readings: Rows to train and score on, from `read_readings`. They set the levels' values and the prior.
+        active: [fewest, most] nodes that take part, any count being equally likely. f is of those alone, and the
+            receiver is not told. A silent node has the level index -1.
+        also: Further functions of the same inputs, read from the same signal. Decisions gain a column for each.
 
     >>> Task("max", nodes=2, levels=[0, 5, 9]).evaluate([[0, 1], [2, 0]]).tolist()
     [5.0, 9.0]
@@ -50,6 +56,8 @@ class Task:
         *,
         weights: Sequence[float] | Array | None = None,
         readings: Readings | None = None,
+        active: Sequence[int] | None = None,
+        also: FunctionSpec | Sequence[FunctionSpec] | None = None,
     ) -> None:
         check_count("task.nodes", nodes, 1, MAX_NODES)
         check_count("task.outputs", outputs, 1, MAX_OUTPUTS)
@@ -66,12 +74,46 @@ class Task:
         if self.weights is not None and self.weights.shape != (nodes,):
             raise InputError(f"task.weights has {self.weights.size} numbers, but task.nodes is {nodes}")
         self.loss = _loss(loss)
-        specs: list[Any] = list(function) if isinstance(function, list | tuple) else [function]
-        if len(specs) not in (1, outputs):
-            raise InputError(f"task.function lists {len(specs)} functions, but task.outputs is {outputs}")
-        rows = None if readings is None else readings.quantiser.indices(readings.train)
-        each = [Stream(f, self.nodes, self.levels, self.prior, self.loss, self.weights, rows) for f in specs]
-        self.streams = tuple(each * (outputs // len(each)))  # internal: one for each output
+        self.active = Crowd.of(active, self.nodes)
+        self.specs = _listed(function), _listed([] if also is None else also)  # internal: the functions as given
+        self._check_combination()
+        self.resolve(None if readings is None else readings.quantiser.indices(readings.train))
+
+    def resolve(self, rows: Array | None) -> None:
+        """Internal: set `results`, one for each column of a decision, and `streams`, the first of each output."""
+        main, further = self.specs
+        columns = [column for spec in main + further for column in _columns(spec, len(self.levels))]
+        if len(columns) > MAX_RESULTS:
+            raise InputError(f"the task has {len(columns)} results, a histogram's columns included; {MAX_RESULTS} fit")
+        each = [
+            Stream(f, self.nodes, self.levels, self.prior, self.loss, self.weights, rows, self.active) for f in columns
+        ]
+        self.results = tuple(each * (self.outputs // len(main)))
+        self.streams = self.results[: self.outputs]
+
+    @property
+    def joint(self) -> bool:
+        """Internal: whether several results are read from one signal."""
+        return len(self.results) > self.outputs
+
+    def results_of(self, output: int) -> tuple[Stream, ...]:
+        """Internal: all that is read from the signal of one output."""
+        return self.results if self.joint else (self.streams[output],)
+
+    def by_output(self) -> list[tuple[int, Stream]]:
+        """Internal: each result, with the output whose signal it is read from."""
+        return [(output, each) for output in range(self.outputs) for each in self.results_of(output)]
+
+    @property
+    def functions(self) -> list[Function]:
+        """Internal: that of each output, then the further ones. A histogram's first column stands for all."""
+        firsts = [each for each in self.results if not (isinstance(each.spec, HistogramColumn) and each.spec.index)]
+        return [each.function for each in firsts]
+
+    @property
+    def also(self) -> list[str]:
+        """The names of the further functions."""
+        return [function.name for function in self.functions[self.outputs :]]
 
     @property
     def function(self) -> str | list[str]:
@@ -85,12 +127,17 @@ class Task:
         return self.streams[0].function.classes
 
     def evaluate(self, indices: Any) -> Array:
-        """f on level indices: [..., K] -> [...], or with several outputs [..., L, K] -> [..., L]."""
+        """f on level indices: [..., K] -> [...], or with several outputs [..., L, K] -> [..., L].
+
+        With `also` or a histogram, [..., K] -> [..., columns].
+        """
         indices = np.asarray(indices)
         if indices.dtype.kind not in "iub" or indices.shape[-1:] != (self.nodes,):
             raise InputError(f"expected whole level indices [..., {self.nodes}], got {indices.dtype} {indices.shape}")
         if self.outputs > 1:
             return np.stack([s.evaluate(indices[..., i, :]) for i, s in enumerate(self.streams)], -1)
+        if self.joint:
+            return np.stack([each.evaluate(indices) for each in self.results], -1)
         return self.streams[0].evaluate(indices)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Task:
@@ -98,7 +145,31 @@ class Task:
         return self
 
     def __repr__(self) -> str:
-        return f"Task({self.function!r}, nodes={self.nodes}, levels={len(self.levels)})"
+        further = f", active={list(self.active)}" if self.active else ""
+        further += f", also={self.also}" if self.also else ""
+        return f"Task({self.function!r}, nodes={self.nodes}, levels={len(self.levels)}{further})"
+
+    def _check_combination(self) -> None:
+        main, further = self.specs
+        if len(main) not in (1, self.outputs):
+            hint = "; task.also reads further functions from one signal" * (self.outputs == 1)
+            raise InputError(f"task.function lists {len(main)} functions, but task.outputs is {self.outputs}{hint}")
+        streams = {"task.outputs": self.outputs > 1}
+        for key, is_set, others in (
+            (
+                "task.active",
+                self.active is not None,
+                streams | {"task.weights": self.weights is not None, "readings": self.readings is not None}
+                | {"a task.prior for each node": len(self.prior) > 1},
+            ),
+            (
+                "task.also" if further else HISTOGRAM,
+                further or any(map(_is_histogram, main)),
+                streams | {"a cost matrix": not isinstance(self.loss, str)},
+            ),
+        ):  # fmt: skip
+            if is_set and any(others.values()):
+                raise InputError(f"{key} cannot be combined with {next(name for name in others if others[name])}")
 
     def _from_readings(self, readings: Readings, prior: Any) -> tuple[Array, Array]:
         levels = readings.quantiser.levels
@@ -111,6 +182,18 @@ class Task:
             raise InputError(f"the quantiser has {len(levels)} levels, but task.levels has {len(self.levels)}")
         columns = readings.quantiser.indices(readings.train).T
         return levels, np.stack([np.bincount(column, minlength=len(levels)) + 0.5 for column in columns])
+
+
+def _listed(specs: Any) -> list[Any]:
+    return list(specs) if isinstance(specs, list | tuple) else [specs]
+
+
+def _is_histogram(spec: Any) -> bool:
+    return isinstance(spec, str) and spec.strip().lower() == HISTOGRAM
+
+
+def _columns(spec: Any, levels: int) -> list[Any]:
+    return [HistogramColumn(index) for index in range(levels)] if _is_histogram(spec) else [spec]
 
 
 def _levels(levels: Any) -> Array:
@@ -154,11 +237,7 @@ def with_law(task: Task, prior: Array, rows: Array | None = None) -> Task:
     """The same function and loss for inputs of another law: a prior, and rows of indices if the nodes are dependent."""
     other = copy.copy(task)
     other.prior = _prior(prior, task.nodes, len(task.levels))
-    fresh = {
-        stream: Stream(stream.spec, task.nodes, task.levels, other.prior, task.loss, task.weights, rows)
-        for stream in dict.fromkeys(task.streams)
-    }
-    other.streams = tuple(fresh[stream] for stream in task.streams)
+    other.resolve(rows)
     return other
 
 
@@ -166,10 +245,9 @@ def with_quantiser(task: Task, quantiser: FittedQuantiser) -> Task:
     """The same function of the same readings, behind another quantiser that stays as it is."""
     assert task.readings is not None
     readings = replace(task.readings, quantiser=quantiser, learns=False)
-    specs = [stream.spec for stream in task.streams]
-    return Task(
-        specs, task.nodes, quantiser.levels, None, task.loss, task.outputs, weights=task.weights, readings=readings
-    )
+    main, further = task.specs
+    own: dict[str, Any] = {"weights": task.weights, "readings": readings, "also": further}
+    return Task(main, task.nodes, quantiser.levels, None, task.loss, task.outputs, **own)
 
 
 def draw_inputs(task: Task, count: int, rng: np.random.Generator) -> Array:

@@ -37,7 +37,9 @@ def constellations(codebooks: dict[str, Codebook]) -> Figure:
             points, order = states.points(table), np.argsort(states.weights)
             sent.set_title(name + (f", use 1 of {codebook.uses}" if codebook.uses > 1 else ""))
             _sent(sent, table, task.levels, codebook.intensity)
-            height = states.values if codebook.intensity else points[:, 1]
+            energies = not codebook.decoder.layout.has_sum  # without CSI, the symbols' energies add up
+            points = states.points(np.square(table).sum(-1, keepdims=True)) if energies else points
+            height = states.values if codebook.intensity or energies else points[:, 1]
             sizes = 1.5 + 16 * np.sqrt(states.weights / states.weights.max()) * min(1, 20 / np.sqrt(len(states)))
             induced.scatter(
                 points[order, 0],
@@ -48,8 +50,8 @@ def constellations(codebooks: dict[str, Codebook]) -> Figure:
                 rasterized=len(states) > 1000,
                 **colours,
             )
-            if codebook.intensity:
-                induced.set(xlabel="Summed intensity", ylabel="f")
+            if codebook.intensity or energies:
+                induced.set(xlabel="Summed energy" if energies else "Summed intensity", ylabel="f")
             else:
                 _square(induced, points)
             _regions(regions, codebook, induced, colours)
@@ -101,8 +103,8 @@ def _sent(panel: Axes, table: Array, levels: Array, intensity: bool) -> None:
 
 def _regions(panel: Axes, codebook: Codebook, induced: Axes, colours: dict[str, Any]) -> None:
     layout, (left, right), (bottom, top) = codebook.decoder.layout, induced.get_xlim(), induced.get_ylim()
-    if codebook.uses > 1 or layout.front_end in (Front.SEPARATE, Front.MEDIUM):
-        note = "decisions need more\nthan two dimensions"
+    if codebook.uses > 1 or layout.front_end not in (Front.DIRECT, Front.SUMMED):
+        note = "decisions need more\nthan two dimensions" if layout.width > 2 else "decisions do not\nread a sum"
         panel.text(0.5, 0.5, note, ha="center", va="center", color="0.5", transform=panel.transAxes)
         panel.set_axis_off()
         return

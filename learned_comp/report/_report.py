@@ -3,6 +3,8 @@
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from learned_comp.evaluation import Results, ranked, verdict
 from learned_comp.report import _tables
 from learned_comp.report._constellations import constellations
@@ -16,10 +18,12 @@ def write_report(result: Results, folder: Path) -> None:
     task, channel = result.experiment["task"], result.experiment["channel"]
     levels = task["levels"] if isinstance(task["levels"], int | float) else len(task["levels"])
     function = ", ".join(task["function"]) if isinstance(task["function"], list) else Path(task["function"]).name
+    function = ", ".join([function, *(Path(name).name for name in np.ravel(task.get("also") or []))])
+    crowd = " to ".join(map(str, task.get("active") or [task["nodes"]]))
     fading = channel["fading"] and f" with {channel['fading']['kind'].upper()} fading, csi: {channel['fading']['csi']}"
     page = Page(
         folder,
-        f"{function} of {task['nodes']} nodes and {levels:g} levels, {channel['noise']} noise{fading or ''}",
+        f"{function} of {crowd} nodes and {levels:g} levels, {channel['noise']} noise{fading or ''}",
         verdict(result),
     )
     if result.rows:
@@ -46,6 +50,11 @@ def write_report(result: Results, folder: Path) -> None:
             + " Energy is per node and result; uses and energy include pilots. A margin marked ≤ was sampled, and a "
             "value marked * is from importance sampling, on draws of its own."
         )
+    for remark in _tables.remarks(result):
+        page.note(remark)
+    if columns := _tables.by_result(result):
+        page.heading("NMSE of each result, in dB")
+        page.table(*columns)
     if result.notes:
         page.heading("What was read")
         page.items(result.notes)

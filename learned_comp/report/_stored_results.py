@@ -55,6 +55,8 @@ def check_results(path: Path, document: dict[str, Any]) -> None:
         verdict(results)
         _tables.summary(results, full=True)
         _tables.leakage(results)
+        _tables.remarks(results)
+        _tables.by_result(results)
         for row in results.rows:
             _tables.error(row, interval=True)
     except KeyError as error:

@@ -2,7 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
+from learned_comp.channels import CSI_MODES
 from learned_comp.evaluation import Results, Row, headline_rows, ranked
+from learned_comp.problem import HISTOGRAM
 
 Table = tuple[list[str], list[list[str]]]
 LEAKAGE = (
@@ -79,6 +83,34 @@ def caption(result: Results) -> str:
     measure = "Task loss" if any("loss" in row for row in result.rows) else "NMSE in dB"
     text = f"{measure} by decoder. Simulated values carry a 95% interval; the others are exact."
     return text + " The quantisers differ, so only the totals compare." * any("ranked_by" in row for row in result.rows)
+
+
+def remarks(result: Results) -> list[str]:
+    """What a reader should know about the experiment's CSI."""
+    fading = result.experiment["channel"]["fading"] or {}
+    mode, found = CSI_MODES.get(fading.get("csi", "")), []
+    if mode is not None and mode.precodes:
+        found.append("The pilots and feedback that give the nodes their CSI are left out of the uses and the energy.")
+    inverts = result.experiment.get("link", {}).get("precoder", "inversion") == "inversion"
+    if mode is not None and mode.with_feedback and inverts and result.experiment["task"].get("outputs", 1) == 1:
+        found.append(
+            "This experiment uses plain inversion. With link.precoder: learned, a gain curve is trained instead."
+        )
+    return found
+
+
+def by_result(result: Results) -> Table | None:
+    """For a task with several results: each one's NMSE under each method's best decoder."""
+    task, rows = result.experiment["task"], [row for row in headline_rows(result) if "by_result_db" in row]
+    if not rows or result.sweep:
+        return None
+    levels = task["levels"] if isinstance(task["levels"], list) else range(int(task["levels"]))
+    header = []
+    for name in (*np.ravel(task["function"]), *np.ravel(task.get("also") or [])):
+        header += [f"at {level:g}" for level in levels] if name.strip().lower() == HISTOGRAM else [str(name)]
+    best = {row["method"]: row for row in sorted(rows, key=lambda row: -row["nmse_db"])}
+    lines = [[method, *(number(value, ".2f") for value in best[method]["by_result_db"])] for method in ranked(result)]
+    return ["method", *header], lines
 
 
 def reasons(result: Results) -> list[str]:

@@ -6,6 +6,7 @@ from learned_comp._base import offered
 
 if TYPE_CHECKING:
     from learned_comp.risk import _transforms as transforms
+    from learned_comp.risk._blind import CovarianceRisk, EnergyRisk
     from learned_comp.risk._compiled import attached, by_autograd
     from learned_comp.risk._criterion import ALL_PAIRS, Pairs, distance, hard_states, pair_losses, separable, separation
     from learned_comp.risk._faded_pairs import pairs_for

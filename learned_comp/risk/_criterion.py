@@ -13,7 +13,7 @@ from torch import Tensor
 from learned_comp._base import Array, generator, to_axes
 from learned_comp.channels import Law
 from learned_comp.codebook import best_decisions, same_point
-from learned_comp.problem import States, Stream, Task, from_inputs
+from learned_comp.problem import SILENT, States, Stream, Task, from_inputs
 from learned_comp.risk._compiled import PairKernels, by_autograd, coded
 from learned_comp.risk._induced import Induced
 
@@ -152,11 +152,14 @@ def hard_states(task: Stream, shared: bool, limit: int, seed: int = 0) -> tuple[
     limit = max(2 * cluster, min(limit, 2**23 // (task.nodes * (1 if shared else q))))
     centres = task.sample(limit // cluster, rng)
     for row in centres[1::2]:
-        row[:] = rng.choice(rng.choice(row, 2), task.nodes)
+        active = row != SILENT
+        row[active] = rng.choice(rng.choice(row[active], 2), active.sum()) if active.any() else []
     inputs = np.repeat(centres, cluster, 0)
     for fresh in task.sample(2 * len(inputs), rng).reshape(2, -1, task.nodes):
         chosen = np.arange(len(inputs)), np.repeat(rng.integers(task.nodes, size=len(centres)), cluster)
         inputs[chosen] = fresh[chosen]
+    if task.crowd is not None:  # a change may not leave too few nodes, or too many
+        inputs = np.where(task.crowd.allows(inputs)[:, None], inputs, np.repeat(centres, cluster, 0))
     return from_inputs(task, inputs, shared), False
 
 
@@ -172,10 +175,10 @@ class Separation:
 
 
 def separation(task: Task, tables: Array, law: Law | None, intensity: bool) -> Separation:
-    """For symbols [L, T, q, uses]: the worst stream's margins, all collisions, and the mean error."""
+    """For symbols [L, T, q, uses]: the worst result's margins, all collisions, and the mean error."""
     margins, own, collisions, errors, complete = [], [], 0, [], True
-    for stream, symbols in zip(task.streams, tables, strict=True):
-        table, shared = to_axes(symbols, intensity), len(symbols) == 1
+    for output, stream in task.by_output():
+        table, shared = to_axes(tables[output], intensity), tables.shape[1] == 1
         few, whole = hard_states(stream, shared, ALL_PAIRS)
         if not whole:
             few = hard_states(stream, shared, 2500)[0]
@@ -195,5 +198,5 @@ def separation(task: Task, tables: Array, law: Law | None, intensity: bool) -> S
     def least(found: list[float]) -> float | None:
         return min(found) if found and np.isfinite(min(found)) else None
 
-    error = float(np.mean(errors)) if len(errors) == task.outputs else None
+    error = float(np.mean(errors)) if len(errors) == len(task.results) else None
     return Separation(least(margins), least(own), collisions, error, not complete)

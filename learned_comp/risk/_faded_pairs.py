@@ -16,7 +16,8 @@ from learned_comp.channels import (
     layout_of,
     unexplained,
 )
-from learned_comp.problem import States, Stream, Task
+from learned_comp.problem import Link, States, Stream, Task
+from learned_comp.risk._blind import PAIRED_ENTRIES, CovariancePairs
 from learned_comp.risk._criterion import Pairs, distance, hard_states, pair_losses, separable
 from learned_comp.risk._induced import by_histogram, known_medium
 
@@ -88,16 +89,21 @@ class SeparatedPairs(Pairs):
 
 
 def pairs_for(
-    stream: Stream, task: Task, channel: Channel, shape: tuple[int, ...], power: str, kind: str, limit: int
+    stream: Stream, task: Task, channel: Channel, shape: tuple[int, ...], link: Link, kind: str, limit: int
 ) -> tuple[Pairs, bool]:
     """The criterion for tables of `shape` [T, q, axes] at full power, on at most `limit` inputs; and whether those
     are all. `kind` is "channel" or "euclidean"."""
     layout = layout_of(channel, task, shape[2] // (1 if channel.intensity else 2))
     if kind == "channel" and layout.front_end == Front.SEPARATE:
         return SeparatedPairs(stream, shape[0], layout, array_of_antennas(channel, task.nodes)), True
+    if layout.front_end == Front.COVARIANCE:
+        states, whole = hard_states(stream, shape[0] == 1, min(limit, PAIRED_ENTRIES // layout.uses))
+        array = array_of_antennas(channel, task.nodes) if kind == "channel" else None
+        return CovariancePairs(separable(stream, states), stream, layout.uses, array), whole
     medium = known_medium(channel, task.nodes, layout.uses)
     states, whole = hard_states(stream, by_histogram(shape[0] == 1, medium), limit)
     states = separable(stream, states)
     if kind == "channel" and layout.front_end == Front.SUMMED:
         return BlindPairs(states, stream, layout, array_of_antennas(channel, task.nodes)), whole
-    return Pairs(states, stream, equivalent(channel, task, power) if kind == "channel" else None, medium), whole
+    law = equivalent(channel, task, link.power, link.precoder) if kind == "channel" else None
+    return Pairs(states, stream, law, medium), whole

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from learned_comp._base import Array
-from learned_comp.channels import Channel, medium_of
+from learned_comp.channels import Channel, medium_of, pick_symbols
 from learned_comp.problem import States
 from learned_comp.risk._compiled import attached, by_autograd
 
@@ -35,9 +34,8 @@ class Induced:
     def __init__(self, states: States, medium: Medium | None = None) -> None:
         self.medium = medium
         self.counts = torch.tensor(states.counts)
-        if medium is not None:
-            columns = np.tile(np.arange(states.counts.shape[1]), len(states))
-            self.sent = torch.tensor(np.repeat(columns, states.counts.ravel().astype(int)).reshape(len(states), -1))
+        self._states = states
+        self._sent: Tensor | None = None  # each state's level indices, once a table has shown how many levels there are
 
     def with_gradient(self, function: Callable[[Array], tuple[float, Array]], table: Array) -> tuple[float, Array]:
         """`function` gives a value and its gradient by the points. This gives them for the table."""
@@ -56,6 +54,6 @@ class Induced:
     def __call__(self, table: Tensor) -> Tensor:
         if self.medium is None:
             return self.counts.to(table.dtype).to(table.device) @ table.reshape(self.counts.shape[1], -1)
-        rows = table.flatten(0, 1)
-        sent = (self.sent % len(rows)).to(table.device)  # a shared table serves every node
-        return self.medium(rows.index_select(0, sent.ravel()).unflatten(0, sent.shape))
+        if self._sent is None:
+            self._sent = torch.tensor(self._states.inputs(self.medium.nodes, table.shape[1]))
+        return self.medium(pick_symbols(table[None], self._sent.to(table.device)[:, None], silent=True)[:, 0])

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from learned_comp._base import Array, derive_seed, generator
 from learned_comp.channels import AdditiveLaw, Law, PoissonLaw
-from learned_comp.problem import States, Stream, Task, some_states
+from learned_comp.problem import HISTOGRAM, States, Stream, Task, some_states
 from learned_comp.risk import _kernels, _quadrature, _transforms
 from learned_comp.risk._compiled import attached, bilinear_risk, by_autograd, coded, dense_squared_risk, windows_on
 from learned_comp.risk._induced import Induced, by_histogram
@@ -285,7 +285,7 @@ def _widened(standard: Tensor) -> tuple[Tensor, Array]:
 
 def stand_in(task: Stream, nodes: int) -> Stream:
     """The same task on at most `nodes` nodes, where that is a cheaper problem of the same kind."""
-    if task.nodes <= nodes or not _transforms.applies(task, shared=True):
+    if task.nodes <= nodes or task.function.name == HISTOGRAM or not _transforms.applies(task, shared=True):
         return task
     return Task(task.function.name, nodes, task.levels, task.prior).streams[0]
 

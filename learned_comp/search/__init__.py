@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from learned_comp.search._max_min import MaxMin
     from learned_comp.search._minimise import minimise
     from learned_comp.search._objective import LATTICES_FROM, STAND_IN_NODES, Objective, risk_for
+    from learned_comp.search._scorers import MeanRisk
     from learned_comp.search._starts import line, main_effects, perturbed
     from learned_comp.search._table_search import BRIEF, ROUNDS, Start, TableSearch
     from learned_comp.search._widening import SHARPNESS, Widened

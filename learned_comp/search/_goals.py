@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
 
 from learned_comp._base import Array
 from learned_comp.channels import Law
-from learned_comp.problem import Stream
-from learned_comp.risk import ALL_PAIRS, FEW_STATES, Pairs, Risk, by_histogram, hard_states, separable
+from learned_comp.problem import PowerLimit
+from learned_comp.risk import FEW_STATES, Pairs, Risk
 from learned_comp.search._max_min import MaxMin
-
-if TYPE_CHECKING:
-    from learned_comp.channels import Medium
 
 BUDGET = 3.6e11  # about a minute of one core: the most work of a search on a few hundred states
 EXTENSION = 2.5  # with few states, descents are cheap enough for more budgets to pay at a high SNR
@@ -109,22 +106,17 @@ def _logarithm(risk: float, gradient: Array) -> tuple[float, Array]:
 class MarginGoal:
     """Minus the log margin: soft for gradient steps, then exact by convex-concave steps."""
 
-    def __init__(
-        self, task: Stream, tables: int, power: str, law: Law | None, intensity: bool, seed: int, medium: Medium | None
-    ) -> None:
+    def __init__(self, criterion: Pairs, exact: Pairs, tables: int, limit: PowerLimit, linear: bool) -> None:
+        """
+        Args:
+            criterion: On the states that the soft steps feel. `exact` is on all, where they are few enough.
+            linear: Whether the points are sums of the symbols, which the convex-concave steps need.
+        """
         self.tables = tables
-        self.linear = medium is None
-        shared = by_histogram(tables == 1, medium)
-        states, _ = hard_states(task, shared, 2000, seed)
-        whole = task.states(shared)
-        self.criterion = Pairs(separable(task, states), task, law, medium)
-        exact = (
-            self.criterion
-            if whole is None or len(whole) > ALL_PAIRS
-            else Pairs(separable(task, whole), task, law, medium)
-        )
-        self.solver = MaxMin(exact, task.prior, power, intensity)
-        self.budget = BUDGET * float(np.clip(len(states) / 330, 0.2, 4)) / 2
+        self.linear = linear
+        self.criterion = criterion
+        self.solver = MaxMin(exact, limit.prior, limit.power, limit.intensity)
+        self.budget = BUDGET * float(np.clip(len(criterion.states) / 330, 0.2, 4)) / 2
         self.extension = 1.0
         self.floor = -math.inf
         self.anneals = False
@@ -149,7 +141,7 @@ class MarginGoal:
         return self._soft(table, 1e-12, 100.0)
 
     def finish(self, table: Array, thorough: bool) -> tuple[float, Array]:
-        if not self.linear:  # the solver's steps take the points for sums
+        if not self.linear:
             return -math.log(max(self.solver.criterion.margin(torch.tensor(table)), 1e-300)), table
         size = table.size  # a solver step grows with its cube
         table, margin = self.solver.refine(table, (200 if thorough else 25) if size <= 256 else 0)

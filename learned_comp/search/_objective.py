@@ -5,14 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from learned_comp._base import Array
-from learned_comp.channels import Channel, Front, Law, array_of_antennas, equivalent, is_ideal, layout_of
-from learned_comp.problem import Link, Stream, Task, table_count
+from learned_comp.channels import Channel, Front, array_of_antennas, equivalent, is_ideal, layout_of
+from learned_comp.problem import Link, PowerLimit, Stream, Task, table_count
 from learned_comp.risk import (
     ALL_PAIRS,
     FEW_STATES,
+    CovarianceRisk,
     FadedRisk,
     Pairs,
     Risk,
@@ -20,14 +18,17 @@ from learned_comp.risk import (
     hard_states,
     known_medium,
     pairs_for,
+    separable,
     stand_in,
 )
+from learned_comp.search._energies import EnergyExplorer
 from learned_comp.search._explorer import Explorer, Goal
 from learned_comp.search._goals import MarginGoal, RiskGoal, Scorer, hidden_gap
-from learned_comp.search._starts import main_effects
+from learned_comp.search._scorers import MeanRisk, OneNode, OverPoints
 from learned_comp.search._widening import Widener
 
 SHAPING_STATES = 512  # whose pairs shape a start
+SOFT_STATES = 2000  # whose pairs the soft steps towards the widest margin feel
 DRAWN_SHARE = 0.7  # of the budget where few draws stand for many states: a longer search would only fit those draws
 STAND_IN_NODES = 24  # a sum of more nodes is explored on this many
 # Over many nodes, any departure from a lattice smears the sums. A lattice's squared error hardly depends on the nodes,
@@ -49,29 +50,56 @@ class Objective(NamedTuple):
         return cls(train.objective, train.distance, train.criterion_weight, train.range, train.slack_db)
 
 
-def goal_for(stream: Stream, task: Task, channel: Channel, link: Link, objective: Objective, seed: int) -> Goal:
-    law, tables = equivalent(channel, task, link.power), table_count(link, task)
+def explorer_for(
+    stream: Stream, task: Task, channel: Channel, link: Link, objective: Objective, effort: float, seed: int
+) -> Explorer:
+    layout = layout_of(channel, task, link.uses)
+    limit = PowerLimit(task.prior, link.power, channel.intensity, back_off=channel.medium is not None)
+    shape = table_count(link, task), len(task.levels), layout.axes
+    if objective.kind == "margin":
+        goal: Goal = _margin_goal(stream, task, channel, link, objective.distance, limit, seed)
+    else:
+        goal = _risk_goal(stream, task, channel, link, objective, seed)
+    return (Explorer if layout.has_sum else EnergyExplorer)(stream, goal, limit, shape, goal.budget * effort)
+
+
+def _margin_goal(
+    stream: Stream, task: Task, channel: Channel, link: Link, distance: str, limit: PowerLimit, seed: int
+) -> MarginGoal:
+    layout, tables = layout_of(channel, task, link.uses), table_count(link, task)
+    if not layout.has_sum:
+        pairs = pairs_for(stream, task, channel, (tables, len(task.levels), layout.axes), link, distance, ALL_PAIRS)[0]
+        return MarginGoal(pairs, pairs, tables, limit, linear=False)
+    noise, medium = equivalent(channel, task, link.power, link.precoder), known_medium(channel, task.nodes, link.uses)
+    law, shared = None if noise.gaussian or distance != "channel" else noise, by_histogram(tables == 1, medium)
+    soft = exact = Pairs(separable(stream, hard_states(stream, shared, SOFT_STATES, seed)[0]), stream, law, medium)
+    if (whole := stream.states(shared)) is not None and len(whole) <= ALL_PAIRS:
+        exact = Pairs(separable(stream, whole), stream, law, medium)
+    return MarginGoal(soft, exact, tables, limit, linear=medium is None)
+
+
+def _risk_goal(stream: Stream, task: Task, channel: Channel, link: Link, objective: Objective, seed: int) -> RiskGoal:
+    law, tables = equivalent(channel, task, link.power, link.precoder), table_count(link, task)
     medium = known_medium(channel, task.nodes, link.uses)
     distance = law if objective.distance == "channel" else None
-    if objective.kind == "margin":
-        return MarginGoal(stream, tables, link.power, None if law.gaussian else distance, law.intensity, seed, medium)
     layout = layout_of(channel, task, link.uses)
     plane = layout.front_end == Front.DIRECT and layout.axes == 2 and not law.intensity and medium is None
-    summed = plane and stream.function.reduction == "sum" and (tables, link.power) == (1, "average")
+    one_sum = stream.function.reduction == "sum" and not task.joint
+    summed = plane and one_sum and (tables, link.power) == (1, "average")
     exact = task.nodes <= EXACT_UP_TO
     readable = exact or (is_ideal(channel) and law.gaussian)  # by a grid, or else by the lattice's own decoder
     if summed and readable and task.nodes > LATTICES_FROM and (few := stand_in(stream, LATTICE_NODES)) is not stream:
         ranked = stream if exact else stand_in(stream, LATTICES_FROM)
         coarse, fine = (_over_span(Risk(each, law, True, seed), objective.span, channel) for each in (few, ranked))
         return RiskGoal({1: fine}, explorer=coarse, rigid="exploring" if exact else "always")
-    sizes = {1, tables} if stream.function.symmetric else {tables}
+    sizes = {1, tables} if all(each.function.symmetric for each in _results(stream, task)) else {tables}
     risks = {size: risk_for(stream, task, channel, link, size == 1, seed) for size in sizes}
     risks = {size: _over_span(risk, objective.span, channel) for size, risk in risks.items()}
     explorer = None
-    if stream.function.reduction == "sum" and isinstance(risks.get(1), Risk) and medium is None:
+    if one_sum and isinstance(risks.get(1), Risk) and medium is None:
         smaller = stand_in(stream, STAND_IN_NODES)
         explorer = None if smaller is stream else Risk(smaller, law, True, seed)
-    if objective.kind == "risk":
+    if objective.kind == "risk" or task.joint or not layout.has_sum:
         return RiskGoal(risks, explorer=explorer)
     states = hard_states(stream, by_histogram(min(sizes) == 1, medium), SHAPING_STATES, seed)[0]
     pairs = Pairs(states, stream, distance, medium)
@@ -79,24 +107,35 @@ def goal_for(stream: Stream, task: Task, channel: Channel, link: Link, objective
 
 
 def risk_for(stream: Stream, task: Task, channel: Channel, link: Link, shared: bool, seed: int) -> Scorer:
-    """The best model of the channel that is cheap enough to search with."""
-    law, layout = equivalent(channel, task, link.power), layout_of(channel, task, link.uses)
+    """The best model of the channel that is cheap enough to search with, for all that is read from the signal."""
+    risks = [_risk_of(each, task, channel, link, shared, seed) for each in _results(stream, task)]
+    return risks[0] if len(risks) == 1 else MeanRisk(risks)
+
+
+def _results(stream: Stream, task: Task) -> tuple[Stream, ...]:
+    return task.results if task.joint else (stream,)
+
+
+def _risk_of(stream: Stream, task: Task, channel: Channel, link: Link, shared: bool, seed: int) -> Scorer:
+    law, layout = equivalent(channel, task, link.power, link.precoder), layout_of(channel, task, link.uses)
     if layout.front_end in (Front.DIRECT, Front.MEDIUM):
         found = Risk(stream, law, shared, seed, known_medium(channel, task.nodes, link.uses))
         found.size *= DRAWN_SHARE if layout.axes > 2 and len(found.inputs.g) > FEW_STATES else 1.0
         return found
     combiner = array_of_antennas(channel, task.nodes)
+    if layout.front_end == Front.COVARIANCE:
+        return CovarianceRisk(stream, link.uses, combiner, shared, seed)
     if layout.front_end == Front.SEPARATE and combiner.antennas >= task.nodes * layout.streams:
-        return _OneNode(stream, law.shifted(10 * math.log10(task.nodes)), seed)
+        return OneNode(stream, law.shifted(10 * math.log10(task.nodes)), seed)
     return FadedRisk(stream, layout, combiner, shared, seed)
 
 
 def widener_for(explorer: Explorer, task: Task, channel: Channel, link: Link, distance: str) -> Widener | None:
-    """None where the inputs are too many to pair: the margin is then unknown, and no error is given up for it."""
-    if explorer.goal.rigid:
+    """None where the inputs are too many to pair, or several results have a margin each. No error is then given up."""
+    if explorer.goal.rigid or task.joint:
         return None
-    pairs, whole = pairs_for(explorer.task, task, channel, explorer.shape, link.power, distance, ALL_PAIRS)
-    law = equivalent(channel, task, link.power)
+    pairs, whole = pairs_for(explorer.task, task, channel, explorer.shape, link, distance, ALL_PAIRS)
+    law = equivalent(channel, task, link.power, link.precoder)
     return Widener(explorer, pairs, hidden_gap(law if distance == "channel" else None, law)) if whole else None
 
 
@@ -104,38 +143,4 @@ def _over_span(risk: Scorer, span: tuple[float, ...] | None, channel: Channel) -
     if span is None:
         return risk
     low, high = (10 * math.log10(end / channel.point) if channel.intensity else end - channel.point for end in span)
-    return _Averaged(risk, [low + (high - low) * share for share in (0.1, 0.5, 0.9)])
-
-
-class _Averaged:
-    """The geometric mean of a risk over operating points, given as shifts in dB."""
-
-    def __init__(self, risk: Scorer, shifts: list[float]) -> None:
-        self.risk = risk
-        self.shifts = shifts
-        self.size = risk.size * len(shifts) / 2
-        self.work = 0.0
-
-    def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
-        each = [self.risk.with_gradient(table, resolution, shift_db + shift) for shift in self.shifts]
-        self.work = self.risk.work
-        mean = float(np.exp(np.mean(np.log([risk for risk, _ in each]))))
-        return mean, mean * np.mean([gradient / risk for risk, gradient in each], 0)
-
-
-class _OneNode:
-    """Where the antennas separate the nodes, a table only has to carry one node's effect on f."""
-
-    def __init__(self, task: Stream, law: Law, seed: int) -> None:
-        effects = main_effects(task, 1)[0]
-        effects = effects + 0.1 * np.argsort(np.argsort(effects)) / len(effects)  # no two levels may merge
-        self.risk = Risk(Task("sum", 1, effects, task.prior.mean(0)).streams[0], law, True, seed)
-        self.size = 0.1
-        self.work = 0.0
-
-    def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
-        risks, gradients = zip(
-            *(self.risk.with_gradient(own[None], resolution, shift_db - 3) for own in table), strict=True
-        )
-        self.work = self.risk.work
-        return float(np.mean(risks)), np.concatenate(gradients) / len(table)
+    return OverPoints(risk, [low + (high - low) * share for share in (0.1, 0.5, 0.9)])

@@ -32,8 +32,9 @@ def main_effects(task: Stream, tables: int) -> Array:
         if states is None:
             inputs = task.sample(min(2**15, 2**21 // task.nodes), generator("main effects"))
             values = task.evaluate(inputs)
-            sums = np.stack([np.bincount(column, values - values.mean(), q) for column in inputs.T])
-            seen = np.stack([np.bincount(column, minlength=q) for column in inputs.T]) + 1.0
+            places = inputs.T % (q + 1)  # silence is the last, and is left out
+            sums = np.stack([np.bincount(column, values - values.mean(), q + 1)[:q] for column in places])
+            seen = np.stack([np.bincount(column, minlength=q + 1)[:q] for column in places]) + 1.0
         else:
             sums = (states.weights * (states.values - states.weights @ states.values)) @ states.counts
             sums, seen = sums.reshape(tables, q), (states.weights @ states.counts).reshape(tables, q) + 1e-300

@@ -10,10 +10,10 @@ import torch
 from learned_comp._base import Array, Workers, generator, no_autocast, one_thread, to_axes
 from learned_comp.channels import Channel
 from learned_comp.codebook import Codebook
-from learned_comp.problem import Link, PowerLimit, Task, at_full_power, table_count
+from learned_comp.problem import Link, Task, at_full_power
 from learned_comp.search._explorer import Explorer, LocalMinimum
 from learned_comp.search._goals import BUDGET
-from learned_comp.search._objective import Objective, goal_for, widener_for
+from learned_comp.search._objective import Objective, explorer_for, widener_for
 from learned_comp.search._search import SAME, Standing, run_lane
 from learned_comp.search._widening import Widener
 
@@ -61,14 +61,10 @@ class TableSearch:
         self.seed = seed
         self.effort = effort
         self.starts = {"baseline": baselines, "start": starts}
-        self.shape = (table_count(link, task), len(task.levels), link.uses * (1 if channel.intensity else 2))
-        limit = PowerLimit(task.prior, link.power, channel.intensity, back_off=channel.medium is not None)
         self.distinct = list(dict.fromkeys(task.streams))
-        self.explorers = []
-        for stream in self.distinct:
-            goal = goal_for(stream, task, channel, link, objective, seed)
-            budget = goal.budget * effort / math.sqrt(len(self.distinct))
-            self.explorers.append(Explorer(stream, goal, limit, self.shape, budget))
+        share = effort / math.sqrt(len(self.distinct))
+        self.explorers = [explorer_for(stream, task, channel, link, objective, share, seed) for stream in self.distinct]
+        self.shape = self.explorers[0].shape
         self.standings = [Standing() for _ in self.distinct]
         self.finished = False
 

@@ -17,9 +17,9 @@ WIDEST = "channelcomp_noise_aware", "channelcomp", "veccomp"  # the first that i
 
 def front_of(experiment: Experiment, codebooks: dict[str, Codebook]) -> list[dict[str, Any]]:
     """Points with `margin`, `risk_db` and a `method`: "front" for those on it. There are none without a learned design
-    of least error, for several outputs, or where the inputs are many."""
+    of least error, for several results, or where the inputs are many."""
     task, settings, learned = experiment.task, experiment.train, codebooks.get("learned")
-    if learned is None or settings.objective == "margin" or task.outputs > 1:
+    if learned is None or settings.objective == "margin" or len(task.results) > 1:
         return []
     states = task.streams[0].states(learned.shared)
     if states is None or len(states) > MAX_STATES:

@@ -9,11 +9,10 @@ from typing import Any
 from learned_comp._base import LEARNED, NotApplicable, Output, Workers, checked, is_helper_process, stage
 from learned_comp.baselines import check_distinct, sharing_designs
 from learned_comp.channels import Setup, Simulator, is_ideal
-from learned_comp.codebook import Codebook, channel_for, read_codebook
-from learned_comp.evaluation import Entry
+from learned_comp.codebook import Codebook, read_codebook
+from learned_comp.evaluation import LEARNED_LIKE, Entry
 from learned_comp.experiment import (
     Experiment,
-    Parts,
     alone,
     analytic_design,
     check_batch,
@@ -22,15 +21,12 @@ from learned_comp.experiment import (
     points_of,
 )
 from learned_comp.report import Comparison
+from learned_comp.studies._companions import has_other_terms, learned_like, why_untrained, with_receiver
 from learned_comp.studies._compare import fitted, fresh_name, score
 from learned_comp.studies._front import front_of
 
 Progress = Callable[[str], None]
 TRAINING = "learned_comp.train._fit"  # takes seconds to import, in which the baselines are already being made
-UNTRAINED = {
-    "orthogonal": "its own decoder already sees each node alone",
-    "noncoherent": "the learned receiver would use the channel knowledge that this method goes without",
-}
 
 
 @checked
@@ -72,21 +68,24 @@ def designs(experiment: Experiment, output: Output | None, say: Progress) -> tup
     rivals, skipped = _baselines(experiment, learns, say)
     rivals += given
     trains = not is_ideal(experiment.channel) and experiment.train.steps != 0
-    workers = Workers(lambda number: _with_receiver(experiment, rivals[number]), (task, *task.streams))
+    jobs = [(learned_like, n) for n, rival in enumerate(rivals) if learns and has_other_terms(experiment, rival)]
+    jobs += [(with_receiver, n) for n, rival in enumerate(rivals) if trains and not why_untrained(rival)]
+    workers = Workers(lambda place: jobs[place][0](experiment, rivals[jobs[place][1]]), (task, *task.results))
     with _sharing(experiment), workers:
-        numbers = [number for number, rival in enumerate(rivals) if trains and rival.method not in UNTRAINED]
-        receivers, trained = workers.map(numbers), {}
+        results, made = workers.map(range(len(jobs))), {}
         if learns and not entries:
             learn()
         with stage("the baselines' receivers") as shown:
-            for number, receiver in zip(numbers, receivers, strict=True):
-                trained[number] = receiver
-                shown.reach(len(trained) / len(numbers))
+            for job, codebook in zip(jobs, results, strict=True):
+                made[job] = codebook
+                shown.reach(len(made) / len(jobs))
     for number, rival in enumerate(rivals):
         name = fresh_name(rival.method, [*entries, Entry("learned", rival)])
-        entries.append(Entry(name, rival, trained.get(number)))
-        if trains and number not in trained:
-            skipped.append({"method": name, "decoder": "trained", "reason": UNTRAINED[rival.method]})
+        entries.append(Entry(name, rival, made.get((with_receiver, number))))
+        if (twin := made.get((learned_like, number))) is not None:
+            entries.append(Entry(LEARNED_LIKE + name, fitted(twin, experiment)))
+        if trains and (reason := why_untrained(rival)):
+            skipped.append({"method": name, "decoder": "trained", "reason": reason})
     return entries, skipped
 
 
@@ -103,7 +102,7 @@ def _baselines(experiment: Experiment, learns: bool, say: Progress) -> tuple[lis
             return str(reason)
 
     made, skipped = [], []
-    with stage("the baselines") as shown, Workers(make, (task, *task.streams)) as workers:
+    with stage("the baselines") as shown, Workers(make, (task, *task.results)) as workers:
         results = workers.map(names)
         if learns:
             importlib.import_module(TRAINING)
@@ -127,18 +126,6 @@ def _sharing(experiment: Experiment) -> Iterator[None]:
         keeper = Simulator(Setup(experiment.channel, task.nodes, link.uses, task.outputs, link.power))
     yield
     del keeper
-
-
-def _with_receiver(experiment: Experiment, codebook: Codebook) -> Codebook:
-    """The same symbols with the product's own receiver, which is the strongest at hand."""
-    from learned_comp.train import receiver_steps
-
-    task = codebook.task if codebook.task.readings else experiment.task  # it may have a quantiser of its own
-    experiment = replace(experiment, task=task, channel=channel_for(codebook, experiment.channel))
-    settings = replace(experiment.train, steps=receiver_steps(experiment, codebook))
-    plain = replace(alone(experiment), parts=Parts(), train=settings)
-    quiet = replace(plain, trainer=plain.trainer | {"enable_progress_bar": False})
-    return _learn(quiet, start=codebook, receiver_only=True)
 
 
 def _retrained(experiment: Experiment, learned: Codebook, say: Progress) -> list[Entry]:

@@ -3,7 +3,7 @@
 import copy
 
 from learned_comp._base import InputError
-from learned_comp.channels import check_fits, with_csi
+from learned_comp.channels import check_fits, for_gain_curves, with_csi
 from learned_comp.codebook import check_same_problem
 from learned_comp.experiment import Experiment
 from learned_comp.nn import Propagation, System
@@ -22,6 +22,8 @@ def on_channel(system: System, experiment: Experiment) -> System:
     own, channel = propagation_of(system), experiment.channel
     if channel.fading and own.channel.fading and channel.fading.csi != own.channel.fading.csi:
         channel = with_csi(channel, own.channel.fading.csi)
+    if system.mapper is not None and system.mapper.curve is not None:
+        channel = for_gain_curves(channel, system.mapper.curve.start.controls_power)
     check_fits(channel, own, own.uses)
     propagation = copy.copy(own)  # a subclass keeps what it does
     propagation.channel = channel

@@ -59,6 +59,8 @@ def cases(brief):
         "summed": analog(two, faded(csi="receiver", tx_antennas=2)),
         "steered": analog(lc.Task("sum", 2, 3), faded(csi="full")),
         "inverted": analog(one, faded(csi="transmitter"), twice),
+        "unknown": fit(lc.Task("max", 3, 3, active=(1, 3), also="count"), faded(lc.Cauchy, csi="none"), lc.Link(3)),
+        "curved": fit(one, faded(csi="full"), lc.Link(power="peak", precoder="learned")),
         "released": (lc.Codebook.load("max-mimo"), faded(rx_antennas=32)),
     }
     return {name: simulated(*design) for name, design in designs.items()}
@@ -134,12 +136,12 @@ C_MAIN = r"""
 #include <stdio.h>
 #include "book.h"
 int main(void) {
-  float in[BOOK_ANTENNA_FLOATS + BOOK_CHANNEL_FLOATS + 1], out[BOOK_OUTPUTS];
+  float in[BOOK_ANTENNA_FLOATS + BOOK_CHANNEL_FLOATS + 1], out[BOOK_RESULTS];
   const int last = BOOK_ANTENNA_FLOATS + BOOK_CHANNEL_FLOATS;
   for (;;) {
     for (int i = 0; i <= last; ++i) if (scanf("%f", in + i) != 1) return 0;
     book_receive_at(in, in + BOOK_ANTENNA_FLOATS, (int)in[last], BOOK_POINT, out);
-    for (int i = 0; i < BOOK_OUTPUTS; ++i) printf("%.9g ", out[i]);
+    for (int i = 0; i < BOOK_RESULTS; ++i) printf("%.9g ", out[i]);
   }
 }
 """

@@ -9,12 +9,18 @@ import numpy as np
 import torch
 
 from learned_comp._base import InputError, Notice, PathLike, read_bytes
-from learned_comp.channels import Channel
-from learned_comp.codebook import Codebook
+from learned_comp.channels import Channel, GainCurve, for_gain_curves
+from learned_comp.codebook import Codebook, with_radio
 from learned_comp.experiment import PARTS, Experiment, Parts, build, schema
-from learned_comp.problem import BUILTINS, Task
+from learned_comp.problem import FUNCTION_NAMES, Task
 from learned_comp.train._loaders import InputLaw
 from learned_comp.train.storage._checkpoint import SafeCheckpoints
+
+# Keys that an older checkpoint lacks. Its run had their defaults.
+LATER_KEYS = (
+    "task.active", "task.also", "link.precoder", "train.channels", "channel.fading.distances_m",
+    "channel.fading.rician_db",
+)  # fmt: skip
 
 
 def identity_of(experiment: Experiment) -> dict[str, Any]:
@@ -27,6 +33,7 @@ def identity_of(experiment: Experiment) -> dict[str, Any]:
 
 def check_same_run(stored: dict[str, Any], own: dict[str, Any]) -> None:
     before, now = schema.flatten(stored), schema.flatten(own)
+    before = {key: schema.KEYS[key].default for key in LATER_KEYS} | before
     for key in (*before, *schema.OBJECTS):
         comparable = key in schema.OBJECTS or key in now
         if comparable and before.get(key) != now.get(key):
@@ -61,8 +68,9 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
 def stored_experiment(state: dict[str, Any], task: Task | None, channel: Channel | None, parts: Parts) -> Experiment:
     """The experiment of a checkpoint. The user's own code must be given: loading never imports it."""
     keys = schema.flatten(state["experiment"])
-    if task is None and not set(np.ravel(keys["task.function"])) <= set(BUILTINS):
-        raise InputError(f"the checkpoint is for {keys['task.function']}; pass the task that defines it")
+    for names in keys["task.function"], keys.get("task.also") or []:
+        if task is None and not {str(name).strip().lower() for name in np.ravel(names)} <= set(FUNCTION_NAMES):
+            raise InputError(f"the checkpoint is for {names}; pass the task that defines it")
     if channel is None and (keys.get("channel.law") or keys.get("channel.medium")):
         raise InputError("the checkpoint is for a channel with your own law or medium; pass it as channel=")
     for name in ("encoder", "decoder"):
@@ -78,13 +86,18 @@ def fixed_state(codebook: Codebook) -> dict[str, Any]:
     """The symbols that a `receiver_only` run keeps."""
     beams = None if codebook.beamformers is None else torch.view_as_real(torch.tensor(codebook.beamformers))
     tables = torch.view_as_real(torch.tensor(codebook.tables))
-    return {"tables": tables, "beams": beams, "method": codebook.method, "intensity": codebook.intensity}
+    state = {"tables": tables, "beams": beams, "method": codebook.method, "intensity": codebook.intensity}
+    return state | {"curve": codebook.receiver.curve and codebook.receiver.curve.to_document()}
 
 
-def fixed_codebook(state: dict[str, Any], task: Task) -> Codebook:
+def fixed_codebook(state: dict[str, Any], experiment: Experiment) -> Codebook:
     tables = torch.view_as_complex(state["tables"].cpu()).numpy()
     beams = None if state["beams"] is None else torch.view_as_complex(state["beams"].cpu()).numpy()
-    return Codebook(task, tables, state["method"], intensity=state["intensity"], beamformers=beams)
+    codebook = Codebook(experiment.task, tables, state["method"], intensity=state["intensity"], beamformers=beams)
+    if state.get("curve") is None:
+        return codebook
+    curve = GainCurve.from_document(state["curve"], experiment.task.nodes)
+    return with_radio(codebook, for_gain_curves(experiment.channel, feedback=curve.balance is not None), None, curve)
 
 
 def law_state(law: InputLaw | None) -> dict[str, Any] | None:

@@ -23,11 +23,11 @@ STANDARD_ERRORS = 2  # by which the new one must be ahead
 
 def check_learnable(experiment: Experiment) -> None:
     stream, settings = experiment.task.streams[0], experiment.train
-    if stream.function.on_values is None or not stream.squared or experiment.task.outputs > 1:
+    if stream.function.on_values is None or not stream.squared or len(experiment.task.results) > 1:
         raise InputError("data.quantiser: learned needs one function of the real readings, under task.loss: squared")
     if others := [
         *experiment.parts.given(),
-        *(f"train.{key}" for key in ("range", "unbiased") if getattr(settings, key)),
+        *(f"train.{key}" for key in ("range", "unbiased", "channels") if getattr(settings, key)),
     ]:
         raise InputError(f"data.quantiser: learned cannot be combined with {others[0]}; choose a fixed quantiser")
 

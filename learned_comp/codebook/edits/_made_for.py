@@ -9,9 +9,15 @@ from learned_comp._base import InputError, Notice, fingerprint, matches
 # After a change to one of these the decoder's results are wrong.
 _BINDING = (
     "function", "nodes", "levels", "outputs", "weights", "classes", "symbols", "stream_symbols", "intensity",
-    "receiver", "decoder", "arrays",
+    "receiver", "decoder", "arrays", "also",
 )  # fmt: skip
-_TUNED = ("prior", "loss", "beamformers", "quantiser")  # and after one of these, only worse than they could be
+_TUNED = (
+    "prior",
+    "loss",
+    "beamformers",
+    "quantiser",
+    "active",
+)  # and after one of these, only worse than they could be
 REMEDY = 'undo the edit, or remove the key "decoder" to decode by the nearest point'
 
 

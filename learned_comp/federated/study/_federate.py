@@ -50,6 +50,8 @@ def federate(experiment: Experiment, say: Callable[[str], None]) -> Federated:
     channels, task = _channels(experiment, settings), experiment.task
     if task.function not in ("sum", "mean") or task.weights is not None:
         raise InputError(f"federate averages updates, so task.function must be mean or sum, got {task.function!r}")
+    if task.active or task.joint or experiment.train.channels or experiment.link.precoder != "inversion":
+        raise InputError("federate takes no task.active, task.also, train.channels or link.precoder; remove them")
     if max(settings.attackers + 1, _groups(settings)) > task.nodes:
         raise InputError(
             f"task.nodes is {task.nodes}, too few for {settings.attackers} attackers and {_groups(settings)} groups; "

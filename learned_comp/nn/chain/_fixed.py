@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from learned_comp._base import Array, first_tensor
-from learned_comp.channels import Channel, Scene, Setup
+from learned_comp.channels import Channel, GainCurve, Scene, Setup
 from learned_comp.codebook import Codebook
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._tables import FixedTable, Table
+from learned_comp.nn.chain._curve import FixedCurve
 from learned_comp.nn.chain._ends import Listener, TableTransmitter
 from learned_comp.nn.chain._propagation import Propagation
 from learned_comp.nn.chain._system import System
@@ -22,6 +23,9 @@ class FixedMapper(Mapper):
     def _table_of(self, design: Task | Codebook, channel: Channel, link: Link | None, encoder: Any) -> Table:
         assert isinstance(design, Codebook)
         return FixedTable(design)
+
+    def _following(self, curve: GainCurve, channel: Channel) -> FixedCurve:
+        return FixedCurve(curve)
 
 
 class FeatureReceiver(Listener):

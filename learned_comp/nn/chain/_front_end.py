@@ -1,11 +1,9 @@
 """The first step of the product's receiver."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,8 +37,7 @@ class FrontEnd(RadioStage):
                 features = combining.direct(torch, antennas, layout.intensity)[:, : layout.block]
             else:
                 arrivals = self.arrivals(sounding, antennas)
-                level = math.sqrt(np.square(setup.paths).mean())  # the automatic gain
-                mode = setup.channel.fading.mode
+                level, mode = setup.level, setup.channel.fading.mode
                 if known is None and mode.informs_receiver:
                     raise InputError(f"under csi: {mode.name} the receiver needs the scene's at_receiver")
                 channel = mode.channel_of(known, setup.beams(sounding, antennas), level, arrivals)

@@ -37,6 +37,8 @@ class RadioStage(OnLinks):
         """The amplitude [U] with which precoded symbols arrive. Both ends know it beforehand."""
         setup, fading = self.setup, self.setup.channel.fading
         assert fading is not None
+        if (curve := setup.curve(sounding)) is not None:
+            return like.real.new_full((setup.uses,), curve.arrival)
         gains = arrival_gains(fading, setup.scheduled(sounding), setup.outputs, setup.power, self.held_back)
         return None if gains is None else like.real.new_tensor(np.sqrt(gains))
 

@@ -11,7 +11,7 @@ from learned_comp.nn.chain._on_links import RadioStage
 class Precoder(RadioStage):
     """Real symbols [N, L, K, axes] to what the antennas send, [N, U, K, A].
 
-    Nodes that know their links follow their CSI mode's rule. The others send on fixed beamformers.
+    Nodes that know their links follow a gain curve, or their CSI mode's rule. The others send on fixed beamformers.
     """
 
     def forward(self, symbols: Tensor, at_nodes: Tensor | None, sounding: Sounding) -> Tensor:
@@ -28,10 +28,12 @@ class Precoder(RadioStage):
             return (weights * x[..., None, :]).sum(-1)
 
     def _precoders(self, mode: Precoded, at_nodes: Tensor | None, sounding: Sounding) -> Tensor:
-        """[N, 1 or U, K, A, L]. They undo the fading alone: path loss is left to power control."""
+        """[N, 1 or U, K, A, L]. A mode's rule undoes the fading alone, and leaves path loss to power control."""
         if at_nodes is None:
             raise InputError(f"under csi: {mode.name} the transmitter needs the scene's at_nodes")
-        paths = at_nodes.real.new_tensor(self.setup.paths)
-        known = (at_nodes[:, :, : self.setup.outputs] / paths[:, None]).swapaxes(2, 3)
+        links = at_nodes[:, :, : self.setup.outputs].swapaxes(2, 3)
+        if (curve := self.setup.curve(sounding)) is not None:
+            return curve.precoders(torch, links / self.setup.level)
+        known = links / at_nodes.real.new_tensor(self.setup.paths)[:, None, None]
         arrivals = self.arrivals(sounding, known)
         return mode.precoders(torch, known, None if arrivals is None else arrivals[:, None, None, None])

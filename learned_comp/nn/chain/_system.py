@@ -18,7 +18,7 @@ from learned_comp._base import (
     simulating,
     torch_seed,
 )
-from learned_comp.channels import Channel, DrawnScene, Scene, Sounding
+from learned_comp.channels import Channel, DrawnScene, Scene, Sounding, for_gain_curves
 from learned_comp.codebook import Codebook, channel_for
 from learned_comp.nn._air import Air
 from learned_comp.nn._demapper import Demapper
@@ -28,7 +28,7 @@ from learned_comp.nn.chain._ends import End, TableReceiver, TableTransmitter
 from learned_comp.nn.chain._limiter import Limiter
 from learned_comp.nn.chain._on_links import rehearsing
 from learned_comp.nn.chain._propagation import Propagation
-from learned_comp.problem import Link, Task, draw_inputs
+from learned_comp.problem import SILENT, Link, Task, draw_inputs
 
 ROLES = ("transmitter", "propagation", "receiver")
 TRIAL_ROWS = 8
@@ -49,9 +49,9 @@ class System(nn.Module):
     Args:
         transmitter: From int64 indices [N, K] and `at_nodes` to the signal [N, uses, K, A]. One factor scales it to
             the propagation's power limit, and intensities are its absolute values. It is refused if a node's signal
-            depends on another node's level or link.
+            depends on another node's level or link. A silent node's index reaches it as 0, and its signal is zeroed.
         propagation: A `Propagation`, or your own module with its two calls.
-        receiver: From antennas [N, uses, R] and `at_receiver` to estimates in f's units, [N] or [N, outputs].
+        receiver: From antennas [N, uses, R] and `at_receiver` to estimates in f's units, [N] or [N, columns].
 
     >>> from learned_comp import Codebook, Gaussian
     >>> system = System.of(Codebook.load("max-gaussian"), Gaussian(snr_db=40))
@@ -113,7 +113,8 @@ class System(nn.Module):
         if isinstance(self.transmitter, End):
             return self.transmitter(indices, at_nodes)
         whole, limiter = batch_of(self.task, checked_indices(self.task, indices))[1], self._limiter()
-        return limiter(self.transmitter(whole, at_nodes), len(whole))
+        sent = limiter(self.transmitter(whole.clamp_min(0), at_nodes), len(whole))
+        return sent * (whole != SILENT)[:, None, :, None] if self.task.active else sent
 
     def codebook(self) -> Codebook:
         """The present design of a system of the product's own parts, ready to save, compare or export."""
@@ -283,7 +284,7 @@ class System(nn.Module):
         if isinstance(self.receiver, End):
             told = {"point": scene.point} if isinstance(scene, DrawnScene) and scene.point is not None else {}
             return self.receiver(antennas, scene.at_receiver, **told)
-        estimates, outputs = self.receiver(antennas, scene.at_receiver), self.task.outputs
+        estimates, outputs = self.receiver(antennas, scene.at_receiver), len(self.task.results)
         shapes = [(len(scene), outputs)] + [(len(scene),)] * (outputs == 1)
         if not isinstance(estimates, Tensor) or estimates.is_complex() or estimates.shape not in shapes:
             raise InputError(f"receiver must give real estimates {list(shapes[-1])}, got {describe_tensor(estimates)}")
@@ -305,11 +306,17 @@ class System(nn.Module):
 def demapper_of(design: Task | Codebook, channel: Channel, link: Link | None, seed: int = 0) -> Demapper:
     """With a mapper of its own."""
     if isinstance(design, Task):
+        channel = channel_with(link, channel)
         return Demapper(Mapper(design, channel, link), channel, seed=seed)
     if design.used_power > 1 + 1e-6:
         raise InputError(f"the codebook uses {design.used_power:.4g} times its power limit; use rescaled()")
     channel = channel_for(design, channel)
     return Demapper(Mapper(design, channel, link), channel, design, seed=seed)
+
+
+def channel_with(link: Link | None, channel: Channel) -> Channel:
+    """The channel as a learned design with this link meets it."""
+    return channel if link is None or link.precoder == "inversion" else for_gain_curves(channel)
 
 
 def _find(module: nn.Module, kind: type[Part]) -> Part | None:

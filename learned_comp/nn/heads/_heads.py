@@ -155,10 +155,13 @@ def _rayleigh_logits(terms: Any, rows: Tensor, variance: Any, excess: Any, dof: 
 class SeparateHead(Head):
     """Each node's posterior over its levels, and how near the expected counts lie to each prototype's."""
 
-    def __init__(self, states: States, layout: Layout, stream: int, prior: Any) -> None:
+    def __init__(self, states: States, layout: Layout, stream: int, prior: Any, presence: float) -> None:
+        """With a `presence` below 1 a node may also be silent."""
         super().__init__(states, layout, stream, 2)
         self.size = states.counts.shape[1]
         self.pooled = states.counts.shape[1] == prior.shape[1]
+        self.silence = int(presence < 1)
+        prior = np.pad(prior * presence, ((0, 0), (0, self.silence)), constant_values=1 - presence)
         self.log_prior: Tensor
         self.register_buffer(
             "log_prior", torch.tensor(np.log(prior + 1e-30), dtype=torch.get_default_dtype()), persistent=False
@@ -168,10 +171,11 @@ class SeparateHead(Head):
         layout, posteriors = self.layout, []
         sharpness, focus = self.factors()
         for node in range(layout.nodes):
-            table = tables[self.stream, node % tables.shape[1]]
+            table = nn.functional.pad(tables[self.stream, node % tables.shape[1]], (0, 0, 0, self.silence))
             rows = torch.cat([2 * table, -table.unflatten(1, (-1, 2)).square().sum(-1)], 1).T * sharpness
             natural = x[:, layout.columns(self.stream, 3 * layout.uses * node, 3 * layout.uses)]
-            posteriors.append((natural @ rows + self.log_prior[node % len(self.log_prior)]).softmax(1))
+            posterior = (natural @ rows + self.log_prior[node % len(self.log_prior)]).softmax(1)
+            posteriors.append(posterior[:, 0 : tables.shape[2]] if self.silence else posterior)
         expected = sum(posteriors[1:], posteriors[0]) if self.pooled else join(posteriors)
         counts = self.induced.counts.to(tables.dtype).to(tables.device)
         return (expected @ (2 * counts.T) - counts.square().sum(1)) * (6 * focus) + self.bias, expected

@@ -1,0 +1,36 @@
+"""One system on each of the channels that it is trained for."""
+
+from typing import Any
+
+from learned_comp._base import InputError, first_tensor
+from learned_comp.channels import Channel
+from learned_comp.nn import Propagation, System
+
+
+class Rotation:
+    """`further` are the channels beside the system's own. Their systems share its weights, hooks and mode."""
+
+    def __init__(self, system: System, further: list[Channel]) -> None:
+        if further and not system.is_plain:
+            raise InputError("train.channels replaces the propagation in turn, so it cannot train through your own")
+        self.system = system
+        self.further = further
+        self._others: dict[int, System] = {}
+
+    def __len__(self) -> int:
+        return 1 + len(self.further)
+
+    def __getitem__(self, turn: int) -> System:
+        """The system of a step, or of any other count that goes round."""
+        number, own = turn % len(self), self.system.propagation
+        if not number:
+            return self.system
+        if number not in self._others:
+            sizes: dict[str, Any] = {"outputs": own.outputs, "power": own.power}
+            propagation = Propagation(self.further[number - 1], own.nodes, own.uses, **sizes)
+            self._others[number] = self.system.with_propagation(propagation)
+        self._others[number].propagation.to(first_tensor(own)).train(own.training)
+        return self._others[number]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_others": {}}
