@@ -73,8 +73,7 @@ class Loss(nn.Module):
         return value.reshape(())
 
     def penalty(self, mapper: Mapper | None, price: float) -> Tensor | float:
-        """The criterion's term, relative to a risk of 1. At the `price` that the search paid for its margin, the
-        steps go on trading the two as the search did."""
+        """The criterion's term, relative to a risk of 1. It has the `price` that the search paid for its margin."""
         weight = min(price, self.most)
         if not weight or mapper is None or self.criterion is None:
             return 0.0

@@ -15,7 +15,7 @@ PLAIN_STEPS, PLAIN_RATE = 3000, 1e-2  # for a receiver that starts from nothing
 USUAL_STEPS, USUAL_RATE = 1500, 3e-3
 TABLE_STEPS, TABLE_RATE = 200, 1e-3  # where only the table can gain
 SETTLING_RATE, SETTLING_SYMBOLS = 1e-4, 10**5  # steps times nodes
-ENCODER_RATE = 3e-4  # the most for a table that is a user's network
+SLOW_RATE = 3e-4  # the most for a table that is a user's network, or that has a gain curve
 SETTLING = 50  # steps for a receiver that starts as the Bayes decoder
 NO_ERRORS = 1e-7
 WARM_UP = 20  # steps
@@ -41,7 +41,9 @@ class Recipe:
         else:
             steps, rate = USUAL_STEPS, USUAL_RATE
         # The table starts well. An untrained decoder must not drag it far, and a network's weights move it together.
-        highest = (USUAL_RATE if parts.encoder is None else ENCODER_RATE) / (3 if plain else 1)
+        # Beside a gain curve it also moves slowly, or it would lose its margin faster than the curve gains.
+        slowly = parts.encoder is not None or (system.mapper is not None and system.mapper.curve is not None)
+        highest = (SLOW_RATE if slowly else USUAL_RATE) / (3 if plain else 1)
         self.table_share = min(1.0, highest / rate)
         self.steps = steps if settings.steps is None else settings.steps
         self.rate = rate if settings.learning_rate is None else settings.learning_rate
@@ -86,8 +88,9 @@ class Recipe:
 
     def _groups(self, named: dict[str, torch.nn.Parameter]) -> list[dict[str, Any]]:
         """The weights of the table apart from the rest, where they need a lower rate."""
-        table = [weight for name, weight in named.items() if name.startswith("mapper.")]
-        rest = [weight for name, weight in named.items() if not name.startswith("mapper.")]
+        slow = {name for name in named if name.startswith("mapper.") and not name.startswith("mapper.curve.")}
+        table = [weight for name, weight in named.items() if name in slow]
+        rest = [weight for name, weight in named.items() if name not in slow]
         if self.table_share == 1 or self.parts.scheduler is not None or not (table and rest):
             return [{"params": list(named.values())}]
         return [{"params": rest}, {"params": table, "lr": self.rate * self.table_share}]

@@ -163,7 +163,10 @@ class Run:
             self.experiment.train.range is not None or len(self.systems) > 1
         ):  # each counts alike, however small its risk
             scale = risk.detach().abs() + SHARED_SCALE * size + 1e-9
-        total = risk + scale * self.loss.penalty(self.system.mapper, self.initialiser.price)
+        term = self.loss.penalty(self.system.mapper, self.initialiser.price)
+        if isinstance(term, Tensor) and parts.loss is None and math.isfinite(self.best.term):
+            term = term.clamp_min(self.best.term)  # a state that gives up error for a wider margin would not be kept
+        total = risk + scale * term
         return total / scale if parts.optimizer is None else total
 
     def validate(self) -> None:

@@ -34,7 +34,8 @@ from learned_comp.search import MeanRisk
 
 MAX_USES = 16  # that it takes of its own accord
 DECODER_STATES = 4096
-FINALISTS = 4
+FINALISTS = 8
+RANKING = 1.6  # the resolution at which they are compared, and the best is polished
 SLOPES = 0.0, 3.0, -3.0, 6.0, -6.0  # of the log amplitude, from the lowest level to the highest
 UNUSED = -1  # the sequence of levels that send nothing
 
@@ -82,11 +83,12 @@ def _assignments(problem: Problem, by_level: bool) -> Iterator[Array]:
     """Each level's sequence [q]: neighbouring levels together, also with an end left silent; or all levels in turn."""
     uses, ranks = problem.link.uses, np.argsort(np.argsort(problem.task.levels))
     yield from groupings(problem.results, problem.inputs, uses)
-    for groups in groupings(problem.results, problem.inputs, uses + 1)[: len(SLOPES)]:
+    if by_level:  # a level can fall silent by its own amplitude
+        yield from [ranks % uses] * (1 < uses < len(ranks))
+        return
+    for groups in groupings(problem.results, problem.inputs, uses + 1):
         yield groups - 1
         yield np.where(groups == groups.max(), UNUSED, groups)
-    if by_level and 1 < uses < len(ranks):
-        yield ranks % uses
 
 
 def _tuned(problem: Problem, known: AntennaArray, by_level: bool, repeats: bool) -> tuple[Array, Array]:
@@ -106,9 +108,11 @@ def _tuned(problem: Problem, known: AntennaArray, by_level: bool, repeats: bool)
         losses = [float(tuner.loss(family(torch.tensor(start)))) for start in starts]
         options.append((min(losses), family, starts[int(np.argmin(losses))], groups))
     leaders = sorted(options, key=lambda option: option[0])[:FINALISTS]
-    fitted = [(*tuner.fitted(family, start), family, groups) for _, family, start, groups in leaders]
-    _, gains, family, groups = min(fitted, key=lambda option: option[0])
-    gains = tuner.polished(family, gains)
+    fitted = [(family, tuner.fitted(family, start)[1], groups) for _, family, start, groups in leaders]
+    if len(fitted) > 1:
+        fitted.sort(key=lambda option: float(tuner.loss(option[0](torch.tensor(option[1])), RANKING)))
+    family, gains, groups = fitted[0]
+    gains = tuner.fitted(family, gains, RANKING)[1]
     return tuner.placed(family(torch.tensor(gains)))[0, :, 0::2].square().numpy(), groups
 
 

@@ -29,13 +29,15 @@ def array_of_antennas(channel: Channel, nodes: int) -> AntennaArray:
 
 
 def is_rayleigh(channel: Channel, layout: Layout) -> bool:
-    """Whether the likelihood below is the channel's own, so that it gives the Bayes decoder."""
+    """Whether the likelihood below, or without CSI the Wishart one, is the channel's own."""
     fading = channel.fading
     if fading is None or not (channel.numerics.gaussian and is_perfect(channel.impairments)):
         return False
     scattered = fading.link_kind.is_scattered and not fading.link_kind.is_sampled(channel.impairments)
     alike = not (fading.rx_correlation or fading.tx_correlation) and (fading.power_control or not fading.path_loss_db)
     alike = alike and fading.distances_m is None
+    if layout.front_end == Front.COVARIANCE:
+        return scattered and alike and (layout.uses == 1 or not fading.link_kind.has_waveform)
     knows_the_sum = fading.mode.front_end == Front.SUMMED and not fading.mode.has_pilots
     return scattered and alike and knows_the_sum and layout.uses == layout.streams == 1 < fading.rx_antennas
 

@@ -17,7 +17,7 @@ from learned_comp.nn._readout import MAX_CLASSES, Decoding, Readout, is_discrete
 from learned_comp.nn.heads._covariance_head import CovarianceHead
 from learned_comp.nn.heads._grid_head import GridHead
 from learned_comp.nn.heads._heads import AggregateHead, DirectHead, Head, SeparateHead, compress
-from learned_comp.problem import States, some_states, varied_states
+from learned_comp.problem import States, Task, some_states, varied_states
 from learned_comp.risk import LISTED, by_histogram, known_medium, transforms
 
 PROTOTYPES = 1024  # where a head cannot be exact anyway
@@ -170,6 +170,16 @@ class StructuredDecoder(Decoding):
     def _outputs(self, x: Any, point: Any, tables: Tensor) -> list[Any]:
         return [output for decoder in self.each for output in decoder(x, point, tables)]
 
+    def _covariance_head(self, task: Task, shared: bool, seed: int) -> tuple[Head, States]:
+        stream, listed = task.streams[0], task.streams[0].states(shared)
+        states = varied_states(stream, shared, BLIND_PROTOTYPES, generator(seed, "prototypes"))
+        # An extreme hangs on the counts of a few levels, which a sample of the inputs covers.
+        covered = states is listed or all(each.function.name in ("max", "min") for each in task.results)
+        self.exact = covered and stream.squared and self.span is None and is_rayleigh(self.channel, self.layout)
+        self.nearly_optimal = self.exact
+        array = array_of_antennas(self.channel, task.nodes)
+        return CovarianceHead(states, self.layout, task.levels, array, self.span), states
+
     def _head(self, mapper: Mapper, index: int, seed: int) -> tuple[Head | GridHead, States | None]:
         channel, layout, task = self.channel, self.layout, mapper.task
         stream, ideal, heavy = task.streams[index], is_ideal(channel), channel.numerics.heavy
@@ -178,10 +188,7 @@ class StructuredDecoder(Decoding):
         symmetric = all(each.function.seems_symmetric for each in task.results_of(index))
         shared = shared and (layout.front_end != Front.SEPARATE or symmetric)
         if layout.front_end == Front.COVARIANCE:
-            varied = varied_states(stream, shared, BLIND_PROTOTYPES, generator(seed, "prototypes"))
-            return CovarianceHead(
-                varied, layout, task.levels, array_of_antennas(channel, task.nodes), self.span
-            ), varied
+            return self._covariance_head(task, shared, seed)
         listed = stream.states(shared)
         few = listed is not None and len(listed) <= (LISTED if ideal else PROTOTYPES)
         even = transforms.applies(stream, shared) or (listed is not None and not heavy and stream.squared)

@@ -4,5 +4,4 @@ link: {uses: 2}
 channel:
   snr_db: 10
   fading: {kind: mimo, rx_antennas: 8, csi: none}
-train: {steps: 1000}
 evaluation: {points: [-5, 0, 5, 10, 20]}

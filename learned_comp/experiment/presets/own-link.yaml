@@ -5,5 +5,5 @@ channel:
   snr_db: 10
   fading: {kind: mimo, rx_antennas: 1, csi: transmitter}
 methods: [learned, power_control, analog, sumcomp_tuned, tbma, spiral]
-train: {steps: 1000}
+train: {steps: 400}
 evaluation: {points: [0, 5, 10, 20]}
