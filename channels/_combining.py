@@ -12,6 +12,7 @@ import numpy as np
 from learned_comp.channels._layout import Front, Layout
 
 TINY = 1e-12
+LAGS = 3
 LEAST_N0 = 1e-4  # that an equaliser is told: single precision cannot invert anything cleaner
 
 
@@ -102,18 +103,30 @@ def direct(xp: Any, y: Any, intensity: bool = False) -> Any:
     return (y.real if intensity else _pairs(xp, y)).reshape(len(y), -1)
 
 
-def summed(xp: Any, y: Any, g: Any, nodes: int) -> Any:
+def likeness(xp: Any, y: Any, g: Any) -> Any:
+    """[N, 1]: the squared correlations of y and G between antennas up to `LAGS` apart, added up. It is near 0 for
+    independent links. The higher it is, the fewer antennas the array is worth."""
+    total = _energy(y).sum((1, 2)) + _energy(g).sum((1, 2, 3)) + TINY
+    found = 0 * total
+    for lag in range(1, min(LAGS + 1, y.shape[2])):
+        products = (y[:, :, lag:] * y[:, :, :-lag].conj()).sum((1, 2))
+        found = found + _energy((products + (g[:, :, lag:] * g[:, :, :-lag].conj()).sum((1, 2, 3))) / total)
+    return found[:, None]
+
+
+def summed(xp: Any, y: Any, g: Any, layout: Layout) -> Any:
     """y [N, U, R] and G = Σ_k H_k V_k [N, U, R, L] -> features.
 
     Matched sum: Gᴴy / R. Least-squares sum: K G⁺y. Gain: 1 / (K R [(GᴴG)⁻¹]_ll), near 1 in Rayleigh fading.
     Residual: the energy of y outside G's span, per dimension; it measures how much the nodes' symbols differ.
     """
-    antennas, streams = g.shape[-2:]
+    nodes, (antennas, streams) = layout.nodes, g.shape[-2:]
     matched, mean, diagonal = _least_squares(xp, y, g)
     residual = _energy(y - (g * mean[..., None, :]).sum(-1)).sum(-1) / max(antennas - streams, 1)
     parts = [_pairs(xp, (z * scale).swapaxes(1, 2)) for z, scale in ((matched, 1 / antennas), (mean, nodes))]
     per_stream = xp.concatenate([*parts, 1 / (nodes * antennas * diagonal.swapaxes(1, 2))], -1)
-    return xp.concatenate([per_stream.reshape(len(y), -1), residual], -1)
+    spatial = [likeness(xp, y, g)] if layout.spatial else []
+    return xp.concatenate([per_stream.reshape(len(y), -1), residual, *spatial], -1)
 
 
 def lmmse(xp: Any, y: Any, g: Any, n0: Any) -> tuple[Any, Any]:

@@ -1,6 +1,6 @@
 """The real features that a front end hands to a decoder. U uses, K nodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 
@@ -21,7 +21,8 @@ class Front(StrEnum):
 class Layout:
     """Which columns of the features hold what. Complex values take two columns, I then Q.
 
-    A receiver that knows how many nodes are active has their share as a last column.
+    A `spatial` receiver then has a column for how alike its antennas are. One that knows how many nodes are active has
+    their share as a last column.
     """
 
     front_end: str
@@ -31,6 +32,7 @@ class Layout:
     intensity: bool = False
     counted: bool = False
     medium_width: int = 0
+    spatial: bool = False  # only behind the summed front end
 
     @property
     def axes(self) -> int:
@@ -50,11 +52,14 @@ class Layout:
 
     @property
     def width(self) -> int:
-        return self.streams * self.block + self.uses * (self.front_end == Front.SUMMED) + self.counted
+        return self.streams * self.block + self.uses * (self.front_end == Front.SUMMED) + self.spatial + self.counted
 
     @property
     def has_sum(self) -> bool:
         return self.front_end != Front.COVARIANCE
+
+    def with_spatial(self, spatial: bool) -> "Layout":
+        return replace(self, spatial=spatial and self.front_end == Front.SUMMED)
 
     def reads(self, given: "Layout") -> bool:
         """Whether a decoder of this layout can use the `given` features. The sum can be had from most front ends."""

@@ -144,7 +144,7 @@ def _train(
     system: System | None = None,
 ) -> Codebook:
     with torch_seed(derive_seed(experiment.seed, "own parts")):
-        own = experiment.parts.built().given() | {"system": system}
+        own: dict[str, Any] = experiment.parts.built().given() | {"system": system}
     train, last, output = experiment.train, fitting.last, fitting.output
     resumes_in = output.progress.resolve() if output is not None and output.resumes else None
     if train.start is not None and folder_of(train.start) == resumes_in:

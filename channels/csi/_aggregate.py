@@ -26,4 +26,4 @@ class Aggregate(CsiMode):
 
     def features(self, xp: Any, antennas: Any, channel: Any, reception: Reception) -> Any:
         trusted = _combining.reweighted(xp, antennas, channel, reception.rounds)
-        return _combining.summed(xp, *trusted, reception.layout.nodes)
+        return _combining.summed(xp, *trusted, reception.layout)

@@ -35,7 +35,8 @@ def as_matrices(features: Tensor, n0: Tensor | float = 0.0) -> Tensor:
 
 def trace_weights(matrices: Tensor) -> Tensor:
     """For Hermitian A [..., U, U], the weights [..., U²] that make tr AS of the features of S."""
-    rows, columns = torch.triu_indices(*matrices.shape[-2:], 1, device=matrices.device)
+    uses = matrices.shape[-1]
+    rows, columns = torch.triu_indices(uses, uses, 1, device=matrices.device)
     pairs = torch.view_as_real(matrices[..., rows, columns]).flatten(-2)
     return torch.cat([matrices.diagonal(dim1=-2, dim2=-1).real, 2 * pairs], -1)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base import Array, InputError, PathLike, array_of, checked, to_axes
-from learned_comp.channels import Front, combining
+from learned_comp.channels import Channel, Front, Layout, combining, layout_of
 from learned_comp.codebook import _codebook_file
 from learned_comp.codebook._contents import Contents, Receiver
 from learned_comp.codebook._decision_table import DecisionTable, tabulate
@@ -91,7 +91,7 @@ class Codebook(Contents):
         full = replace(self.decoder.layout, front_end=Front.SUMMED, counted=True)
         share = active_counts(active, len(y), self.task.nodes) / self.task.nodes
         y, g = combining.reweighted(np, y, g, self.receiver.reweighting)
-        features = combining.with_count(np, combining.summed(np, y, g, self.task.nodes), full, share)
+        features = combining.with_count(np, combining.summed(np, y, g, full), full, share)
         return self.decoder.adapt(features, full)
 
     def precode(self, links: Any) -> tuple[Array, Array]:
@@ -186,6 +186,10 @@ class Codebook(Contents):
     def derived(self) -> dict[str, Any]:
         """Internal: what other rooms have worked out from this codebook, for as long as it lives."""
         return {}
+
+    def features_on(self, channel: Channel) -> Layout:
+        """Internal: what the channel's front end gives, behind this design's combiner."""
+        return layout_of(channel, self.task, self.uses).with_spatial(self.receiver.spatial)
 
     def _faded(self) -> StoredFrontEnd:
         if self.front_end is None:

@@ -55,12 +55,7 @@ def describe_task(task: Task) -> dict[str, Any]:
 def _oldest_version(codebook: Contents) -> int:
     """The first version of the format that holds the whole design, so that older readers can open what they know."""
     task, receiver = codebook.task, codebook.receiver
-    if (
-        task.active
-        or task.joint
-        or receiver.curve
-        or (receiver.radio and receiver.radio.mode.front_end == Front.COVARIANCE)
-    ):
+    if task.active or task.joint or receiver.curve or receiver.spatial or receiver.front_end == Front.COVARIANCE:
         return 3
     return 1 if receiver.reweighting is None else 2
 
@@ -93,6 +88,8 @@ def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
         "scales_by_count": codebook.receiver.scales_by_count,
         "reads_energies": codebook.receiver.reads_energies,
     }
+    if codebook.receiver.spatial:
+        document["receiver"]["spatial"] = True
     if codebook.receiver.radio is not None:
         document["receiver"]["radio"] = codebook.receiver.radio.to_document()
     arrays = {f"function.{i}": function.table for i, function in enumerate(functions) if function.table is not None}
@@ -242,5 +239,6 @@ def _build(kind: type[AnyContents], document: dict[str, Any], arrays: dict[str, 
             Radio.from_document(receiver["radio"], tables.shape[-1], task.nodes) if receiver.get("radio") else None,
             bool(receiver["scales_by_count"]),
             bool(receiver["reads_energies"]),
+            bool(receiver.get("spatial")),
         ),
     )

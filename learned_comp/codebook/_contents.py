@@ -26,10 +26,16 @@ class Receiver:
     radio: Radio | None = None  # for fading
     scales_by_count: bool = False  # whether the sum of the active nodes is scaled up to all, where their count is known
     reads_energies: bool = False  # whether it takes only each use's energy from the summed front end
+    spatial: bool = False  # whether it reads how alike the antennas are
 
     @property
     def reweighting(self) -> Array | None:
         return None if self.radio is None else self.radio.reweighting
+
+    @property
+    def combines(self) -> bool:
+        """Whether its features differ from those of the plain front end."""
+        return self.spatial or self.reweighting is not None
 
     @property
     def curve(self) -> GainCurve | None:
@@ -99,8 +105,11 @@ def input_layout(contents: Contents) -> Layout:
     task, receiver = contents.task, contents.receiver
     uses = contents.tables.shape[-1]
     width = receiver.program.width if receiver.program and receiver.front_end == Front.MEDIUM else 0
-    return Layout(receiver.front_end, task.outputs, task.nodes, uses, contents.intensity, receiver.counted, width)
+    layout = Layout(receiver.front_end, task.outputs, task.nodes, uses, contents.intensity, receiver.counted, width)
+    return layout.with_spatial(receiver.spatial)
 
 
 def receiver_for(program: Program, layout: Layout, channel: Channel) -> Receiver:
-    return Receiver(program, layout.front_end, layout.counted, channel.point, channel.numerics.counting)
+    return Receiver(
+        program, layout.front_end, layout.counted, channel.point, channel.numerics.counting, spatial=layout.spatial
+    )

@@ -43,7 +43,8 @@ class StoredFrontEnd:
         self.radio = radio
         self.mode = radio.mode
         self.uses = decoder.layout.uses
-        self.layout = Layout(self.mode.front_end, task.outputs, task.nodes, self.uses, counted=decoder.reads_count)
+        layout = Layout(self.mode.front_end, task.outputs, task.nodes, self.uses, counted=decoder.reads_count)
+        self.layout = layout.with_spatial(decoder.layout.spatial)
         self.antennas_shape = self.uses, radio.antennas
         self.channel_shape = self.mode.channel_shape(self.layout)  # for one result; None if it needs no channel
         self.channel_meaning = self.mode.channel_meaning

@@ -148,7 +148,7 @@ class Evaluator:
                 skipped.append(skipping | {"reason": lacking})
                 continue
             # Rows share what is received, unless a receiver combines the antennas in a way of its own.
-            sender = codebook if receiver.receiver.reweighting is None else receiver
+            sender = receiver if receiver.receiver.combines or codebook.receiver.spatial else codebook
             sending = self._system(sender), sender, point
             value = None
             if found is not None and decoder == "optimal":

@@ -80,6 +80,10 @@ def _on_its_terms(rival: Row, rows: list[Row]) -> str:
     return ""
 
 
+def _best_of_each(rows: list[Row]) -> list[Row]:
+    return list({row["method"]: row for row in sorted(rows, key=level, reverse=True)}.values())
+
+
 def _undecided(rows: list[Row], named: list[Row]) -> list[Row]:
     """The methods that have only a bound, and so may be better than those that are `named`. One that is named with a
     bound of its own speaks for all that cost as much."""
@@ -103,7 +107,12 @@ def _is_system(row: Row) -> bool:
 
 def finding(rows: list[Row], key: str, point: float) -> str:
     """`rows` are those at the design point."""
-    where, rows = f"At {point_text(key, point)}", [as_ranked(row) for row in rows]
+    rows = [as_ranked(row) for row in rows]
+    twins = (_on_its_terms(row, rows) for row in _best_of_each(rows))
+    return _headline(rows, f"At {point_text(key, point)}") + "".join(twins)
+
+
+def _headline(rows: list[Row], where: str) -> str:
     # The optimal decoder is so for the quantised f, which a design with its own thresholds does not aim at.
     # A user's system has none.
     subject, called = ("own", "your system") if any(map(_is_system, rows)) else ("learned", "the learned design")
@@ -127,9 +136,7 @@ def finding(rows: list[Row], key: str, point: float) -> str:
             f"{where}, {footing}, {called} ({_value(learned)}) {_verdict(learned, best)} "
             f"{baseline}, {best['method']} ({_value(best)})."
         )
-        text += _on_its_terms(best, rows)
-        text += "".join(_does_better(row, learned) + _on_its_terms(row, rows) for row in better)
-        return text + "".join(_may_do_better(row) + _on_its_terms(row, rows) for row in undecided)
+        return text + "".join([*(_does_better(row, learned) for row in better), *map(_may_do_better, undecided)])
     if not rows:
         return "No method applies to this experiment."
     best = min(rows, key=level)

@@ -10,7 +10,6 @@ from learned_comp._base import Array, to_axes
 from learned_comp.channels import (
     Channel,
     Law,
-    layout_of,
     outer_products,
     takes_gain_curves,
     turns_of,
@@ -24,7 +23,7 @@ LEFT_OUT = 1e-4
 
 def decide(codebook: Codebook, channel: Channel, features: Array) -> Array:
     """The own decoder's decisions [N, L] on the channel's features."""
-    adapted = codebook.decoder.adapt(features, layout_of(channel, codebook.task, codebook.uses))
+    adapted = codebook.decoder.adapt(features, codebook.features_on(channel))
     return codebook.decoder.decide(adapted, channel.point, channel.numerics.counting.dark)
 
 

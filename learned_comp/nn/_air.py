@@ -60,21 +60,23 @@ class Air(Relay):
             alphabet: What a multi-antenna receiver knows of the symbols, from `Mapper.send`. By default that they
                 have zero mean and unit power.
             combiner: A demapper's `combiner`, which then trains too. It matters where several antennas meet noise with
-                outliers. By default the robust combiner keeps its first settings.
+                outliers. By default the robust combiner keeps its first settings. That of a design for several
+                channels may add a feature.
         """
         batch, propagation, setup = self._batch_shape(symbols), self.propagation, self.propagation.setup
         symbols = symbols if symbols.dtype == torch.float64 else symbols.float()
+        combiner = combiner or Combiner(first_rounds(self.channel, setup.layout)).to(symbols).requires_grad_(False)
+        width = setup.layout.with_spatial(combiner.spatial).width
         if not batch.numel():
-            return symbols.flatten()[:0].reshape(*batch, self.features)
+            return symbols.flatten()[:0].reshape(*batch, width)
         known = alphabet or unknown_alphabet(setup.layout, symbols.device)
         sounding = Sounding(beamformers, known.scheduled, known.curve)
-        rounds = first_rounds(self.channel, setup.layout) if combiner is None else combiner()
         precoder, front_end = (stage(setup).train(propagation.training) for stage in (Precoder, FrontEnd))
         drawn = propagation.draw_like(batch.numel(), symbols).sounded(lambda: sounding).at(point)
         sent = precoder(symbols.reshape(-1, self.outputs, self.nodes, self.axes), drawn.at_nodes, sounding)
         antennas = propagation(sent, drawn)
-        features = front_end(antennas, drawn.at_receiver, sounding, lambda: known, rounds, point)
-        return features.to(symbols.dtype).reshape(*batch, self.features)
+        features = front_end(antennas, drawn.at_receiver, sounding, lambda: known, combiner, point)
+        return features.to(symbols.dtype).reshape(*batch, width)
 
     def extra_repr(self) -> str:
         return f"{type(self.channel).__name__} at {self.channel.point:g}, nodes={self.nodes}, features={self.features}"

@@ -14,10 +14,14 @@ BLIND_ROUNDS = np.array([[3.0, 2.0], [3.0, 2.0]])  # for the samples' energy, wh
 
 
 class Combiner(nn.Module):
-    """How far each antenna is trusted where the noise has outliers. Without `rounds` it is the linear combiner."""
+    """How far each antenna is trusted where the noise has outliers. Without `rounds` it is the linear combiner.
 
-    def __init__(self, rounds: Array | None) -> None:
+    With `spatial` it also tells its decoder how alike the antennas are.
+    """
+
+    def __init__(self, rounds: Array | None, spatial: bool = False) -> None:
         super().__init__()
+        self.spatial = spatial
         self.start = rounds
         self.change = None if rounds is None else nn.Parameter(torch.zeros(rounds.shape))
 

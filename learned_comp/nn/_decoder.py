@@ -10,7 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from learned_comp._base import Array, generator, in_pieces, no_autocast
-from learned_comp.channels import Channel, Front, array_of_antennas, equivalent, is_ideal, is_rayleigh, layout_of
+from learned_comp.channels import (
+    Channel,
+    Front,
+    Layout,
+    array_of_antennas,
+    equivalent,
+    is_ideal,
+    is_rayleigh,
+)
 from learned_comp.codebook import Receiver, join, receiver_for, trace
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._readout import MAX_CLASSES, Decoding, Readout, is_discrete
@@ -113,12 +121,19 @@ class StructuredDecoder(Decoding):
     """With `free`, estimates are neither rounded nor clipped: a user's loss decides what is best."""
 
     def __init__(
-        self, mapper: Mapper, channel: Channel, hidden: int, span: tuple[float, ...] | None, free: bool, seed: int
+        self,
+        mapper: Mapper,
+        channel: Channel,
+        layout: Layout,
+        hidden: int,
+        span: tuple[float, ...] | None,
+        free: bool,
+        seed: int,
     ) -> None:
         super().__init__()
         self.channel = channel
         self.span = span
-        self.layout = layout = layout_of(channel, mapper.task, mapper.uses)
+        self.layout = layout
         self.each: list[StreamDecoder] = []
         for index in range(mapper.task.outputs):
             (head, states), results = self._head(mapper, index, seed), mapper.task.results_of(index)

@@ -48,6 +48,8 @@ class Demapper(nn.Module):
         span: The lowest and highest operating point, for a decoder that is told the point at each call.
         free: Neither clip estimates to f's range nor round them, for a loss of your own.
         seed: Of the samples that it is fitted to.
+        spatial: For several kinds of link. Under `csi: aggregate` or `pilots` the product's decoder then reads one more
+            feature, which its `combiner` adds: how alike neighbouring antennas are.
     """
 
     def __init__(
@@ -60,6 +62,7 @@ class Demapper(nn.Module):
         span: tuple[float, ...] | None = None,
         free: bool = False,
         seed: int = 0,
+        spatial: bool = False,
     ) -> None:
         super().__init__()
         check_kind("mapper", mapper, Mapper)
@@ -69,17 +72,21 @@ class Demapper(nn.Module):
         self.channel = channel
         self.span = span
         self.seed = seed
-        layout = layout_of(channel, mapper.task, mapper.uses)
-        self.features = layout.width
         stored = decoder.receiver if isinstance(decoder, Codebook) else None
-        self.combiner = Combiner(first_rounds(channel, layout) if stored is None else stored.reweighting)
+        if spatial and decoder is not None:
+            raise InputError("spatial is for the product's decoder; leave it out beside another")
+        layout = layout_of(channel, mapper.task, mapper.uses).with_spatial(stored.spatial if stored else spatial)
+        self.features = layout.width
+        self.combiner = Combiner(
+            first_rounds(channel, layout) if stored is None else stored.reweighting, layout.spatial
+        )
         medium = medium_of(channel, mapper.task.nodes, mapper.uses)
         if decoder is None and medium is not None and not medium.repeatable:  # it has no points to be near to
             outputs = sum(readout.width for readout in readouts_for(mapper.task, free))
             decoder = plain_network(self.features, hidden, outputs)
         self.decoder: Decoding
         if decoder is None:
-            self.decoder = StructuredDecoder(mapper, channel, hidden, span, free, seed)
+            self.decoder = StructuredDecoder(mapper, channel, layout, hidden, span, free, seed)
         elif isinstance(decoder, Codebook):
             self.decoder = StoredDecoder(fitted_to(decoder, channel), channel, hidden)
         else:
@@ -139,7 +146,8 @@ class Demapper(nn.Module):
             beamformers=None if mapper.beams is None else mapper.beams.exact(),
             receiver=receiver,
         )
-        return with_radio(codebook, self.channel, self.combiner.exact(), mapper.curve and mapper.curve.exact())
+        curve = None if mapper.curve is None else mapper.curve.exact()
+        return with_radio(codebook, self.channel, self.combiner.exact(), curve)
 
     def _trial(self, count: int) -> tuple[Tensor, Array]:
         mapper, fading = self.mapper, self.channel.fading

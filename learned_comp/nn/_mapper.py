@@ -109,14 +109,14 @@ class Mapper(nn.Module):
 
     def sounding(self) -> Sounding:
         """Internal: its beamformers, who is on the air in each use, and its gain curve."""
-        return Sounding(self.beams and self.beams(), self.table.scheduled(self.task.nodes), self.curve and self.curve())
+        return Sounding(self.beams and self.beams(), self.table.scheduled(self.task.nodes), self._gain_curve())
 
     def alphabet(self) -> Alphabet:
         """Internal: what a receiver knows of the symbols beforehand."""
         task, tables = self.task, as_complex(self.stream_tables().detach(), self.intensity)
         chances = tables.real.new_tensor(task.prior * task.streams[0].presence)
         moments = combining.symbol_moments(torch, tables, chances, task.nodes)
-        return Alphabet(*moments, self.table.scheduled(task.nodes), self.curve and self.curve())
+        return Alphabet(*moments, self.table.scheduled(task.nodes), self._gain_curve())
 
     @property
     def precoder(self) -> str:
@@ -137,6 +137,9 @@ class Mapper(nn.Module):
         if link is not None and own != (link.uses, link.power, design.shared if link.shared is None else link.shared):
             raise InputError(f"the codebook has (uses, power, shared) = {own}, but the link is {link}; leave it out")
         return StoredTable(fitted_to(design, channel))
+
+    def _gain_curve(self) -> GainCurve | None:
+        return None if self.curve is None else self.curve()
 
     def _curve_of(self, design: Task | Codebook, channel: Channel, link: Link | None) -> FixedCurve | None:
         asked = link is not None and link.precoder == "learned"

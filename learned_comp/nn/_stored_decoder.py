@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from learned_comp._base import Array
-from learned_comp.channels import Channel, layout_of
+from learned_comp.channels import Channel
 from learned_comp.codebook import Codebook, Receiver, trace
 from learned_comp.nn._decoder import CORRECTION
 from learned_comp.nn._readout import Decoding, is_discrete
@@ -33,7 +33,7 @@ class StoredDecoder(Decoding):
         self.decoder = codebook.decoder
         self.channel = channel
         self.readouts = []
-        self.given = layout_of(channel, codebook.task, codebook.uses)
+        self.given = codebook.features_on(channel)
         width = self.decoder.adapt(np.ones((1, self.given.width)), self.given).shape[1]
         self.register_buffer("centre", torch.zeros(width))
         self.register_buffer("spread", torch.ones(width))

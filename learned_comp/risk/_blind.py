@@ -64,7 +64,7 @@ class CovarianceRisk:
     def _white(self, antennas: int, count: int, rng: np.random.Generator) -> Array:
         """Factors W, of at most U columns, of the sample covariances W Wᴴ of white noise."""
         normal = rng.normal(size=(count, antennas, self.uses, 2)).view(np.complex128)[..., 0]
-        return np.linalg.qr(normal / np.sqrt(2 * antennas), "r").swapaxes(1, 2)
+        return np.linalg.qr(normal / np.sqrt(2 * antennas)).R.swapaxes(1, 2)
 
     def _heard(self, roots: Tensor, white: Tensor) -> Tensor:
         self.work += 300 * white.numel() * self.uses

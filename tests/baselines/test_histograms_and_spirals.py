@@ -80,7 +80,7 @@ def test_pilots_for_each_node_are_counted_and_cost_error():
     separate, orthogonal, analog = own([m(task, piloted) for m in (lc.separate, lc.orthogonal, lc.analog)], piloted)
     assert analog["channel_uses"] == pytest.approx(20 / 18) and separate["channel_uses"] == 20 / 16
     assert orthogonal["channel_uses"] == pytest.approx(4 * 20 / 18)
-    assert separate["energy"] == 1 + 1 / 16 and separate["note"] == "pilots for each node"
+    assert separate["energy"] == 1 + 4 / 16 and separate["note"] == "pilots for each node"
     assert perfect["interval_db"][1] < separate["interval_db"][0]
 
 

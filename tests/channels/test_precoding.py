@@ -10,6 +10,7 @@ import learned_comp as lc
 from learned_comp import Cauchy, Fading, Gaussian, InputError, Task
 from learned_comp.channels._setup import Sounding
 from learned_comp.channels.fading._steering import steer
+from learned_comp.nn._combiner import Combiner
 from learned_comp.nn.chain._front_end import FrontEnd
 from learned_comp.nn.chain._precoder import Precoder
 
@@ -30,7 +31,7 @@ def precoded(fading, streams=1, power="average", count=30_000):
         symbols = torch.zeros(count, streams, 3, 2)
         symbols[:, stream, node, 0] = 1
         sent = Precoder(setup)(symbols, scene.at_nodes, sounding)
-        sums = FrontEnd(setup)(propagation(sent, scene), scene.at_receiver, sounding, None, None, None)
+        sums = FrontEnd(setup)(propagation(sent, scene), scene.at_receiver, sounding, None, Combiner(None), None)
         energies[:, node] += sent.abs().square().sum((1, 2, 3)) / streams
         arrived[:, node, :, stream] = torch.view_as_complex(sums.reshape(count, streams, 2))
     return energies.double().numpy(), arrived.cdouble().numpy()

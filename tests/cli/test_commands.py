@@ -21,18 +21,19 @@ def results(folder):
 
 @pytest.mark.parametrize("preset", [name for name in presets() if name != "federate"])
 def test_every_preset_runs_through_to_a_report(preset, tmp_path, command, small, recwarn):
-    methods = [] if preset == "gaussian" else ["--methods", "[learned, veccomp, analog]"]
-    prior = ["--task.prior=[8, 4, 2, 1]"] * (preset == "crowd")
+    rival = "tbma" if preset == "no-csi" else "analog"
+    methods = [] if preset == "gaussian" else ["--methods", f"[learned, veccomp, {rival}]"]
+    prior = ["--task.prior=[8, 4, 2, 1]"] * (preset in ("crowd", "no-csi"))
     status, printed, _ = command("compare", preset, "--out", tmp_path, *small, *prior, *methods)
     found, page = results(tmp_path), (tmp_path / "report.html").read_text()
     assert status == 0 and found["finding"] in printed and "the learned design" in found["finding"]
     assert all(set(row) >= ROW_KEYS for row in found["rows"])
     faded = found["experiment"]["channel"]["fading"] is not None
-    assert {row["decoder"] for row in found["rows"] if row["method"] == "analog"} == {
+    assert {row["decoder"] for row in found["rows"] if row["method"] == rival} == {
         "own",
         "trained" if faded else "optimal",
     }
-    assert any(entry["method"] == "veccomp" for entry in found["skipped"]) != faded
+    assert any(entry["method"] == "veccomp" for entry in found["skipped"]) == (preset == "no-csi" or not faded)
     assert page.count("data:image/png") >= 3 and (tmp_path / "figures/errors.pdf").read_bytes().startswith(b"%PDF")
     assert all(lc.Codebook.load(tmp_path / row["method"]).used_power <= 1 + 1e-6 for row in found["rows"])
     assert [str(w.message) for w in recwarn if not issubclass(w.category, DeprecationWarning | ResourceWarning)] == []

@@ -61,6 +61,9 @@ def cases(brief):
         "inverted": analog(one, faded(csi="transmitter"), twice),
         "unknown": fit(lc.Task("max", 3, 3, active=(1, 3), also="count"), faded(lc.Cauchy, csi="none"), lc.Link(3)),
         "curved": fit(one, faded(csi="full"), lc.Link(power="peak", precoder="learned")),
+        "spatial": fit(
+            one, faded(errors={"dropout": 0.2, "dropout_known": True}), channels=[{"fading": {"rician_db": 3}}]
+        ),
         "released": (lc.Codebook.load("max-mimo"), faded(rx_antennas=32)),
     }
     return {name: simulated(*design) for name, design in designs.items()}

@@ -213,7 +213,7 @@ def test_a_codebooks_system_scores_as_the_codebook_does_on_the_same_draws(channe
     book = lc.analog(TASK, channel)
     system = nn.System.of(book, channel.at(30))  # it is scored on the comparison's channel
     row, stored = lc.compare([system, book], channel, QUICK).rows
-    assert (row["method"], row["note"], row["channel_uses"]) == ("own", None, stored["channel_uses"])
+    assert (row["method"], row["note"], row["channel_uses"]) == ("own", stored["note"], stored["channel_uses"])
     assert row["nmse_db"] == pytest.approx(stored["nmse_db"], abs=1e-3) and row.get("papr_db") == stored.get("papr_db")
     assert row["energy"] == pytest.approx(stored["energy"], rel=0.03)
     assert system.training and system.propagation.channel.point == 30
@@ -229,7 +229,7 @@ def test_a_row_states_the_power_that_was_sent_and_the_report_is_written(tmp_path
     result.save(tmp_path)
     assert lc.Comparison.load(tmp_path).finding == result.finding
     blind = Gaussian(10, fading=Fading(rx_antennas=1))
-    assert lc.compare([own(regularised)], blind, QUICK).rows[0]["note"] == "csi: transmitter"
+    assert lc.compare([own(regularised)], blind, QUICK).rows[0]["note"].startswith("csi: transmitter; ")
 
 
 def test_a_system_is_stored_as_a_state_dict_and_is_not_exported(tmp_path):

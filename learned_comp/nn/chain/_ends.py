@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from learned_comp._base import InputError
 from learned_comp.channels import Setup, Sounding
+from learned_comp.nn._combiner import Combiner
 from learned_comp.nn._demapper import Demapper
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn.chain._front_end import FrontEnd
@@ -69,9 +70,11 @@ class Listener(End):
         super().__init__()
         self.stage = FrontEnd(setup)
 
-    def features(self, antennas: Tensor, at_receiver: Any, mapper: Mapper, rounds: Any, point: float | None) -> Tensor:
+    def features(
+        self, antennas: Tensor, at_receiver: Any, mapper: Mapper, combiner: Combiner, point: float | None
+    ) -> Tensor:
         sounding = Sounding() if self.stage.setup.channel.fading is None else mapper.sounding()
-        return self.stage(antennas, at_receiver, sounding, mapper.alphabet, rounds, point)
+        return self.stage(antennas, at_receiver, sounding, mapper.alphabet, combiner, point)
 
 
 class TableReceiver(Listener):
@@ -83,10 +86,12 @@ class TableReceiver(Listener):
 
     def forward(self, antennas: Tensor, at_receiver: Any = None, point: float | None = None) -> Tensor:
         demapper = self.demapper
-        return demapper(self.features(antennas, at_receiver, demapper.mapper, demapper.combiner(), point), point)
+        return demapper(self.features(antennas, at_receiver, demapper.mapper, demapper.combiner, point), point)
 
     def check(self) -> None:
-        if (given := self.stage.setup.layout.width) != self.demapper.features:
+        if (
+            given := self.stage.setup.layout.with_spatial(self.demapper.combiner.spatial).width
+        ) != self.demapper.features:
             read = (
                 f"the demapper reads {self.demapper.features} features, but this propagation's front end gives {given}"
             )

@@ -8,6 +8,7 @@ from torch import Tensor
 from learned_comp._base import Array, first_tensor
 from learned_comp.channels import Channel, GainCurve, Scene, Setup
 from learned_comp.codebook import Codebook
+from learned_comp.nn._combiner import Combiner
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._tables import FixedTable, Table
 from learned_comp.nn.chain._curve import FixedCurve
@@ -29,13 +30,13 @@ class FixedMapper(Mapper):
 
 
 class FeatureReceiver(Listener):
-    def __init__(self, mapper: Mapper, rounds: Array | None, setup: Setup) -> None:
+    def __init__(self, mapper: Mapper, combiner: Combiner, setup: Setup) -> None:
         super().__init__(setup)
         self.mapper = mapper
-        self.rounds = rounds
+        self.combiner = combiner
 
     def forward(self, antennas: Tensor, at_receiver: Any, point: float | None = None) -> Tensor:
-        return self.features(antennas, at_receiver, self.mapper, self.rounds, point)
+        return self.features(antennas, at_receiver, self.mapper, self.combiner, point)
 
 
 def propagation_for(codebook: Codebook, channel: Channel, held_back: bool = True) -> Propagation:
@@ -48,8 +49,8 @@ def propagation_for(codebook: Codebook, channel: Channel, held_back: bool = True
 def fixed_system(codebook: Codebook, propagation: Propagation, mapper: Mapper | None = None) -> System:
     """From level indices to the features [N, F] behind the codebook's own combiner."""
     mapper, setup = mapper or FixedMapper(codebook, propagation.channel), propagation.setup
-    ends = TableTransmitter(mapper, setup), FeatureReceiver(mapper, codebook.receiver.reweighting, setup)
-    system = System(codebook.task, ends[0], propagation, ends[1])
+    receiver = FeatureReceiver(mapper, Combiner(codebook.receiver.reweighting, codebook.receiver.spatial), setup)
+    system = System(codebook.task, TableTransmitter(mapper, setup), propagation, receiver)
     return system.to(propagation.anchor.dtype).train(propagation.training)
 
 

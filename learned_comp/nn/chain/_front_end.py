@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from learned_comp._base import Array, InputError, simulating
+from learned_comp._base import InputError, simulating
 from learned_comp.channels import Additive, Alphabet, Reception, Sounding, combining, separating_noise
+from learned_comp.nn._combiner import Combiner
 from learned_comp.nn.chain._on_links import RadioStage
 
 
@@ -21,16 +22,15 @@ class FrontEnd(RadioStage):
         at_receiver: Any,
         sounding: Sounding,
         alphabet: Callable[[], Alphabet],
-        rounds: Tensor | Array | None,
+        combiner: Combiner,
         point: float | None,
     ) -> Tensor:
         """
         Args:
             alphabet: Gives what the receiver knows of the symbols.
-            rounds: Of a robust combiner. Without them the antennas are combined linearly.
             point: The operating point, if it is not the channel's own.
         """
-        setup, layout = self.setup, self.setup.layout
+        setup, layout = self.setup, self.setup.layout.with_spatial(combiner.spatial)
         known, count = at_receiver if layout.counted else (at_receiver, None)
         with simulating(antennas.device):
             if setup.channel.fading is None:
@@ -41,7 +41,7 @@ class FrontEnd(RadioStage):
                 if known is None and mode.informs_receiver:
                     raise InputError(f"under csi: {mode.name} the receiver needs the scene's at_receiver")
                 channel = mode.channel_of(known, setup.beams(sounding, antennas), level, arrivals)
-                rounds = None if rounds is None else torch.as_tensor(rounds).to(antennas.real)
+                rounds = None if (rounds := combiner()) is None else rounds.to(antennas.real)
                 moments = partial(_moments, alphabet, antennas)
                 reception = Reception(layout, rounds, arrivals, moments, partial(self._equalise, point))
                 features = mode.features(torch, antennas / level, channel, reception)

@@ -57,7 +57,7 @@ class CovarianceHead(Head):
         if self.span is None or point is None:
             logits = logits_at(self.array.point)
         else:
-            anchors, step = np.linspace(*self.span, ANCHORS, retstep=True)
+            anchors, step = np.linspace(self.span[0], self.span[1], ANCHORS, retstep=True)
             nearness = (1 - (point.clamp(*self.span) - float(anchor)).abs() / float(step) for anchor in anchors)
             logits = sum(logits_at(float(anchor)) * near.relu() for anchor, near in zip(anchors, nearness, strict=True))
         energies, logged = heard @ self._filters(tables[0].detach(), outer.detach()), 3 * len(self.chosen)

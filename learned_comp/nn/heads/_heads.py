@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from learned_comp.channels import Medium
 
 PRODUCT_DB = 25.0  # up to this SNR, Gaussian likelihoods as one matrix product are exact enough in single precision
+FIRST_DEPENDENCE = 2.0  # each lag counts to both sides
 SPEED = 5.0  # a head's few scalars must move further than a network's weights in the same number of steps
 
 
@@ -98,15 +99,15 @@ class AggregateHead(Head):
     """The Rayleigh likelihood of the combined sum and of the energy left after combining, which also tells of f."""
 
     def __init__(self, states: States, layout: Layout, stream: int, combiner: AntennaArray) -> None:
-        super().__init__(states, layout, stream, 6)
+        super().__init__(states, layout, stream, 6 + layout.spatial)
         self.combiner = combiner
-        self.size = 6 * layout.uses
+        self.size = 6 * layout.uses + layout.spatial
         self.offsets = nn.Parameter(torch.zeros(len(states), layout.uses, 3))
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> tuple[Any, Any]:
         layout, known = self.layout, self.combiner
         nodes, uses, table = layout.nodes, layout.uses, tables[self.stream]
-        sharpness, trust, noise, spoilt, stretch, others = self.factors()
+        sharpness, trust, noise, spoilt, stretch, others, *dependence = self.factors()
         points = self.induced(table).unflatten(1, (uses, 2))
         energy = self.induced(table.unflatten(2, (uses, 2)).square().sum(-1))
         scatter = (energy - points.square().sum(-1) / nodes).clamp_min(0) * (0.3 * self.offsets[..., 2]).exp()
@@ -131,6 +132,10 @@ class AggregateHead(Head):
                 (gain + 1e-3).log(),
                 (residual / nodes + 1e-3).log(),
             ]
+        if layout.spatial:  # antennas that are alike count as fewer
+            likeness, prior = x[:, layout.columns(layout.streams, uses, 1)], self.log_weights + self.bias
+            logits = (logits - prior) / (1 + likeness * (FIRST_DEPENDENCE * dependence[0])) + prior
+            view.append((likeness + 0.02).log())
         return logits, join(view)
 
 
