@@ -10,6 +10,7 @@ ORDER = (
     "speed",
     "growth",
     "presets",
+    "access",
     "building",
     "objectives",
     "criterion",

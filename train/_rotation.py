@@ -2,9 +2,13 @@
 
 from typing import Any
 
-from learned_comp._base import InputError, first_tensor
+import numpy as np
+
+from learned_comp._base import Array, InputError, first_tensor
 from learned_comp.channels import Channel
 from learned_comp.nn import Propagation, System
+
+DEPTHS_DB = 10, 30  # so that no channel counts more than three times as much as another
 
 
 class Rotation:
@@ -15,6 +19,7 @@ class Rotation:
             raise InputError("train.channels replaces the propagation in turn, so it cannot train through your own")
         self.system = system
         self.further = further
+        self.weights = [1.0] * len(self)  # of the channels' log risks
         self._others: dict[int, System] = {}
 
     def __len__(self) -> int:
@@ -31,6 +36,11 @@ class Rotation:
             self._others[number] = self.system.with_propagation(propagation)
         self._others[number].propagation.to(first_tensor(own)).train(own.training)
         return self._others[number]
+
+    def weigh(self, risks: Array) -> None:
+        """A compromise costs the most dB where the error is lowest. So a channel counts by its depth below 0 dB."""
+        depths = np.clip(-10 * np.log10(np.nan_to_num(risks, nan=1.0) + 1e-15), *DEPTHS_DB)
+        self.weights = (depths / depths.mean()).tolist()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_others": {}}

@@ -105,6 +105,7 @@ class Run:
         self.done = other.done
         self.initialised = other.initialised
         self.recipe = other.recipe
+        self.systems.weights = other.systems.weights
         self.initialiser.restore(other.initialiser.state())
         self.best.history = other.best.history
 
@@ -120,6 +121,8 @@ class Run:
                 structured.start(mapper.stream_tables().detach())
             if not self.initialiser.finished:
                 return
+        if len(self.systems) > 1 and self.declared.parts.loss is None:
+            self.systems.weigh(self._risks().mean(1))
         if structured is not None:
             self.best.validate(0)  # the head alone may be better than its regression
         if demapper is not None and not isinstance(demapper.decoder, StoredDecoder):
@@ -159,14 +162,12 @@ class Run:
         if parts.loss is not None:
             size = abs(self.best.risk) if math.isfinite(self.best.risk) else 1.0
         scale: Any = max(size, LEAST_SCALE)
-        if (
-            self.experiment.train.range is not None or len(self.systems) > 1
-        ):  # each counts alike, however small its risk
+        if self.experiment.train.range is not None or len(self.systems) > 1:  # the step is then on its log
             scale = risk.detach().abs() + SHARED_SCALE * size + 1e-9
         term = self.loss.penalty(self.system.mapper, self.initialiser.price)
         if isinstance(term, Tensor) and parts.loss is None and math.isfinite(self.best.term):
             term = term.clamp_min(self.best.term)  # a state that gives up error for a wider margin would not be kept
-        total = risk + scale * term
+        total = self.systems.weights[self.done % len(self.systems)] * risk + scale * term
         return total / scale if parts.optimizer is None else total
 
     def validate(self) -> None:
@@ -214,6 +215,7 @@ class Run:
             "initialised": self.initialised,
             "best": {"risk": self.best.risk, "term": self.best.term, "weights": weights},
             "history": self.best.history,
+            "channel_weights": self.systems.weights,
             "initialiser": self.initialiser.state(),
             "precision": "double" if first_tensor(self.system).dtype == torch.float64 else "single",
             "laws": [law_state(law) for law in self.laws],
@@ -224,6 +226,7 @@ class Run:
         self.done = state["done"]
         self.initialised = state["initialised"]
         self.best.history = state["history"]
+        self.systems.weights = state.get("channel_weights", self.systems.weights)
         self.best.risk = state["best"]["risk"]
         self.best.weights = {full_name(name): value for name, value in state["best"]["weights"].items()}
         self.best.term = state["best"].get("term", math.inf)
@@ -273,22 +276,26 @@ class Run:
         return [Codebook(task, symbols, "encoder", intensity=mapper.intensity)]
 
     def _measure(self) -> float:
-        """Over several channels or operating points it is the geometric mean, or the plain mean of a user's loss."""
+        """Over several channels or operating points it is a geometric mean, or the plain mean of a user's loss."""
         if isinstance(self.declared.parts.loss, Absent):
             return math.inf
+        try:
+            risks, weights = self._risks(), np.array(self.systems.weights)[:, None]
+            return float(risks.mean() if self.declared.parts.loss else np.exp((weights * np.log(risks + 1e-15)).mean()))
+        except InputError:
+            if not self.done:
+                raise
+            return math.inf  # weights so large that the decoder overflows
+
+    def _risks(self) -> Array:
+        """The validation risks [channels, operating points]."""
         if not self._validations:
             judged = self.experiment.task if self.laws[1] is None else with_law(self.declared.task, *self.laws[1])
             own = None if self.declared.parts.loss is None else self._own_loss
             experiment = replace(self.experiment, task=judged)
             self._validations = [Validation(experiment, own) for _ in range(len(self.systems))]
-        try:
-            with np.errstate(all="ignore"):
-                risks = [risk for turn, each in enumerate(self._validations) for risk in each(self.systems[turn])]
-            return float(np.mean(risks) if self.declared.parts.loss else np.exp(np.log(np.add(risks, 1e-15)).mean()))
-        except InputError:
-            if not self.done:
-                raise
-            return math.inf  # weights so large that the decoder overflows
+        with np.errstate(all="ignore"):
+            return np.array([each(self.systems[turn]) for turn, each in enumerate(self._validations)])
 
     @torch.no_grad()
     def _term(self) -> float:
