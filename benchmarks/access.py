@@ -4,7 +4,6 @@ Designs without CSI, with learned precoders, for changing crowds and for several
 rival has its best decoder. The presets' times are of the whole command, with the machine to itself.
 """
 
-import os
 import sys
 import tempfile
 from pathlib import Path
@@ -23,7 +22,7 @@ MANY = MEAN | {"task.nodes": 16, "link.uses": 4}
 CASES = {  # the preset, its other keys, and the methods
     "No CSI, max of 32, 2 uses": ("no-csi", {}, ["learned", *BLIND]),
     "The same, 4 uses": ("no-csi", {"link.uses": 4}, ["learned", *BLIND]),
-    "The same, 8 uses": ("no-csi", {"link.uses": 8}, ["learned", *BLIND]),
+    "The same, 8 uses": ("no-csi", {"link.uses": 8}, ["learned", "noncoherent"]),
     "No CSI, max of 10 to 30, 16 antennas, 2 uses": ("no-csi", CHANGING, ["learned", *BLIND]),
     "Own link, sum of 8": ("own-link", {}, ["learned", *PRECODED]),
     "Own link, max of 8": ("own-link", {"task.function": "max"}, ["learned", *PRECODED]),
@@ -31,6 +30,7 @@ CASES = {  # the preset, its other keys, and the methods
     "Own link, mean of 8, losses of 0 to 20 dB, 25 dB": ("own-link", LOSSES, ["learned", *PRECODED]),
     "Pilots, mean of 4, 8 antennas": ("mimo", MEAN, ["learned", "separate"]),
     "Pilots, mean of 16, 8 antennas, 4 uses": ("mimo", MANY, ["separate"]),
+    "`cdl` at 5 dB": ("cdl", {"channel.snr_db": 5, "evaluation.samples": 50_000}, ["learned", "separate"]),
 }
 LINKS = {"Rayleigh": {}, "CDL-C": {"kind": "ofdm", "model": "cdl-c"}, "Correlation 0.9": {"rx_correlation": 0.9}}
 
@@ -39,7 +39,7 @@ def compared(name: str) -> list[str]:
     from learned_comp import Experiment, run
 
     preset, keys, methods = CASES[name]
-    keys = keys | {"methods": methods, "evaluation.points": [], "evaluation.samples": SAMPLES}
+    keys = {"methods": methods, "evaluation.points": [], "evaluation.samples": SAMPLES} | keys
     rows = sorted(run(Experiment.load(preset, keys)).rows, key=lambda row: -row["nmse_db"])
     best = {row["method"]: harness.cell(row) for row in rows}
     learned = best.pop("learned", "–")
@@ -62,16 +62,17 @@ def job(case: str | list[str]) -> dict[str, Any]:
 def timed(preset: str) -> list[Any]:
     with tempfile.TemporaryDirectory() as folder:
         run = harness.watched([sys.executable, "-c", COMMAND, "compare", preset, "--out", "out"], Path(folder))
+    print(preset, f"{run.seconds:.0f} s", run.output, file=sys.stderr, flush=True)
     return [f"`compare {preset}`", f"{run.seconds:.0f}", run.peak_gb]
 
 
 if __name__ == "__main__":
+    times = [timed(preset) for preset in PRESETS]
     mixes = [*([name] for name in LINKS), list(LINKS)]
     rows = [found["row"] for found in harness.each(job, [(case,) for case in (*mixes, *CASES)])]
-    os.environ.pop("OMP_NUM_THREADS", None)  # which `each` has set
     harness.record(
         harness.table(["Case", "Learned (dB)", "Others (dB)"], rows[len(mixes) :]),
         "The maximum of four nodes with eight levels, on 32 antennas with `csi: aggregate`:",
         harness.table(["Trained on", *(f"{name} (dB)" for name in LINKS)], rows[: len(mixes)]),
-        harness.table(["Command", "Seconds", "GB"], [timed(preset) for preset in PRESETS]),
+        harness.table(["Command", "Seconds", "GB"], times),
     )
