@@ -73,9 +73,9 @@ class Demapper(nn.Module):
         self.span = span
         self.seed = seed
         stored = decoder.receiver if isinstance(decoder, Codebook) else None
-        if spatial and decoder is not None:
-            raise InputError("spatial is for the product's decoder; leave it out beside another")
         layout = layout_of(channel, mapper.task, mapper.uses).with_spatial(stored.spatial if stored else spatial)
+        if spatial and (decoder is not None or not layout.spatial):
+            raise InputError("spatial is for the product's decoder under csi: aggregate or pilots; leave it out")
         self.features = layout.width
         self.combiner = Combiner(
             first_rounds(channel, layout) if stored is None else stored.reweighting, layout.spatial

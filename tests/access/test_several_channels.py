@@ -109,3 +109,10 @@ def test_a_learned_precoder_is_for_one_law_of_links():
     channels = [faded(csi="full"), faded(csi="full", rician_db=3)]
     with pytest.raises(lc.InputError, match="one law of links"):
         lc.fit(TASK, channels, Link(precoder="learned"))
+
+
+def test_only_the_summed_front_end_can_measure_how_alike_the_antennas_are():
+    plain, spatial = (lc.nn.Demapper(lc.nn.Mapper(TASK, faded()), faded(), spatial=on) for on in (False, True))
+    assert spatial.features == plain.features + 1
+    with pytest.raises(lc.InputError, match="under csi: aggregate or pilots"):
+        lc.nn.Demapper(lc.nn.Mapper(TASK, faded(csi="none")), faded(csi="none"), spatial=True)
