@@ -97,7 +97,7 @@ def _tuned(problem: Problem, known: AntennaArray, by_level: bool, repeats: bool)
     uses, ranks = problem.link.uses, np.argsort(np.argsort(problem.task.levels)) / (len(problem.task.levels) - 1)
     risk = MeanRisk([EnergyRisk(each, uses, known, True, problem.seed) for each in problem.results])
     tuner = Tuner(problem, risk, anchored=True)
-    options: list[tuple[float, Callable[[Tensor], Tensor], Array, Array]] = []
+    options: list[tuple[float, partial[Tensor], Array, Array]] = []
     # Equal energies, ones that grow towards either end, and ones that grow with the distance from the middle.
     starts = [*(slope * (ranks - 0.5) for slope in SLOPES), np.log(np.abs(ranks - 0.5) + 0.02) / 2]
     for groups in _assignments(problem, by_level):

@@ -125,7 +125,7 @@ def test_what_cannot_serve_it_says_so():
         "needs all its nodes": lambda: lc.compare([fixed], Gaussian(), task=task),
         "whole numbers from 0": lambda: fixed.encode([[0, -1, 1]]),
         "nn.System.of": lambda: lc.nn.OverTheAir(task, Gaussian()),
-        "SumCode carries one sum": lambda: lc.SumCode(task, 100, 200),
+        "SumCode carries one sum": lambda: lc.SumCode(task, 100, 2),
         "aggregate needs": lambda: lc.aggregate([torch.ones(2)] * 3, lc.analog(task), Gaussian()),
         "margin is for one function": lambda: lc.fit(CROWD, Gaussian(), train=lc.Training(objective="margin")),
     }.items():
