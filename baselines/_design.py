@@ -24,7 +24,16 @@ from learned_comp.channels import (
     received_sum,
 )
 from learned_comp.codebook import Codebook, Traced, join, receiver_for, trace, with_radio
-from learned_comp.problem import Link, Stream, Task, at_full_power, is_shared, with_neutral_level, with_silence
+from learned_comp.problem import (
+    Link,
+    Stream,
+    Task,
+    at_full_power,
+    is_shared,
+    relative_loss,
+    with_neutral_level,
+    with_silence,
+)
 
 TRIAL_SYMBOLS = 2**22  # held at once
 
@@ -126,9 +135,7 @@ class Problem:
 
     def loss(self, decided: Array) -> float:
         """Of decisions [N, results] on the trial inputs. Each result counts as much as the first."""
-        columns = zip(self.results, self.truth.T, decided.T, strict=True)
-        losses = [each.cost(true, each.scored(true, own)).mean() / each.constant_loss for each, true, own in columns]
-        return float(np.mean(losses)) * self.results[0].constant_loss
+        return relative_loss(self.results, self.truth, decided) * self.results[0].constant_loss
 
     def average(self, y: Traced, uses: int) -> Traced:
         """The mean over repeated uses, in the symbols' units."""

@@ -15,7 +15,17 @@ from learned_comp.baselines.parts import _lattice
 from learned_comp.channels import Channel, for_separating
 from learned_comp.codebook import Codebook, Traced, join, nearest, take
 from learned_comp.nn import fixed_system, propagation_for, through
-from learned_comp.problem import SILENT, Link, Stream, Task, all_inputs, draw_inputs, tabulable, with_silence
+from learned_comp.problem import (
+    SILENT,
+    Link,
+    Stream,
+    Task,
+    all_inputs,
+    draw_inputs,
+    relative_loss,
+    tabulable,
+    with_silence,
+)
 
 CENTRES = (0.0, 0.0), (0.2, 0.0), (0.5, 0.0), (0.5, 0.29)  # of a hexagonal packing: on a point, an edge or a hole
 GRIDS = "hexagonal", "qam", "pam"
@@ -80,8 +90,7 @@ def _simulated(codebook: Codebook, channel: Channel, seed: int) -> float:
         inputs = draw_inputs(task, size, generator(seed, "schedule inputs", number))
         features = through(system, inputs, propagation.realise(size, derive_seed(seed, "schedule channel", number)))
         decided = codebook.decoder(codebook.decoder.adapt(features, propagation.setup.layout))
-        columns = zip(task.results, task.evaluate(inputs).reshape(size, -1).T, decided.T, strict=True)
-        losses += [each.cost(true, each.scored(true, own)).mean() / each.constant_loss for each, true, own in columns]
+        losses.append(relative_loss(task.results, task.evaluate(inputs).reshape(size, -1), decided))
     return float(np.mean(losses))
 
 

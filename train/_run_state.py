@@ -27,7 +27,7 @@ from learned_comp._base import (
 from learned_comp.codebook import Codebook
 from learned_comp.experiment import Experiment, channels_of, row_width
 from learned_comp.nn import StoredDecoder, StructuredDecoder, System, channel_with, full_name, stored_name
-from learned_comp.problem import with_law
+from learned_comp.problem import relative_loss, with_law
 from learned_comp.search import ROUNDS
 from learned_comp.train._assembly import link_of
 from learned_comp.train._best import Best
@@ -37,7 +37,7 @@ from learned_comp.train._objective import Loss
 from learned_comp.train._recipe import Recipe
 from learned_comp.train._rotation import Rotation
 from learned_comp.train._unbiased import made_unbiased
-from learned_comp.train._validation import Validation, at_point, relative_loss
+from learned_comp.train._validation import Validation, at_point
 from learned_comp.train.storage._stored import Absent, fixed_state, law_state
 
 LINK_SETS = 64  # batches of fading that training draws from
@@ -139,7 +139,7 @@ class Run:
         true = task.evaluate(indices.cpu().numpy()).reshape(len(indices), -1)
         if self.declared.parts.loss is not None:
             return self.loss.of_user(decided.squeeze(1), decided.new_tensor(true).squeeze(1))
-        return decided.new_tensor(relative_loss(task, true, decided.cpu().double().numpy()))
+        return decided.new_tensor(relative_loss(task.results, true, decided.cpu().double().numpy()))
 
     def risk(self, indices: Tensor, *purpose: object) -> Tensor:
         """The training loss of a batch [N, L, K]. The channel's draw and any dropout follow from `purpose` alone."""

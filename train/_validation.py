@@ -11,7 +11,7 @@ from learned_comp.codebook import Codebook
 from learned_comp.evaluation import exact_own
 from learned_comp.experiment import Experiment
 from learned_comp.nn import System, rehearsing, through
-from learned_comp.problem import Task, draw_inputs
+from learned_comp.problem import draw_inputs, relative_loss
 from learned_comp.risk import exact_moments
 
 SAMPLES = 2**14
@@ -59,7 +59,7 @@ class Validation:
         with torch_seed(derive_seed(self.experiment.seed, "validation parts"), device):
             each = [through(system, inputs, at_point(scene, point)) for inputs, scene in self._batches[device]]
         decided = np.concatenate(each)
-        return relative_loss(task, true, decided) if self.loss is None else self.loss(decided, true)
+        return relative_loss(task.results, true, decided) if self.loss is None else self.loss(decided, true)
 
     def _draw(self, system: System) -> Iterator[tuple[Array, Scene]]:
         task, seed, propagation = self.experiment.task, self.experiment.seed, system.propagation
@@ -78,10 +78,3 @@ def at_point(scene: Scene, point: float | None) -> Scene:
     if not isinstance(scene, DrawnScene):
         raise InputError("train.range moves the operating point, which a propagation of your own does not have")
     return scene.at(point)
-
-
-def relative_loss(task: Task, true: Array, decided: Array) -> float:
-    """The mean task loss of decisions [N, results], over that of the best constant guess."""
-    streams = zip(task.results, true.T, decided.T, strict=True)
-    losses = [each.cost(f, each.scored(f, made)).mean() / each.constant_loss for each, f, made in streams]
-    return float(np.mean(losses))

@@ -16,7 +16,7 @@ from learned_comp.codebook._contents import Contents, Receiver
 from learned_comp.codebook._decision_table import DecisionTable, tabulate
 from learned_comp.codebook._decoder import Decoder
 from learned_comp.codebook._front_end import StoredFrontEnd, active_counts, front_end_for
-from learned_comp.problem import SILENT, cells_of, node_power, with_silence
+from learned_comp.problem import cells_of, node_power, with_silence
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,7 +65,7 @@ class Codebook(Contents):
         tail = (task.outputs, task.nodes)[task.outputs == 1 :]
         if indices.shape[-len(tail) :] != tail:
             raise InputError(f"expected level indices whose shape ends in {tail}, got {indices.shape}")
-        lowest, highest = SILENT if task.active else 0, len(task.levels) - 1
+        lowest, highest = task.streams[0].lowest_index, len(task.levels) - 1
         if indices.dtype.kind not in "iu" or (indices.size and not lowest <= indices.min() <= indices.max() <= highest):
             raise InputError(f"level indices are whole numbers from {lowest} to {highest}; quantise() gives them")
         streams = np.arange(task.outputs)[:, None] if task.outputs > 1 else 0

@@ -113,7 +113,7 @@ class StoredFrontEnd:
             return combining.lmmse(xp, centred, links, n0.clip(combining.LEAST_N0, 1e30)[..., None, None])
 
         arrivals = None if radio.gains is None else np.sqrt(radio.gains)
-        chances = contents.task.prior * contents.task.streams[0].presence
+        chances = contents.task.streams[0].chances
         moments = partial(combining.symbol_moments, np, contents.tables, chances, layout.nodes)
         found = self.mode.features(xp, y, known, Reception(layout, radio.reweighting, arrivals, moments, equalise))
         if layout.counted:

@@ -11,7 +11,7 @@ from learned_comp.export._common import Files, check_single_precision, identifie
 from learned_comp.export._fixed_point import fixed_decoder, fraction_bits
 from learned_comp.export._front_end import PREFIX, channel_size, held_front_end, listed
 from learned_comp.export._precoder import PRECODER, held_precoder
-from learned_comp.problem import SILENT, cells_of
+from learned_comp.problem import cells_of
 
 
 def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
@@ -62,7 +62,7 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     sizes = dict(zip(("outputs", "tables", "levels", "uses"), codebook.tables.shape, strict=True))
     parts = {"arrays": "\n".join(tables), "constants": constants, "statements": statements, "extras": "".join(extras)}
     sizes |= {"nodes": task.nodes, "width": codebook.decoder.program.width, "stack": stack, "bits": bits}
-    sizes |= {"results": len(task.results), "first": SILENT if task.active else 0}
+    sizes |= {"results": len(task.results), "first": task.streams[0].lowest_index}
     return {f"{stem}.h": template("codebook.h.txt", point=c.real(codebook.decoder.point), **sizes, **parts, **names)}
 
 

@@ -28,7 +28,7 @@ from learned_comp.nn._eager import eager
 from learned_comp.nn._own_table import OwnTable
 from learned_comp.nn._tables import Beamformers, LearnedTable, StoredTable, Table
 from learned_comp.nn.chain._curve import FixedCurve, LearnedCurve
-from learned_comp.problem import SILENT, Link, Task
+from learned_comp.problem import Link, Task
 
 
 class Mapper(nn.Module):
@@ -114,7 +114,7 @@ class Mapper(nn.Module):
     def alphabet(self) -> Alphabet:
         """Internal: what a receiver knows of the symbols beforehand."""
         task, tables = self.task, as_complex(self.stream_tables().detach(), self.intensity)
-        chances = tables.real.new_tensor(task.prior * task.streams[0].presence)
+        chances = tables.real.new_tensor(task.streams[0].chances)
         moments = combining.symbol_moments(torch, tables, chances, task.nodes)
         return Alphabet(*moments, self.table.scheduled(task.nodes), self._gain_curve())
 
@@ -185,7 +185,7 @@ def checked_indices(task: Task, indices: Tensor) -> Tensor:
     rows = batch_of(task, indices)[1].detach()
     whole = rows.long()
     lowest, highest = whole.aminmax() if len(whole) else (0, 0)
-    first, last = SILENT if task.active else 0, len(task.levels) - 1
+    first, last = task.streams[0].lowest_index, len(task.levels) - 1
     if lowest < first or highest > last or (rows.is_floating_point() and (whole != rows).any()):
         raise InputError(f"level indices are whole numbers from {first} to {last}; nn.Quantiser gives them")
     return whole.reshape(-1, task.outputs, task.nodes)

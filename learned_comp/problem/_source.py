@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from learned_comp._base import Array, InputError
-from learned_comp.problem._crowd import Crowd
+from learned_comp.problem._crowd import SILENT, Crowd
 from learned_comp.problem._functions import Function
 
 UNSEEN = 0.02  # with rows: the share of training inputs drawn from the priors, so that unseen rows decode
@@ -24,6 +24,15 @@ class Source:
     def presence(self) -> float:
         """The chance that a node takes part."""
         return 1.0 if self.crowd is None else sum(self.crowd) / 2 / self.nodes
+
+    @property
+    def chances(self) -> Array:
+        """That a node sends each level, [1 or K, q]. What they lack to 1 is the chance of silence."""
+        return self.prior * self.presence
+
+    @property
+    def lowest_index(self) -> int:
+        return 0 if self.crowd is None else SILENT
 
     @property
     def identical(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -134,6 +135,12 @@ class Stream(Source):
             f"{name} of {self.nodes} nodes is constant to rounding: under this prior, any value but "
             f"{self.statistics.mean:g} is too unlikely to count; take fewer nodes, or a task.prior that lets it vary"
         )
+
+
+def relative_loss(results: Sequence[Stream], true: Array, decided: Array) -> float:
+    """The mean task loss of decisions [N, results], each over that of its best constant guess."""
+    columns = zip(results, true.T, decided.T, strict=True)
+    return float(np.mean([each.cost(f, each.scored(f, made)).mean() / each.constant_loss for each, f, made in columns]))
 
 
 def some_states(task: Stream, shared: bool, limit: int, rng: np.random.Generator) -> States:

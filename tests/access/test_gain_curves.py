@@ -125,3 +125,14 @@ def test_a_curve_needs_known_links_and_one_stream():
         lc.nn.Mapper(lc.power_control(SUM, own_link(), PEAK), own_link())
     with pytest.warns(UserWarning, match="threshold has no effect on a learned precoder"):
         lc.fit(SUM, own_link(threshold=0.1), learned, lc.Training(effort=0, steps=0))
+
+
+def test_a_curve_follows_a_file_of_links_that_is_written_anew(tmp_path):
+    def gains(h, name):
+        np.save(tmp_path / name, h)
+        return lc.power_control(SUM, own_link(kind="file", file=str(tmp_path / name))).receiver.curve.gains
+
+    scattered = np.random.default_rng(0).normal(size=(200, 4, 1, 1, 2, 2)) @ [1, 1j]
+    first, second = gains(scattered, "h.npy"), gains(scattered + 3, "h.npy")
+    assert not np.array_equal(first, second)
+    assert np.array_equal(second, gains(scattered + 3, "other.npy"))
