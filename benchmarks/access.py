@@ -22,7 +22,8 @@ MANY = MEAN | {"task.nodes": 16, "link.uses": 4}
 CASES = {  # the preset, its other keys, and the methods
     "No CSI, max of 32, 2 uses": ("no-csi", {}, ["learned", *BLIND]),
     "The same, 4 uses": ("no-csi", {"link.uses": 4}, ["learned", *BLIND]),
-    "The same, 8 uses": ("no-csi", {"link.uses": 8}, ["learned", "noncoherent"]),
+    # At 10 dB neither design errs in any draw.
+    "The same, 8 uses, 0 dB": ("no-csi", {"link.uses": 8, "channel.snr_db": 0}, ["learned", "noncoherent"]),
     "No CSI, max of 10 to 30, 16 antennas, 2 uses": ("no-csi", CHANGING, ["learned", *BLIND]),
     "Own link, sum of 8": ("own-link", {}, ["learned", *PRECODED]),
     "Own link, max of 8": ("own-link", {"task.function": "max"}, ["learned", *PRECODED]),
