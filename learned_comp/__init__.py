@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from learned_comp.codebook import Codebook, DecisionTable, read_codebook
     from learned_comp.coding import SumCode, adapt_link
     from learned_comp.experiment import Evaluation, Experiment, Training
-    from learned_comp.federated import aggregate
+    from learned_comp.federated import Aggregator, aggregate
     from learned_comp.problem import Link, Task, read_readings
     from learned_comp.report import Comparison
     from learned_comp.studies import compare, run
@@ -41,9 +41,9 @@ else:
     __getattr__ = offered(__name__, __file__)
 
 __all__ = [
-    "Autoencoder", "Cauchy", "Channel", "Codebook", "Comparison", "DecisionTable", "Diverged", "Evaluation",
-    "Experiment", "Fading", "Gaussian", "Impairments", "InputData", "InputError", "Laplace", "Link", "Noise",
-    "Poisson", "StudentT", "SumCode", "Task", "Training", "adapt_link", "aggregate", "analog", "bit_slicing",
+    "Aggregator", "Autoencoder", "Cauchy", "Channel", "Codebook", "Comparison", "DecisionTable", "Diverged",
+    "Evaluation", "Experiment", "Fading", "Gaussian", "Impairments", "InputData", "InputError", "Laplace", "Link",
+    "Noise", "Poisson", "StudentT", "SumCode", "Task", "Training", "adapt_link", "aggregate", "analog", "bit_slicing",
     "channelcomp", "compare", "fit", "nn", "noncoherent", "orthogonal", "power_control", "read_codebook",
     "read_readings", "run", "separate", "spiral", "sumcomp", "sumcomp_tuned", "tbma", "veccomp",
 ]  # fmt: skip

@@ -10,10 +10,10 @@ if TYPE_CHECKING:
     from learned_comp.codebook._contents import Receiver, receiver_for, with_radio
     from learned_comp.codebook._decision_table import DecisionTable, cell_centres, extent, obstacle
     from learned_comp.codebook._fitting import channel_for, check_same_problem, fitted_to, for_task
-    from learned_comp.codebook._front_end import StoredFrontEnd
+    from learned_comp.codebook._front_end import RadioFrontEnd, StoredFrontEnd
     from learned_comp.codebook._lowering import Lowering
     from learned_comp.codebook._program import UNARY, Program
-    from learned_comp.codebook._radio import scheduled_in
+    from learned_comp.codebook._radio import radio_for, scheduled_in
     from learned_comp.codebook._table_decoder import best_decisions, merge, same_point
     from learned_comp.codebook._tracing import Traced, join, nearest, take, trace
     from learned_comp.codebook._user_tables import read_codebook

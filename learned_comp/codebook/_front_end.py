@@ -4,6 +4,7 @@ N results, U uses, R receive antennas, K nodes, A antennas at a node, L streams.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -35,18 +36,17 @@ from learned_comp.codebook._tracing import Traced, trace
 MAX_PRODUCTS = 2**17  # uses x (antennas + columns) x columns², the size of a program that solves for the columns
 
 
-class StoredFrontEnd:
-    def __init__(self, decoder: Decoder, radio: Radio) -> None:
-        task = decoder.contents.task
-        self.decoder = decoder
-        self.contents = decoder.contents
+class RadioFrontEnd:
+    """`moments` gives the mean and the deviation [U, K L] of the nodes' symbols."""
+
+    def __init__(self, radio: Radio, layout: Layout, moments: Callable[[], tuple[Array, Array]]) -> None:
         self.radio = radio
+        self.layout = layout
+        self.moments = moments
         self.mode = radio.mode
-        self.uses = decoder.layout.uses
-        layout = Layout(self.mode.front_end, task.outputs, task.nodes, self.uses, counted=decoder.reads_count)
-        self.layout = layout.with_spatial(decoder.layout.spatial)
+        self.uses = layout.uses
         self.antennas_shape = self.uses, radio.antennas
-        self.channel_shape = self.mode.channel_shape(self.layout)  # for one result; None if it needs no channel
+        self.channel_shape = self.mode.channel_shape(layout)  # for one result; None if it needs no channel
         self.channel_meaning = self.mode.channel_meaning
 
     @property
@@ -54,19 +54,6 @@ class StoredFrontEnd:
         columns = math.prod((self.channel_shape or ())[2:])
         uses = self.uses if self.layout.has_sum else self.uses**2
         return uses * (self.radio.antennas + columns) * columns**2 <= MAX_PRODUCTS
-
-    def __call__(self, antennas: Any, channel: Any, active: Any, point: float | None) -> Array:
-        """The features [N, width], from a user's arrays."""
-        y = _complex("antennas", antennas, self.antennas_shape)
-        if channel is None and self.contents.receiver.reads_energies:  # any channel gives those
-            channel = np.ones((*y.shape, self.layout.streams))
-        if (channel is None) != (self.channel_shape is None):
-            raise InputError(f"under csi: {self.radio.csi}, the channel is {self.channel_meaning}")
-        known = None if self.channel_shape is None else _complex("channel", channel, self.channel_shape)
-        if known is not None and len(known) != len(y):
-            raise InputError(f"there are {len(y)} results in antennas, but {len(known)} in channel")
-        count = active_counts(active, len(y), self.layout.nodes)
-        return self._features(np, y, known, count, np.full((1, 1), self.radio.snr_db if point is None else point))
 
     @cached_property
     def program(self) -> Program:
@@ -82,6 +69,43 @@ class StoredFrontEnd:
             return self._features(_traced_arrays, y, known, row[:, -1:], TracedArray.read(point, 1)).write()
 
         return trace(features, width)
+
+    def _features(self, xp: Any, y: Any, known: Any, active: Any, point: Any) -> Any:
+        radio, layout = self.radio, self.layout
+
+        def equalise(centred: Any, links: Any) -> tuple[Any, Any]:
+            n0 = xp.exp((radio.snr_db - point) * (math.log(10) / 10)) * radio.noise
+            return combining.lmmse(xp, centred, links, n0.clip(combining.LEAST_N0, 1e30)[..., None, None])
+
+        arrivals = None if radio.gains is None else np.sqrt(radio.gains)
+        reception = Reception(layout, radio.reweighting, arrivals, self.moments, equalise)
+        found = self.mode.features(xp, y, known, reception)
+        return combining.with_count(xp, found, layout, active / layout.nodes) if layout.counted else found
+
+
+class StoredFrontEnd(RadioFrontEnd):
+    """A codebook's. It ends in the features that its decoder was made for."""
+
+    def __init__(self, decoder: Decoder, radio: Radio) -> None:
+        contents, task, read = decoder.contents, decoder.contents.task, decoder.layout
+        layout = Layout(radio.mode.front_end, task.outputs, task.nodes, read.uses, counted=decoder.reads_count)
+        moments = partial(combining.symbol_moments, np, contents.tables, task.streams[0].chances, task.nodes)
+        super().__init__(radio, layout.with_spatial(read.spatial), moments)
+        self.decoder = decoder
+        self.contents = contents
+
+    def __call__(self, antennas: Any, channel: Any, active: Any, point: float | None) -> Array:
+        """The features [N, width], from a user's arrays."""
+        y = _complex("antennas", antennas, self.antennas_shape)
+        if channel is None and self.contents.receiver.reads_energies:  # any channel gives those
+            channel = np.ones((*y.shape, self.layout.streams))
+        if (channel is None) != (self.channel_shape is None):
+            raise InputError(f"under csi: {self.radio.csi}, the channel is {self.channel_meaning}")
+        known = None if self.channel_shape is None else _complex("channel", channel, self.channel_shape)
+        if known is not None and len(known) != len(y):
+            raise InputError(f"there are {len(y)} results in antennas, but {len(known)} in channel")
+        count = active_counts(active, len(y), self.layout.nodes)
+        return self._features(np, y, known, count, np.full((1, 1), self.radio.snr_db if point is None else point))
 
     def precode(self, links: Any) -> tuple[Array, Array]:
         """As `Codebook.precode`."""
@@ -106,19 +130,7 @@ class StoredFrontEnd:
         return precoders, combiner
 
     def _features(self, xp: Any, y: Any, known: Any, active: Any, point: Any) -> Any:
-        radio, layout, contents = self.radio, self.layout, self.contents
-
-        def equalise(centred: Any, links: Any) -> tuple[Any, Any]:
-            n0 = xp.exp((radio.snr_db - point) * (math.log(10) / 10)) * radio.noise
-            return combining.lmmse(xp, centred, links, n0.clip(combining.LEAST_N0, 1e30)[..., None, None])
-
-        arrivals = None if radio.gains is None else np.sqrt(radio.gains)
-        chances = contents.task.streams[0].chances
-        moments = partial(combining.symbol_moments, np, contents.tables, chances, layout.nodes)
-        found = self.mode.features(xp, y, known, Reception(layout, radio.reweighting, arrivals, moments, equalise))
-        if layout.counted:
-            found = combining.with_count(xp, found, layout, active / layout.nodes)
-        return self.decoder.adapt(found, layout, xp)
+        return self.decoder.adapt(super()._features(xp, y, known, active, point), self.layout, xp)
 
 
 def front_end_for(decoder: Decoder) -> StoredFrontEnd | None:

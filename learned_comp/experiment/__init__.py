@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from learned_comp.experiment import _schema as schema
     from learned_comp.experiment import _yaml as yaml_text
     from learned_comp.experiment._experiment import (
+        COMPRESSED,
         FOR_FURTHER_RUNS,
         Experiment,
         alone,

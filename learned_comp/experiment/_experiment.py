@@ -35,6 +35,7 @@ from learned_comp.problem import Link, Task, read_readings, table_count
 
 PRESETS = Path(__file__).parent / "presets"
 MAX_BYTES = MAX_SYMBOLS = 2**20
+COMPRESSED = ("random", "low_rank", "vq")  # further methods of `federate`
 METHODS = ("learned", *BASELINES)
 FOR_FURTHER_RUNS = ("accelerator", "enable_progress_bar", "max_steps", "max_epochs", "max_time")  # of `trainer`
 
@@ -71,9 +72,9 @@ class Experiment:
             self.channel.at(point)
         if self.train.unbiased and not self.task.streams[0].squared:
             raise InputError("train.unbiased is for estimates under task.loss: squared; decisions have no mean to keep")
-        for name in methods_of(self):
-            check_choice("method", name, METHODS)
-        if not methods_of(self) and not self.keys.get("codebooks"):
+        for name in _chosen_methods(self):
+            check_choice("method", name, (*METHODS, *COMPRESSED))
+        if not _chosen_methods(self) and not self.keys.get("codebooks"):
             raise InputError("methods is empty, so there is nothing to compare")
         self._warn_of_idle_sections()
 
@@ -94,14 +95,14 @@ class Experiment:
                 ("distance", "criterion_weight", "slack_db"), "on several results, which have no margin"
             )
             warn_idle("train", self.train, idle)
-        if "learned" in (methods := methods_of(self)):
+        if "learned" in (methods := _chosen_methods(self)):
             return
         reason = "without learned among the methods"
         warn_idle("link", self.link, {"precoder": reason})
         warn_idle("evaluation", self.evaluation, {"retrain": reason})
         warn_idle("train", self.train, dict.fromkeys(("objective", "criterion_weight", "start", "slack_db"), reason))
         for name in ("channelcomp", "sumcomp"):
-            if not any(BASELINES[method].options == name for method in methods):
+            if not any(BASELINES[method].options == name for method in methods if method in BASELINES):
                 options = section(self.keys, name)
                 warn_idle(name, options, dict.fromkeys(dataclasses.asdict(options), "on any of the methods"))
 
@@ -130,6 +131,14 @@ class Experiment:
 
 
 def methods_of(experiment: Experiment) -> tuple[str, ...]:
+    """Those of a comparison."""
+    methods = _chosen_methods(experiment)
+    for name in (name for name in methods if name in COMPRESSED):
+        raise InputError(f"the method {name} compresses updates, so it is for the command federate")
+    return methods
+
+
+def _chosen_methods(experiment: Experiment) -> tuple[str, ...]:
     chosen = experiment.keys.get("methods")
     return METHODS if chosen is None else tuple(dict.fromkeys(chosen))
 
@@ -181,6 +190,14 @@ def read_keys(source: PathLike) -> dict[str, Any]:
         found = isinstance(value, str) and len(value) < 250 and "." in value and (path.parent / value).is_file()
         return str(path.parent / value) if found else value
 
+    data = keys.get("federate.data")
+    if (
+        isinstance(data, str)
+        and len(data) < 250
+        and data not in ("", "digits", "mnist")
+        and (path.parent / data).is_dir()
+    ):
+        keys["federate.data"] = str((path.parent / data).resolve())
     return {key: beside(value) if key in _schema.PATHS else value for key, value in keys.items()}
 
 

@@ -137,8 +137,10 @@ class Federation:
     """Federated training for `federate`. `task.nodes` is the number of devices.
 
     Args:
-        data: "digits", or an NPZ with features `x` and labels `y`, as class numbers or one-hot.
-        model: "module:callable" from (features, classes) to a torch module. By default softmax regression.
+        data: "digits", "mnist", a folder of IDX files, or an NPZ with features `x` and labels `y`, or as Keras has it.
+        model: "cnn", or "module:callable" from (features, classes) to a torch module. By default softmax regression.
+        selected: So many devices are drawn for each round. By default all take part.
+        share: The methods "random", "low_rank" and "vq" spend at most this share of paired analog's channel uses.
         split: "even" or "dirichlet".
         concentration: Of the Dirichlet split; lower is more uneven.
         rounds: Aggregations.
@@ -161,6 +163,8 @@ class Federation:
 
     data: str = "digits"
     model: str | None = None
+    selected: int | None = None
+    share: float = 0.1
     split: str = "even"
     concentration: float = 0.5
     rounds: int = 25
@@ -192,6 +196,8 @@ class Federation:
         for epsilon in self.epsilons:
             check_number("federate.epsilons", epsilon, 1e-3, 1e6)
         check_number("federate.delta", self.delta, 1e-100, 0.5)
+        check_count("federate.selected", 1 if self.selected is None else self.selected, 1, 10**4)
+        check_number("federate.share", self.share, 1e-9, 1)
         check_count("federate.attackers", self.attackers, 0, 10**4)
         check_count("federate.groups", 1 if self.groups is None else self.groups, 1, 10**4)
         for name in self.attacks:

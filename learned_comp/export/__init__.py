@@ -4,9 +4,13 @@ import re
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING, cast
 
-from learned_comp._base import InputError, PathLike, check_choice, checked, write_atomic
+from learned_comp._base import InputError, PathLike, brief, check_choice, checked, write_atomic
 from learned_comp.codebook import Codebook
+
+if TYPE_CHECKING:
+    from learned_comp.nn import VectorOverTheAir
 
 __all__ = ["FORMATS", "Exported", "export"]
 
@@ -30,24 +34,41 @@ class Exported:
     notes: list[str]  # what the format cannot hold, and what rounding costs
 
 
-def export(codebook: Codebook, format: str, out: PathLike, overwrite: bool = False) -> Exported:
-    """Write a codebook in one of `FORMATS`.
+def export(codebook: "Codebook | VectorOverTheAir", format: str, out: PathLike, overwrite: bool = False) -> Exported:
+    """Write a codebook in one of `FORMATS`, or in its place the two ends of a `nn.VectorOverTheAir` as "onnx".
 
     `out` is the main file if it ends in the format's suffix, and its companions are named after it. Otherwise it is
     a folder, and the files are named after "codebook".
     """
+    if _is_vector_layer(codebook):
+        if not isinstance(format, str) or format.lower() != "onnx":
+            raise InputError(f"a VectorOverTheAir exports as onnx alone, got {brief(format)}")
+        return _written(codebook, ("_vectors", "write", ".onnx"), out, overwrite)
     system = getattr(codebook, "system", codebook)  # as the modules that train one hold it
     if callable(explain := getattr(system, "why_no_codebook", None)):
         if (reason := explain()) is None:
             raise InputError("export takes a codebook; pass this module's codebook()")
         raise InputError(f"this system cannot be exported: {reason}. Store it with torch.save(system.state_dict(), …)")
-    return _export(codebook, format, out, overwrite)
+    return _export(cast(Codebook, codebook), format, out, overwrite)
 
 
 @checked
 def _export(codebook: Codebook, format: str, out: PathLike, overwrite: bool) -> Exported:
     check_choice("format", format.lower(), FORMATS)
-    module, function, suffix = _WRITERS[format.lower()]
+    return _written(codebook, _WRITERS[format.lower()], out, overwrite)
+
+
+def _is_vector_layer(design: object) -> bool:
+    if isinstance(design, Codebook):  # which is exported without loading torch
+        return False
+    from learned_comp.nn import VectorOverTheAir
+
+    return isinstance(design, VectorOverTheAir)
+
+
+@checked
+def _written(design: object, writer: tuple[str, str, str | None], out: PathLike, overwrite: bool) -> Exported:
+    module, function, suffix = writer
     path = Path(out)
     folder, stem = (path.parent, path.stem) if path.suffix == suffix else (path, "codebook")
     if folder.is_file():
@@ -55,7 +76,7 @@ def _export(codebook: Codebook, format: str, out: PathLike, overwrite: bool) -> 
     if not re.fullmatch(r"\w[\w .+-]*", stem):
         raise InputError(f"the name {stem!r} goes into generated code; use letters, digits, spaces and . _ + -")
     notes: list[str] = []
-    contents = getattr(import_module(f"{__name__}.{module}"), function)(codebook, stem, notes)
+    contents = getattr(import_module(f"{__name__}.{module}"), function)(design, stem, notes)
     files = {folder / name: content for name, content in contents.items()}
     if not overwrite and (taken := [file for file in files if file.exists()]):
         raise InputError(f"{taken[0]} exists; choose another name, or ask to overwrite it (--overwrite)")

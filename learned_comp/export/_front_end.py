@@ -2,7 +2,7 @@
 
 from learned_comp._base import Array
 from learned_comp.channels import Front
-from learned_comp.codebook import Codebook, StoredFrontEnd
+from learned_comp.codebook import Codebook, Program, RadioFrontEnd, StoredFrontEnd
 from learned_comp.export import _source
 from learned_comp.export._common import template
 
@@ -18,8 +18,7 @@ def held_front_end(codebook: Codebook, entry: str, notes: list[str]) -> StoredFr
     elif codebook.beamformers is not None and not precoded:
         notes.append("The encoder gives each stream's symbols; multiply them by the node's beamformers.")
     if front is not None and front.fits_a_program:
-        notes.append(f"{entry} goes from antenna samples [{listed(front.antennas_shape)}] to the result.")
-        notes[-1] += f" Its channel is {front.channel_meaning}: {channel_size(front)}."
+        notes.append(receiver_note(front, entry))
         return front
     if front is not None:
         notes.append("Not held: the front end, which is too large as a program. Codebook.receive runs it.")
@@ -28,11 +27,16 @@ def held_front_end(codebook: Codebook, entry: str, notes: list[str]) -> StoredFr
     return None
 
 
+def receiver_note(front: RadioFrontEnd, entry: str) -> str:
+    reads = f"{entry} goes from antenna samples [{listed(front.antennas_shape)}] to the result."
+    return f"{reads} Its channel is {front.channel_meaning}: {channel_size(front)}."
+
+
 def listed(shape: tuple[int, ...] | None) -> str:
     return ", ".join(map(str, shape or ()))
 
 
-def channel_size(front: StoredFrontEnd) -> str:
+def channel_size(front: RadioFrontEnd) -> str:
     return "none" if front.channel_shape is None else f"complex [{listed(front.channel_shape)}] for each result"
 
 
@@ -49,13 +53,13 @@ def python_receiver(front: StoredFrontEnd | None, name: str, language: str) -> s
     return template(name, meaning=front.channel_meaning, piece=_source.piece(front.program), body=body, **shapes)
 
 
-def model_inputs(front: StoredFrontEnd) -> dict[str, list[int]]:
+def model_inputs(front: RadioFrontEnd, decoder: Program) -> dict[str, list[int]]:
     """The real inputs of a receiver's model and their shapes for one result, in the program's order."""
     shapes = {"antennas": [*front.antennas_shape, 2]}
     if front.channel_shape is not None:
         shapes["channel"] = [*front.channel_shape, 2]
     if front.layout.counted:
         shapes["active"] = [1]
-    if front.program.reads_point or front.decoder.program.reads_point:
+    if front.program.reads_point or decoder.reads_point:
         shapes["point"] = [1]
     return shapes

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from learned_comp._base import Array, require
-from learned_comp.codebook import Codebook, Program, StoredFrontEnd
+from learned_comp.codebook import Codebook, Program, RadioFrontEnd
 from learned_comp.export import _source
 from learned_comp.export._common import Files, about, check_single_precision, encoder_table
 from learned_comp.export._front_end import held_front_end, model_inputs
@@ -56,9 +56,9 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     front = held_front_end(codebook, f"{stem}_receiver.onnx", notes)
     precoder = held_precoder(codebook, f"{stem}_precoder.onnx", notes)
     return {
-        f"{stem}.onnx": _decoder(codebook.decoder.program),
+        f"{stem}.onnx": model_of(codebook.decoder.program),
         f"{stem}_encoder.onnx": _encoder(codebook),
-        **({} if front is None else {f"{stem}_receiver.onnx": _receiver(front)}),
+        **({} if front is None else {f"{stem}_receiver.onnx": receiver_model(front, codebook.decoder.program)}),
         **({} if precoder is None else {f"{stem}_precoder.onnx": _precoder(precoder)}),
         **about(codebook, stem, notes),
     }
@@ -77,15 +77,15 @@ def _precoder(program: Program) -> bytes:
     return graph.model({"link": (_FLOAT, shape), "node": (_FLOAT, [1])}, "weights", shape)
 
 
-def _decoder(program: Program) -> bytes:
+def model_of(program: Program, source: str = "received", result: str = "decided") -> bytes:
     graph = _Graph()
-    _run(graph, program, "received")
-    given = {"received": (_FLOAT, [program.width])} | ({"point": (_FLOAT, [1])} if program.reads_point else {})
-    return graph.model(given, "decided", [program.widths[-1]])
+    _run(graph, program, source)
+    given = {source: (_FLOAT, [program.width])} | ({"point": (_FLOAT, [1])} if program.reads_point else {})
+    return graph.model(given, result, [program.widths[-1]])
 
 
-def _receiver(front: StoredFrontEnd) -> bytes:
-    graph, shapes, decoder = _Graph(), model_inputs(front), front.decoder.program
+def receiver_model(front: RadioFrontEnd, decoder: Program) -> bytes:
+    graph, shapes = _Graph(), model_inputs(front, decoder)
     row = graph.add("Concat", *(graph.add("Flatten", name) for name in shapes if name != "point"), axis=1)
     _run(graph, decoder, _run(graph, front.program, row))
     return graph.model({name: (_FLOAT, shape) for name, shape in shapes.items()}, "decided", [decoder.widths[-1]])

@@ -29,7 +29,7 @@ def _convert(codebook: Codebook, stem: str, notes: list[str], lite: bool) -> Fil
     shape = list(rows.shape)
     values = {"stem": stem, "lite": lite, "shape": shape, "width": program.width, "aware": program.reads_point}
     front = held_front_end(codebook, f"{stem}_receiver.tflite" if lite else "The signature receive", notes)
-    values["receiver"] = {} if front is None else model_inputs(front)
+    values["receiver"] = {} if front is None else model_inputs(front, front.decoder.program)
     values["front"] = "    decided = r0" if front is None else _source.body(front.program, "tensorflow", 4, PREFIX)
     precoder = held_precoder(codebook, f"{stem}_precoder.tflite" if lite else "The signature precode", notes)
     values["antennas"] = 0 if precoder is None else precoder.width // 2

@@ -1,7 +1,7 @@
 """A Flower strategy whose averaging goes over the air. It needs the extra `flower`."""
 
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from learned_comp._base import derive_seed, generator, require
 from learned_comp.channels import Channel
 from learned_comp.codebook import Codebook
 from learned_comp.federated import _replies
-from learned_comp.federated._aggregate import Aggregator
+from learned_comp.federated._aggregator import LARGEST_COMPRESSED, Aggregator
 from learned_comp.federated._replies import LOG, Client, Model
 
 require("flower", "flwr")
@@ -24,14 +24,17 @@ GLANCE = 16  # values by which arrays are sorted before they are compared in ful
 
 
 class OverTheAirFedAvg(FedAvg):
-    """Flower's `FedAvg`, with each client's change to the model sent through `aggregate`.
+    """Flower's `FedAvg`, with each client's change to the model sent through an `Aggregator`.
 
     The channel is simulated at the server, which sees every reply. A client that fails, sends what cannot be used or
     finds no node in the design is dropped and logged, and a round with too few clients is skipped. Each round's
     training metrics gain `resource-elements`, `side-information`, `power` and `overloaded`.
 
+    Its `aggregator` keeps the residuals and the account of privacy by Flower's node IDs, and has the `state_dict`.
+
     Args:
         clip, scale, groups, norm, noise: As for `aggregate`.
+        compress, share, fit_power: As for `Aggregator`.
         seed: Each round derives its own from this. By default they are random. The privacy noise always is, so that a
             restart cannot repeat it.
         options: The arguments of `FedAvg`.
@@ -48,10 +51,18 @@ class OverTheAirFedAvg(FedAvg):
         norm: float | None = None,
         noise: float = 0.0,
         seed: int | None = None,
+        compress: str | None = None,
+        share: float = 1.0,
+        fit_power: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        self._aggregator = Aggregator(codebook, channel, clip, scale, groups, norm, noise)
+        defence: dict[str, Any] = {"groups": groups, "norm": norm, "noise": noise}
+        own_seed = None if seed is None else derive_seed(seed, "aggregator")
+        self.aggregator = Aggregator(
+            codebook, channel, compress, share, clip=clip, scale=scale, seed=own_seed, fit_power=fit_power, **defence
+        )
+        self._twins: dict[str, str] | None = None  # tied arrays, each with the first of its values
         self._seed = seed
         self._sent: Model = {}
         self._settled = False  # whether a round has shown which arrays the clients answer with
@@ -69,12 +80,15 @@ class OverTheAirFedAvg(FedAvg):
         seed = secrets.randbits(63) if self._seed is None else derive_seed(self._seed, "round", server_round)
         answered, _ = self._check_and_log_replies(list(replies), is_train=True, validate=False)
         clients = _replies.with_one_model(_replies.sound(answered, self._trained), self._sent, self._settled)
-        clients, needed = self._seated(clients, seed), self._aggregator.groups
+        clients, needed = self._seated(clients, seed), self.aggregator.rules.groups
         if len(clients) < needed:
             LOG.warning("Skipped round %s: %s usable replies, but it needs %s", server_round, len(clients), needed)
             return None, None
         models, weights = [client.model for client in clients], [client.weight for client in clients]
-        received = self._aggregator(map(self._change, models), weights, seed, secret=secrets.randbits(63))
+        if not self.aggregator.compresses:
+            self.aggregator.take_any_form()
+        nodes = [client.reply.metadata.src_node_id for client in clients]
+        received = self.aggregator(self._changes(models), weights, seed, devices=nodes)
         arrays = {name: Array(self._applied(name, change, models)) for name, change in received.value.items()}
         self._settled = True
         self.resource_elements += received.resource_elements
@@ -91,30 +105,52 @@ class OverTheAirFedAvg(FedAvg):
         return self.evaluate_metrics_aggr_fn(contents, self.weighted_by_key) if contents else None
 
     def _trained(self, reply: Message) -> Client:
-        return Client(reply, _replies.weight_of(reply, self.weighted_by_key), _replies.model_of(reply, self._sent))
+        largest = LARGEST_COMPRESSED / 2 if self.aggregator.compresses else _replies.LARGEST
+        weight = _replies.weight_of(reply, self.weighted_by_key)
+        return Client(reply, weight, _replies.model_of(reply, self._sent, largest))
 
     def _evaluated(self, reply: Message) -> Client:
         return Client(reply, _replies.weight_of(reply, self.weighted_by_key))
 
     def _seated(self, clients: list[Client], seed: int) -> list[Client]:
         """As many as the design holds. They are drawn anew in each round, so that none is always left out."""
-        seats = self._aggregator.codebook.task.nodes * self._aggregator.groups
+        seats = self.aggregator.rules.codebook.task.nodes * self.aggregator.rules.groups
         drawn = generator(seed, "seats").permutation(len(clients))
         for place in drawn[seats:]:
             _replies.drop(clients[place].reply, f"the design and its groups hold only {seats} clients")
         return [clients[place] for place in sorted(drawn[:seats])]
 
-    def _change(self, model: Model) -> Model:
+    def _changes(self, models: list[Model]) -> Iterator[Model]:
+        """Residuals need the same entries in every round, so under compression the first round's ties stay."""
+        if self.aggregator.compresses and self._twins is None:
+            each = [self._twins_in(model) for model in models]
+            self._twins = {name: twin for name, twin in each[0].items() if all(own.get(name) == twin for own in each)}
+        for model in models:
+            yield self._change(model, self._twins_in(model) if self._twins is None else self._twins)
+
+    def _change(self, model: Model, twins: dict[str, str]) -> Model:
         """Integers are no weights, and go as they are."""
         change = dict(model)
-        alike: dict[bytes, list[str]] = {}  # names by the first bytes of what was sent
-        for name in (name for name in self._sent if name in model and model[name].dtype.kind == "f"):
-            earlier = alike.setdefault(self._sent[name].flat[:GLANCE].tobytes(), [])
-            twin = next((other for other in earlier if self._tied(name, other, model)), None)
-            precision = np.result_type(model[name], self._sent[name], np.float32)  # halves would overflow
-            change[name] = change[twin] if twin else _within(model[name].astype(float) - self._sent[name], precision)
-            earlier.append(name)
+        for name in self._weights_in(model):
+            if name in twins:
+                change[name] = change[twins[name]]
+            else:
+                precision = np.result_type(model[name], self._sent[name], np.float32)  # halves would overflow
+                change[name] = _within(model[name].astype(float) - self._sent[name], precision)
         return change
+
+    def _weights_in(self, model: Model) -> list[str]:
+        return [name for name in self._sent if name in model and model[name].dtype.kind == "f"]
+
+    def _twins_in(self, model: Model) -> dict[str, str]:
+        twins = {}
+        alike: dict[bytes, list[str]] = {}  # names by the first bytes of what was sent
+        for name in self._weights_in(model):
+            earlier = alike.setdefault(self._sent[name].flat[:GLANCE].tobytes(), [])
+            if (twin := next((other for other in earlier if self._tied(name, other, model)), None)) is not None:
+                twins[name] = twin
+            earlier.append(name)
+        return twins
 
     def _tied(self, name: str, other: str, model: Model) -> bool:
         """Messages hold copies, so a tie shows only in equal values. Constants, such as fresh biases, are no sign."""
@@ -127,9 +163,9 @@ class OverTheAirFedAvg(FedAvg):
             return change
         sent = self._sent[name]
         value, lowest = sent + change.astype(float), min(model[name].min() for model in models)
-        if self._aggregator.norm is not None:  # a clipped change ends between the model sent and the client's
+        if self.aggregator.rules.norm is not None:  # a clipped change ends between the model sent and the client's
             lowest = min(lowest, sent.min())
-        if lowest >= 0 and not self._aggregator.noise:  # such as a variance; with noise that fact would leak
+        if lowest >= 0 and not self.aggregator.rules.noise:  # such as a variance; with noise that fact would leak
             value = np.maximum(value, lowest)
         dtypes = {model[name].dtype for model in models}
         return _within(value, sent.dtype if sent.dtype in dtypes else np.result_type(*dtypes))

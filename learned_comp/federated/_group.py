@@ -35,14 +35,19 @@ class Group:
         self.norm = norm
         relative = weights / weights.max()  # their sum might overflow
         self.weights = relative / relative.mean()
-        self.side_information = 0
+        self._agreements = 0  # numbers exchanged to agree on ranges, or sent beside the channel
         self.error = 0.0  # under `norm`: the L2 distance of the results from the exact means
         self.kept = 1.0  # under `clip`: the least share of an entry's length that lay within its range
+        self.reach = math.inf  # of the last entry's range
+
+    @property
+    def side_information(self) -> int:
+        return self._agreements + self.link.side_information
 
     def mean(self, tensors: list[Tensor]) -> Tensor:
         """The weighted mean of one entry as it is received, or the vote."""
         if not (tensors[0].is_floating_point() and tensors[0].numel()):  # such as a batch norm's counter
-            self.side_information += len(tensors) * tensors[0].numel()
+            self._agreements += len(tensors) * tensors[0].numel()
             return torch.stack(self._weighted(tensors)).mean(0)
         if is_vote(self.link.codebook):
             return self.link.carry(tensors, -1.0, 1.0)
@@ -50,6 +55,7 @@ class Group:
         reach = self.scale or self._agreed([reported_scale(tensor, self.clip) for tensor in tensors])
         if not math.isfinite(reach):
             raise InputError("the updates overflow once they are weighted; scale them down, or set norm")
+        self.reach = reach
         lows = [float(tensor.min()) for tensor in tensors]
         if reach and self._keeps_sign(lows):
             mean = self._without_sign(sent, lows, reach)
@@ -58,12 +64,17 @@ class Group:
         self._measure(sent, mean, reach)
         return mean
 
+    def within_range(self, tensor: Tensor, place: int) -> Tensor:
+        """What the last entry's range left of the tensor of the device at that place."""
+        reach = min(self.reach / float(self.weights[place]), torch.finfo(tensor.dtype).max)
+        return tensor.clamp(-reach, reach)
+
     def _weighted(self, tensors: list[Tensor]) -> list[Tensor]:
         return [tensor.cpu().double() * weight for tensor, weight in zip(tensors, self.weights.tolist(), strict=True)]
 
     def _agreed(self, reports: list[float]) -> float:
         """The widest of the devices' reports once they are weighted. Each sends a number, and one comes back."""
-        self.side_information += len(reports) + 1
+        self._agreements += len(reports) + 1
         asked = np.array(reports) if self.norm is None else granted(np.array(reports), self._step)
         with np.errstate(over="ignore"):
             return float((asked * self.weights).max())
@@ -97,7 +108,7 @@ class Group:
             mean = self.link.carry(sent, -reach, reach)
         if min(lows) >= 0:
             return mean.where(mean > 0, lowest)
-        self.side_information += len(sent)
+        self._agreements += len(sent)
         return with_negative_part(mean, sum(length(tensor.clamp(max=0)) for tensor in sent) / len(sent))
 
     def _measure(self, sent: list[Tensor], mean: Tensor, reach: float) -> None:

@@ -13,7 +13,7 @@ FEW = 64  # coordinates, below which the power says little of the prior
 LEAST_KEPT = 0.5  # of an entry's length, after `clip`
 
 
-def notices(groups: list[Group], noise: float) -> Iterator[str]:
+def misfit_power(groups: list[Group]) -> Iterator[str]:
     spent = sum(group.link.energy for group in groups)
     planned = sum(group.link.planned_energy for group in groups)
     if groups[0].size >= FEW and spent * POWER_RATIO < planned:
@@ -26,6 +26,9 @@ def notices(groups: list[Group], noise: float) -> Iterator[str]:
             "the updates take over twice the design's power, as its prior does not fit them; "
             "give its task a prior like the levels that they take"
         )
+
+
+def notices(groups: list[Group], noise: float) -> Iterator[str]:
     if any(group.kept < LEAST_KEPT for group in groups):
         yield "clip cuts an entry to less than half its length, as a few values hold most of it; raise clip"
     if any(group.error > _promised(group, noise) for group in groups):

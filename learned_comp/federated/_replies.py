@@ -49,7 +49,7 @@ def weight_of(reply: Any, key: str) -> float:
     return float(weight)
 
 
-def model_of(reply: Any, sent: Model) -> Model:
+def model_of(reply: Any, sent: Model, largest: float) -> Model:
     record = _only(reply.content.array_records, "ArrayRecord")
     try:
         model = as_numpy(record)
@@ -64,7 +64,7 @@ def model_of(reply: Any, sent: Model) -> Model:
             continue
         if name in sent and array.shape != sent[name].shape:
             raise InputError(f"{name!r} has the shape {list(array.shape)}, but {list(sent[name].shape)} was sent")
-        if not math.fabs(np.abs(array).max(initial=0)) < LARGEST:
+        if not math.fabs(np.abs(array).max(initial=0)) < largest:
             raise InputError(f"{name!r} holds NaN, infinity or values near overflow")
     return model
 

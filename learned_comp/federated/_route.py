@@ -2,13 +2,13 @@
 
 import math
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from learned_comp._base import Array
 from learned_comp.channels import Channel, Noise, is_ideal
 from learned_comp.codebook import Codebook, DecisionTable, obstacle
 from learned_comp.federated import _overload
-from learned_comp.nn import FixedMapper, System, fixed_system, propagation_for
+from learned_comp.nn import FixedMapper, Propagation, Scene, System, fixed_system, propagation_for
 
 TABLE_CELLS = 640  # a neural decoder is sampled on a grid once there are more coordinates than cells
 WIDE = 300  # columns in all of a decoder's registers, above which that pays
@@ -36,6 +36,23 @@ class DeviceMapper(FixedMapper):
         return symbols if self.amplitudes is None else symbols * symbols.new_tensor(self.amplitudes)[:, None]
 
 
+class Boosted(nn.Module):
+    """The nodes send `gain` times as strongly as their design says, and the receiver divides by that."""
+
+    def __init__(self, propagation: Propagation) -> None:
+        super().__init__()
+        self.propagation = propagation
+        self.gain = 1.0
+
+    def draw(self, count: int) -> Scene:
+        return self.propagation.draw(count)
+
+    def forward(self, sent: Tensor, scene: Scene) -> Tensor:
+        if self.gain == 1:
+            return self.propagation(sent, scene)
+        return self.propagation(sent * self.gain, scene) / self.gain
+
+
 class Route:
     def __init__(self, codebook: Codebook, channel: Channel) -> None:
         self.codebook = codebook
@@ -54,7 +71,7 @@ class Route:
 
     def system(self, amplitudes: Array, paired: bool) -> System:
         mapper = DeviceMapper(self.codebook, self.channel, amplitudes, paired)
-        return fixed_system(self.codebook, self.propagation, mapper)
+        return fixed_system(self.codebook, self.propagation, mapper).with_propagation(Boosted(self.propagation))
 
     def energy_limits(self, filled: dict[int, int]) -> Array:
         key = tuple(filled.items())

@@ -53,7 +53,7 @@ def listed_updates(updates: Any) -> list[Any]:
     return list(updates)
 
 
-def unpack_all(updates: dict[int, Any]) -> Matched:
+def unpack_all(updates: dict[int, Any], untied: Callable[[Path], bool]) -> Matched:
     unpacked = {device: _Reader(device).unpack(update, ()) for device, update in updates.items()}
     first, (expected, pack) = next(iter(unpacked.items()))
     _check_match(unpacked)
@@ -62,6 +62,7 @@ def unpack_all(updates: dict[int, Any]) -> Matched:
     own_ties = [ties_of(each.entries, list(expected)) for each in unpacked.values()]
     listed = [set(own.items()) for own in own_ties]
     ties = {path: tie for path, tie in own_ties[0].items() if all((path, tie) in own for own in listed)}
+    ties = {path: tie for path, tie in ties.items() if not untied(path)}
     entries = {
         device: {path: _computable(each.entries[path]) for path in expected if path not in ties}
         for device, each in unpacked.items()

@@ -24,7 +24,20 @@ if TYPE_CHECKING:
     from learned_comp.nn.chain._propagation import Propagation
     from learned_comp.nn.chain._system import System, channel_with
     from learned_comp.nn.heads._grid_head import GridHead
+    from learned_comp.nn.vectors._layer import VectorOverTheAir
+    from learned_comp.nn.vectors._vector_ends import VectorReceiver, VectorTransmitter
 else:
     __getattr__ = offered(__name__, __file__)
 
-__all__ = ["Air", "Criterion", "Demapper", "Mapper", "OverTheAir", "Propagation", "Quantiser", "Scene", "System"]
+__all__ = [
+    "Air",
+    "Criterion",
+    "Demapper",
+    "Mapper",
+    "OverTheAir",
+    "Propagation",
+    "Quantiser",
+    "Scene",
+    "System",
+    "VectorOverTheAir",
+]

@@ -101,6 +101,23 @@ def tied_arrays_stay_equal():
     assert np.array_equal(arrays["in"].numpy(), arrays["out"].numpy()) and metrics["resource-elements"] == 30
 
 
+def compressed_rounds_keep_each_nodes_residual():
+    weights = np.random.default_rng(0).normal(size=(3, 20, 20)).astype(np.float32)
+    sent = {"in": weights[2], "out": weights[2]}
+    strategy, total = started(sent, compress="random", share=0.25, fit_power=True), 0
+    moved = [{name: array + change for name, array in sent.items()} for change in weights[:2]]
+    untied = sent | {"out": weights[0]}
+    rounds = [[reply(70, moved[0]), reply(2**63, moved[1])], *[[reply(2**63, sent), reply(70, untied)]] * 3]
+    for number, replies in enumerate(rounds):
+        arrays, metrics = strategy.aggregate_train(
+            number + 1, [*replies, reply(5, {"in": weights[0] * 1e30, "out": weights[0]})]
+        )
+        total = total + arrays["in"].numpy() - sent["in"]
+        assert metrics["resource-elements"] == 100 and "node 5" in logged()
+    assert np.abs(total - weights[:2].mean(0)).max() < 0.05
+    assert set(strategy.aggregator.state_dict()["residuals"]) == {70, 2**63}
+
+
 if __name__ == "__main__":
     failed_clients_weights_and_variances()
     a_bad_client_is_dropped_and_a_round_without_others_skipped()
@@ -109,3 +126,4 @@ if __name__ == "__main__":
     a_restart_draws_new_noise()
     the_floor_of_a_positive_array_does_not_undo_the_norm()
     tied_arrays_stay_equal()
+    compressed_rounds_keep_each_nodes_residual()

@@ -13,8 +13,8 @@ from scipy.stats import norm
 
 import learned_comp as lc
 from learned_comp import Gaussian, InputError, Task, aggregate
-from learned_comp.federated._aggregate import Aggregator
 from learned_comp.federated._privacy import epsilon_of, mu_of
+from learned_comp.federated._round import Tampering
 
 pytestmark = pytest.mark.filterwarnings("ignore::learned_comp._base._errors.Notice")  # tested in test_promises.py
 CLEAN = Gaussian(100)
@@ -178,11 +178,12 @@ def test_groups_and_a_norm_each_bound_what_one_device_can_do():
 @pytest.mark.parametrize(
     "channel", [Gaussian(0), lc.Cauchy(10), lc.Poisson(20), Gaussian(10, fading=lc.Fading(rx_antennas=8))]
 )
-def test_the_alarm_is_for_symbols_beyond_the_design_alone(channel):
-    aggregator = Aggregator(lc.analog(Task("mean", 4, 8), channel), channel, scale=1.0)
-    extremes, usual = np.ones((4, 5000)), np.random.default_rng(0).uniform(-1, 1, (4, 500))
+@pytest.mark.parametrize("fit_power", [False, True])
+def test_the_alarm_is_for_symbols_beyond_the_design_alone(channel, fit_power):
+    aggregator = lc.Aggregator(lc.analog(Task("mean", 4, 8), channel), channel, scale=1.0, fit_power=fit_power)
+    extremes, usual = np.ones((4, 5000)), np.random.default_rng(0).uniform(-1, 1, (4, 5000))
     assert not any(aggregator(updates, None, 0).overloaded for updates in (extremes, -extremes, usual))
-    loud = aggregator(usual, None, 0, {2: 10.0})
+    loud = aggregator.tampered(Tampering({2: 10.0}), usual, None, 0)
     assert loud.overloaded and loud.power > 2.5
 
 

@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learned_comp._base import InputError, NotApplicable, in_parallel, stage
+from learned_comp._base import InputError, NotApplicable, in_parallel, stage, warn_idle
 from learned_comp.channels import Cauchy, Channel, Fading, Gaussian
+from learned_comp.codebook import Codebook
 from learned_comp.evaluation import Row
-from learned_comp.experiment import Experiment, Federation, alone, analytic_design, section
-from learned_comp.federated._aggregate import Aggregator
+from learned_comp.experiment import COMPRESSED, Experiment, Federation, alone, analytic_design, section
+from learned_comp.federated._aggregator import Aggregator
 from learned_comp.federated._privacy import mu_of
 from learned_comp.federated.study._federated_report import Federated
 from learned_comp.federated.study._federated_training import Attack, FederatedTraining
-from learned_comp.problem import with_law
+from learned_comp.problem import Task, with_law
 from learned_comp.train import learn
 
 METHODS = ("orthogonal", "analog", "sumcomp", "learned")
@@ -47,39 +48,54 @@ def _channels(experiment: Experiment, settings: Federation) -> list[tuple[str, C
 
 def federate(experiment: Experiment, say: Callable[[str], None]) -> Federated:
     settings: Federation = section(experiment.keys, "federate")
-    channels, task = _channels(experiment, settings), experiment.task
-    if task.function not in ("sum", "mean") or task.weights is not None:
-        raise InputError(f"federate averages updates, so task.function must be mean or sum, got {task.function!r}")
-    if task.active or task.joint or experiment.train.channels or experiment.link.precoder != "inversion":
-        raise InputError("federate takes no task.active, task.also, train.channels or link.precoder; remove them")
-    if max(settings.attackers + 1, _groups(settings)) > task.nodes:
-        raise InputError(
-            f"task.nodes is {task.nodes}, too few for {settings.attackers} attackers and {_groups(settings)} groups; "
-            "lower federate.attackers or federate.groups"
-        )
-    training = FederatedTraining(settings, task.nodes, experiment.seed)
+    channels, methods = _channels(experiment, settings), list(dict.fromkeys(experiment.keys.get("methods") or METHODS))
+    _check(experiment, settings, methods)
+    training, task = FederatedTraining(settings, experiment.task.nodes, experiment.seed), experiment.task
+    if settings.selected:
+        task = Task(task.function, settings.selected, task.levels, task.prior, task.loss, task.outputs)
     if experiment.keys.get("task.prior") is None:
         task = with_law(task, *training.level_law(task.levels))
     experiment = replace(experiment, keys={"federate.data": settings.data} | experiment.keys)
-    result = Federated(experiment.describe(), [{"method": "ideal", **_where(), **training.row(None)}], [])
-    plain = replace(alone(experiment), task=task)
-    jobs: list[Callable[[], _Found]] = [
-        partial(_compared, training, replace(plain, channel=channel), name) for name, channel in channels
-    ]
+    result, plain = Federated(experiment.describe(), [], []), replace(alone(experiment), task=task)
+    jobs: list[Callable[[], _Found]] = [lambda: _Found([{"method": "ideal", **_where(), **training.row(None)}])]
+    for name, channel in channels:
+        jobs += [partial(_compared, training, replace(plain, channel=channel), name, method) for method in methods]
     first = replace(plain, channel=channels[0][1])
     jobs.append(lambda: _Found(privacy=_privacy(training, first)))
     jobs.append(lambda: _Found(poisoning=_poisoning(training, first)))
     with stage("federated training") as shown:
         # The last channels take longest, so they start first.
         for number, found in enumerate(in_parallel(lambda job: job(), jobs[::-1])):
-            result.rows[1:1] = found.rows
+            result.rows[:0] = found.rows
             result.skipped[:0] = found.skipped
             result.privacy += found.privacy
             result.poisoning += found.poisoning
             shown.reach((number + 1) / len(jobs))
-            if found.rows:
-                say(f"trained on {Federated.label(found.rows[0])}")
+            for row in (row for row in found.rows if row["channel"]):
+                say(f"trained {row['method']} on {Federated.label(row)}")
     return result
+
+
+def _check(experiment: Experiment, settings: Federation, methods: list[str]) -> None:
+    task, fading = experiment.task, experiment.channel.fading
+    if task.function not in ("sum", "mean") or task.weights is not None:
+        raise InputError(f"federate averages updates, so task.function must be mean or sum, got {task.function!r}")
+    if task.active or task.joint or experiment.train.channels or experiment.link.precoder != "inversion":
+        raise InputError("federate takes no task.active, task.also, train.channels or link.precoder; remove them")
+    if settings.selected and settings.selected > task.nodes:
+        raise InputError(f"federate.selected is {settings.selected}, but task.nodes has only {task.nodes} devices")
+    if settings.selected and (len(task.prior) > 1 or (fading and fading.path_loss_db)):
+        raise InputError(
+            "under federate.selected devices change places, so no prior or path_loss_db can be a node's own"
+        )
+    key, sending = ("federate.selected", settings.selected) if settings.selected else ("task.nodes", task.nodes)
+    if settings.attackers >= task.nodes or _groups(settings) > sending:
+        raise InputError(
+            f"{key} is {sending}, too few for {settings.attackers} attackers and {_groups(settings)} groups; "
+            "lower federate.attackers or federate.groups"
+        )
+    if not set(COMPRESSED) & set(methods):
+        warn_idle("federate", settings, {"share": f"without one of {', '.join(COMPRESSED)} among the methods"})
 
 
 def _where(name: str | None = None, channel: Channel | None = None) -> Row:
@@ -92,19 +108,32 @@ def _where(name: str | None = None, channel: Channel | None = None) -> Row:
     }
 
 
-def _compared(training: FederatedTraining, experiment: Experiment, name: str) -> _Found:
-    """Every method on one channel. Analog also gets a row with two coordinates a use."""
-    channel, where, rows, skipped = experiment.channel, _where(name, experiment.channel), [], []
-    for method in experiment.keys.get("methods") or METHODS:
-        try:
-            codebook = learn(experiment) if method == "learned" else analytic_design(experiment, method)
-        except NotApplicable as reason:
-            skipped.append({"method": method, "reason": f"{Federated.label(where)}: {reason}"})
-            continue
-        for paired in (False, True) if method == "analog" and not channel.intensity else (False,):
-            row = training.row(Aggregator(codebook, channel, training.settings.clip, paired=paired))
-            rows.append({"method": method + "_paired" * paired, **where, **row})
-    return _Found(rows, skipped)
+def _compared(training: FederatedTraining, experiment: Experiment, name: str, method: str) -> _Found:
+    """One method on one channel. Analog also gets a row with two coordinates a use, which the compressors build on."""
+    where, settings, can_pair = _where(name, experiment.channel), training.settings, not experiment.channel.intensity
+    try:
+        design = (
+            learn(experiment)
+            if method == "learned"
+            else analytic_design(experiment, "analog" if method in COMPRESSED else method)
+        )
+        whole = _aggregators(design, experiment.channel, settings)
+        makers = {method: whole}
+        if method in COMPRESSED:
+            clip = None if method == "vq" else settings.clip
+            makers[method] = partial(
+                whole, compress=method, share=settings.share, clip=clip, paired=can_pair, fit_power=True
+            )
+        elif method == "analog" and can_pair:
+            makers["analog_paired"] = partial(whole, paired=True)
+        return _Found([{"method": label, **where, **training.row(make)} for label, make in makers.items()])
+    except NotApplicable as reason:
+        return _Found(skipped=[{"method": method, "reason": f"{Federated.label(where)}: {reason}"}])
+
+
+def _aggregators(design: Codebook, channel: Channel, settings: Federation) -> Callable[..., Aggregator]:
+    """The design's prior is the law of the updates, so its power needs no fitting."""
+    return partial(Aggregator, design, channel, clip=settings.clip, fit_power=False)
 
 
 def _privacy(training: FederatedTraining, experiment: Experiment) -> list[Row]:
@@ -115,7 +144,7 @@ def _privacy(training: FederatedTraining, experiment: Experiment) -> list[Row]:
     for epsilon in sorted(set(settings.epsilons)):
         noise = 2 * settings.norm * math.sqrt(settings.rounds) / mu_of(epsilon, settings.delta)
         design = analytic_design(blind, "analog")
-        aggregator = Aggregator(design, experiment.channel, settings.clip, norm=settings.norm, noise=noise)
+        aggregator = partial(_aggregators(design, experiment.channel, settings), norm=settings.norm, noise=noise)
         rows.append({"epsilon": epsilon, "delta": settings.delta, "noise": noise, **training.row(aggregator)})
     return rows
 
@@ -133,8 +162,8 @@ def _poisoning(training: FederatedTraining, experiment: Experiment) -> list[Row]
         "power": Attack(settings.attackers, -1.0, settings.attack_gain),
     }
     for name in dict.fromkeys(("none", *settings.attacks)) if settings.attackers else ():
-        open_to_it = Aggregator(analytic_design(experiment, "analog"), experiment.channel, settings.clip)
-        for aggregator in (open_to_it, replace(open_to_it, groups=_groups(settings), norm=settings.norm)):
-            defence = {"defended": aggregator is not open_to_it, "groups": aggregator.groups}
-            rows.append({"attack": name, **defence, **training.row(aggregator, attacks[name])})
+        plain = _aggregators(analytic_design(experiment, "analog"), experiment.channel, settings)
+        for defended, groups, norm in (False, 1, None), (True, _groups(settings), settings.norm):
+            row = training.row(partial(plain, groups=groups, norm=norm), attacks[name])
+            rows.append({"attack": name, "defended": defended, "groups": groups, **row})
     return rows

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, NullFormatter
 
 from learned_comp._base import library_versions, write_atomic, write_json
 from learned_comp.evaluation import Row, point_text
+from learned_comp.experiment import COMPRESSED
+from learned_comp.federated.study._federated_data import CREDITS, packaged
 from learned_comp.report import VERSION, Page, Table, figure, look, rows_as_csv
 
 KIND = "federate"
@@ -50,7 +53,19 @@ class Federated:
                 f" Against the best baseline on the same resources it lies "
                 f"between {min(gaps):+.1f} and {max(gaps):+.1f} points."
             )
-        return text
+        return text + self._of_compression()
+
+    def _of_compression(self) -> str:
+        """The best compressor on the first channel that has one."""
+        for label, rows in self._groups().items():
+            if compressed := [row for row in rows if row["method"] in COMPRESSED]:
+                best = max(compressed, key=lambda row: row["accuracy"])
+                spent = f"in {best['resource_elements']:,} channel uses a round"
+                whole = [row for row in rows if row["method"] not in COMPRESSED]
+                for row in sorted(whole, key=lambda row: (row["resource_elements"], -row["accuracy"]))[:1]:
+                    spent += f", and {row['method']} {row['accuracy']:.1%} in {row['resource_elements']:,}"
+                return f" On {label}, {best['method']} reaches {best['accuracy']:.1%} {spent}."
+        return ""
 
     def summary(self) -> Table:
         methods, lines = self._methods(), []
@@ -91,16 +106,15 @@ class Federated:
         page.items([f"{entry['method']}: {entry['reason']}" for entry in self.skipped])
         if len(self.rows) > 1:
             page.figure(
+                "resources",
+                lambda: self._curves(True),
+                "Mean accuracy against the channel uses spent so far, pilots included.",
+            )
+            page.figure("rounds", lambda: self._curves(False), "The same against rounds.")
+            page.figure(
                 "channels",
                 self._against_channel,
                 "Final accuracy against SNR and against antennas. Bars span the seeds.",
-            )
-            page.figure("rounds", lambda: self._curves(False), "Mean accuracy against rounds.")
-            page.figure(
-                "resources",
-                lambda: self._curves(True),
-                "The same against resource elements: N a round over the air, "
-                "N / 2 for analog_paired, K N for orthogonal upload.",
             )
         page.heading("Costs of a round")
         costs = [[row for row in self.rows if row["method"] == method] for method in self._methods()]
@@ -115,15 +129,12 @@ class Federated:
         ]
         page.table(["method", "resource elements", "side information (numbers)", "highest mean power"], lines)
         page.note(
-            "Every design meets the power limit under one measured law of the "
-            "updates; the last column is what real updates used."
+            "Every design meets the power limit under one measured law of the updates; the last column is what real "
+            "updates used. The compressors send other values, and so fit their power in each round."
         )
         self._further_studies(page)
-        if self.experiment["federate"]["data"].lower() == "digits":
-            page.note(
-                "Data: Optical Recognition of Handwritten Digits (E. "
-                "Alpaydin, 1998; UCI), as shipped with scikit-learn."
-            )
+        if (name := packaged(self.experiment["federate"]["data"])) is not None:
+            page.note(f"Data: {CREDITS[name]}.")
         page.write(self.experiment)
 
     def _further_studies(self, page: Page) -> None:
@@ -193,22 +204,25 @@ class Federated:
 
     def _curves(self, resources: bool) -> Figure:
         groups = self._groups()
-        with figure(9, 0.6 + 2.1 * -(-len(groups) // 3)) as drawn:
+        with figure(*_size(len(groups))) as drawn:
             for panel, (label, rows) in zip(self._panels(drawn, len(groups)), groups.items(), strict=True):
                 rounds = np.arange(1, len(rows[0]["by_round"]))
                 if not resources:
                     panel.plot(rounds, 100 * np.array(self.rows[0]["by_round"][1:]), color="black", label="ideal")
                 for row in rows:
-                    x = np.log10(rounds * row["resource_elements"]) if resources else rounds
+                    x = rounds * row["resource_elements"] if resources else rounds
                     style: dict[str, Any] = look(row["method"], self._methods()) | {"markevery": 0.15}
                     panel.plot(x, 100 * np.array(row["by_round"][1:]), label=row["method"], **style)
-                panel.set(title=label, xlabel="log10 of resource elements" if resources else "Round")
-            drawn.legend(*drawn.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+                panel.set(title=label, xlabel="Channel uses" if resources else "Round")
+                if resources:
+                    panel.set_xscale("log")
+                    panel.xaxis.set(major_formatter=EngFormatter(sep=""), minor_formatter=NullFormatter())
+            _legend(drawn)
         return drawn
 
     def _against_channel(self) -> Figure:
         names = list(dict.fromkeys(row["channel"] for row in self.rows[1:]))
-        with figure(9, 0.8 + 2.3 * -(-len(names) // 3)) as drawn:
+        with figure(*_size(len(names))) as drawn:
             for panel, name in zip(self._panels(drawn, len(names)), names, strict=True):
                 own = [row for row in self.rows if row["channel"] == name]
                 key, title = next(
@@ -225,8 +239,20 @@ class Federated:
                     style = look(method, self._methods())
                     panel.errorbar([row[key] for row in rows], *_with_bars(rows), label=method, **style)
                 panel.set(title=name, xlabel=title, xticks=sorted({row[key] for row in own}))
-            drawn.legend(*drawn.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+            _legend(drawn)
         return drawn
+
+
+def _size(panels: int) -> tuple[float, float]:
+    return (6.0, 4.0) if panels == 1 else (9.0, 0.8 + 2.2 * -(-panels // 3))
+
+
+def _legend(drawn: Figure) -> None:
+    """Of all panels, as a method may be missing from some."""
+    handles = {
+        label: line for panel in drawn.axes for line, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    drawn.legend(handles.values(), handles, loc="outside upper center", ncols=4 if len(drawn.axes) == 1 else 7)
 
 
 def _accuracy(row: Row) -> str:

@@ -10,12 +10,14 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor, nn
 
-from learned_comp._base import Array, InputError, Notice, derive_seed, generator, import_object, one_thread
+from learned_comp._base import Array, InputError, Notice, derive_seed, generator, one_thread
 from learned_comp.experiment import Federation
-from learned_comp.federated._aggregate import Aggregator
+from learned_comp.federated._aggregator import LARGEST_COMPRESSED, Aggregator
 from learned_comp.federated._ranges import shared_scale
+from learned_comp.federated._round import Tampering
 from learned_comp.federated._uplink import stochastic_levels
 from learned_comp.federated.study import _federated_data
+from learned_comp.federated.study._models import factory_for, is_own
 
 MAX_ROWS = 2**16  # of levels, kept from the run that measures their law
 
@@ -40,21 +42,23 @@ class FederatedTraining:
     seed: int
 
     def __post_init__(self) -> None:
-        examples = _federated_data.load(self.settings.data, self.seed)
-        self.train, self.test = _federated_data.in_range(self.settings.data, *examples, bool(self.settings.model))
-        self.factory = (
-            import_object(self.settings.model, "federate.model") if self.settings.model else _softmax_regression
-        )
-        self.classes = int(max(self.train.y.max(), self.test.y.max())) + 1
+        own_model = is_own(self.settings.model)
+        examples = _federated_data.load(self.settings.data, self.seed, own_model)
+        self.train, self.test = _federated_data.in_range(self.settings.data, *examples, own_model)
+        classes = int(max(self.train.y.max(), self.test.y.max())) + 1
+        self.factory = factory_for(self.settings.model, tuple(self.train.x.shape[1:]), classes)
         _federated_data.split(self.train.y.numpy(), self.devices, self.settings, generator("check"))
         try:
-            model = self.factory(self.train.x[0].numel(), self.classes)
+            model = self.factory()
             nn.functional.cross_entropy(model(self.train.x[:2]), self.train.y[:2])
         except Exception as error:
             raise InputError(f"federate.model does not fit the data: {type(error).__name__}: {error}") from error
 
-    def row(self, aggregator: Aggregator | None, attack: Attack = NO_ATTACK) -> dict[str, Any]:
-        """Accuracy over the seeds, with a 95% t interval for its mean. Without an aggregator the mean is exact."""
+    def row(self, aggregator: Callable[..., Aggregator] | None, attack: Attack = NO_ATTACK) -> dict[str, Any]:
+        """Accuracy over the seeds, with a 95% t interval for its mean.
+
+        `aggregator` makes one from a `seed`. Without it the mean is exact.
+        """
         with torch.random.fork_rng(devices=[]), one_thread(), warnings.catch_warnings():
             warnings.simplefilter("ignore", Notice)  # the row itself shows the power, and what the errors cost
             runs = [self._run(aggregator, attack, repeat) for repeat in range(self.settings.seeds)]
@@ -95,42 +99,50 @@ class FederatedTraining:
 
     def _run(
         self,
-        aggregator: Aggregator | None,
+        make: Callable[..., Aggregator] | None,
         attack: Attack,
         repeat: int,
         watch: Callable[[list[Tensor]], None] = lambda updates: None,
     ) -> tuple[list[float], list[Any]]:
         settings, rng = self.settings, generator(self.seed, "federation", repeat)
         torch.default_generator.manual_seed(derive_seed(self.seed, "model", repeat))
-        model: nn.Module = self.factory(self.train.x[0].numel(), self.classes)
+        model: nn.Module = self.factory()
         shards = _federated_data.split(self.train.y.numpy(), self.devices, settings, rng)
         shared = [tensor for tensor in model.state_dict().values() if tensor.is_floating_point()]
         names = [name for name, tensor in model.state_dict().items() if tensor.is_floating_point()]
         marks = [torch.full((t.numel(),), name.endswith("running_var")) for name, t in zip(names, shared, strict=True)]
         variances = torch.cat(marks)
         state, curve, costs = nn.utils.parameters_to_vector(shared), [self._accuracy(model)], []
+        aggregator = make and make(seed=derive_seed(self.seed, "aggregator", repeat))
         for step in range(settings.rounds):
-            updates = []
-            for shard in shards:
-                self._local_steps(model, rng.choice(shard, (settings.local_steps, settings.batch_size)))
+            chosen, updates = self._selected(repeat, step), []
+            examples = sum(len(shards[device]) for device in chosen)
+            for device in chosen:
+                self._local_steps(model, rng.choice(shards[device], (settings.local_steps, settings.batch_size)))
                 # Weighted by the device's share of the data, so that the plain mean is federated averaging.
-                weight = len(shard) * self.devices / len(self.train.y)
-                updates.append((nn.utils.parameters_to_vector(shared) - state) * weight)
+                weight = len(shards[device]) * len(chosen) / examples
+                update = (nn.utils.parameters_to_vector(shared) - state) * weight
+                update = update * attack.factor if device < attack.devices else update
+                updates.append(update.nan_to_num(0, 0, 0))  # a model may have been driven to overflow
                 _load(shared, state)
-            updates[: attack.devices] = [update * attack.factor for update in updates[: attack.devices]]
-            updates = [update.nan_to_num(0, 0, 0) for update in updates]  # a model may have been driven to overflow
             watch(updates)
             if aggregator is None:
                 state = state + torch.stack(updates).mean(0)
             else:
-                amplitudes = dict.fromkeys(range(attack.devices), attack.amplitude)
-                received = aggregator(updates, None, derive_seed(self.seed, "round", repeat, step), amplitudes)
-                state = state + received.value
+                loud = {place: attack.amplitude for place, device in enumerate(chosen) if device < attack.devices}
+                seed = derive_seed(self.seed, "round", repeat, step)
+                sent = [_in_layers(update, shared) if aggregator.compresses else [update] for update in updates]
+                received = aggregator.tampered(Tampering(loud, secret=seed), sent, None, seed, chosen)
+                state = state + nn.utils.parameters_to_vector(received.value)
                 costs.append(replace(received, value=None))
             state = state.where(~variances, state.clamp_min(0))  # a noisy step must not take one below zero
             _load(shared, state)
             curve.append(self._accuracy(model))
         return curve, costs
+
+    def _selected(self, repeat: int, step: int) -> list[int]:
+        order = generator(self.seed, "selection", repeat, step).permutation(self.devices)
+        return sorted(order[: self.settings.selected].tolist())
 
     def _local_steps(self, model: nn.Module, batches: np.ndarray) -> None:
         model.train()
@@ -148,10 +160,16 @@ class FederatedTraining:
         return float((guesses == self.test.y).double().mean())
 
 
-def _softmax_regression(features: int, classes: int) -> nn.Module:
-    return nn.Sequential(nn.Flatten(), nn.Linear(features, classes))
+def _in_layers(update: Tensor, tensors: list[Tensor]) -> list[Tensor]:
+    """A compressor needs their shapes."""
+    return _shaped(update.clamp(-LARGEST_COMPRESSED / 2, LARGEST_COMPRESSED / 2), tensors)
+
+
+def _shaped(vector: Tensor, tensors: list[Tensor]) -> list[Tensor]:
+    parts = vector.split([tensor.numel() for tensor in tensors])
+    return [values.view(tensor.shape) for tensor, values in zip(tensors, parts, strict=True)]
 
 
 def _load(tensors: list[Tensor], vector: Tensor) -> None:
-    for tensor, values in zip(tensors, vector.split([tensor.numel() for tensor in tensors]), strict=True):
-        tensor.copy_(values.view_as(tensor))
+    for tensor, values in zip(tensors, _shaped(vector, tensors), strict=True):
+        tensor.copy_(values)

@@ -1,0 +1,127 @@
+"""The transmitter and the receiver for vectors, around the precoder and the front end of every other system."""
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from learned_comp._base import InputError, no_autocast
+from learned_comp.channels import Setup, Sounding, has_outliers, random_beamformers, unknown_alphabet
+from learned_comp.codebook import Program, Traced, trace
+from learned_comp.nn._combiner import Combiner, first_rounds
+from learned_comp.nn._tables import Beamformers
+from learned_comp.nn.chain._ends import End
+from learned_comp.nn.chain._front_end import FrontEnd
+from learned_comp.nn.chain._precoder import Precoder
+from learned_comp.nn.vectors._constellation import Constellation
+from learned_comp.nn.vectors._networks import Units, VectorDecoder, VectorEncoder
+from learned_comp.nn.vectors._power import PowerControl, within_peak
+
+FIRST_LIMIT = 4.0  # standard deviations at which the decoder starts to cut a feature
+
+
+class VectorTransmitter(End):
+    """Vectors [N, K, width] and `at_nodes` to the signal [N, U, K, A]. It keeps the power limit by itself."""
+
+    def __init__(self, setup: Setup, units: Units, points: int | None) -> None:
+        super().__init__()
+        self.made_for = _sizes(setup)
+        self.units = units
+        self.encoder = VectorEncoder(len(units.centre), setup.layout)
+        self.control = PowerControl(setup.nodes, bounded=setup.power == "average" and points is None)
+        self.constellation = None if points is None else Constellation(points, setup.nodes, setup.power)
+        self.beams = _beamformers(setup)
+        self.stage = Precoder(setup)
+
+    def forward(self, vectors: Tensor, at_nodes: Tensor | None = None) -> Tensor:
+        return self.stage(self.symbols(vectors)[:, None], at_nodes, self.sounding())
+
+    def symbols(self, vectors: Tensor) -> Tensor:
+        """[N, K, axes], before any precoder or beamformer."""
+        setup, vectors = self.stage.setup, vectors.to(self.units.centre.dtype)
+        self.units.notice(vectors)
+        with no_autocast(vectors.device):
+            symbols = self.control(self.encoder(self.units.standardised(vectors).transpose(0, 1)))
+            if self.constellation is not None:
+                symbols = self.constellation(symbols)
+            elif setup.power == "peak":
+                symbols = within_peak(symbols.flatten(0, 1), setup.uses).reshape(symbols.shape)
+        return symbols.transpose(0, 1).contiguous()
+
+    def program(self, node: int) -> Program:
+        """`symbols` for one node, in evaluation mode."""
+        setup, factor = self.stage.setup, self.control.factors(self.control.powers.mean)[node]
+
+        def symbols(x: Traced, point: Traced) -> Traced:
+            found = self.encoder.forward(self.units.standardised(x), node) * factor
+            if self.constellation is not None:
+                return self.constellation.traced(found, setup.uses)
+            return within_peak(found, setup.uses) if setup.power == "peak" else found
+
+        return trace(symbols, len(self.units.centre))
+
+    def sounding(self) -> Sounding:
+        return Sounding(self.beams and self.beams())
+
+    def check(self) -> None:
+        if (found := _sizes(self.stage.setup)) != self.made_for:
+            raise InputError(f"the transmitter was made for {self.made_for}, but the propagation has {found}")
+
+
+class VectorReceiver(End):
+    """Antennas [N, U, R] and `at_receiver` to [N, out].
+
+    Args:
+        units: Those of the result, if it has the vectors' own.
+    """
+
+    decoder: VectorDecoder
+
+    def __init__(self, setup: Setup, units: Units | None, beams: Beamformers | None) -> None:
+        super().__init__()
+        self.units = units
+        self.beams = beams
+        self.stage = FrontEnd(setup)
+        self.combiner = Combiner(first_rounds(setup.channel, setup.layout))
+
+    @torch.no_grad()
+    def start(self, out: int, antennas: Tensor, at_receiver: Any) -> None:
+        """Make the decoder, for features like those of this trial with independent symbols."""
+        setup = self.stage.setup
+        alike = 1.0 if has_outliers(setup.channel) else math.sqrt(setup.nodes)  # equal symbols add up to so much more
+        self.decoder = VectorDecoder(setup.layout, out, self.features(antennas, at_receiver), FIRST_LIMIT * alike)
+
+    def forward(self, antennas: Tensor, at_receiver: Any = None) -> Tensor:
+        features = self.features(antennas, at_receiver).to(self.decoder.centre.dtype)
+        with no_autocast(features.device):
+            return self._result(self.decoder(features))
+
+    def features(self, antennas: Tensor, at_receiver: Any) -> Tensor:
+        alphabet = partial(unknown_alphabet, self.stage.setup.layout, antennas.device)
+        return self.stage(antennas, at_receiver, Sounding(self.beams and self.beams()), alphabet, self.combiner, None)
+
+    def program(self) -> Program:
+        """From the features to the result."""
+        return trace(lambda x, point: self._result(self.decoder.forward(x)), self.decoder.layout.width)
+
+    def check(self) -> None:
+        if self.stage.setup.layout != self.decoder.layout:
+            raise InputError("the receiver was made for other channel knowledge than the propagation gives")
+
+    def _result(self, decoded: Any) -> Any:
+        return decoded if self.units is None else self.units.restored(decoded)
+
+
+def _sizes(setup: Setup) -> str:
+    sizes = f"{setup.nodes} nodes, {setup.node_antennas} antennas at each, {setup.uses} uses, {setup.outputs} outputs"
+    return f"{sizes} and {setup.power} power" + " for intensities" * setup.channel.intensity
+
+
+def _beamformers(setup: Setup) -> Beamformers | None:
+    """For nodes with several antennas that do not know their links."""
+    fading = setup.channel.fading
+    if fading is None or fading.tx_antennas == 1 or fading.mode.precodes:
+        return None
+    return Beamformers(random_beamformers(setup.nodes, fading.tx_antennas, 1, int(torch.randint(2**62, ()))))
