@@ -1,11 +1,9 @@
 """Your own parts
 
 The maximum of four nodes with eight levels, with two small networks in place of the product's, and through a receiver
-that saturates as 2·tanh(sum/2). Then `examples/digit_quadrants.py`: test accuracy over three seeds.
+that saturates as 2·tanh(sum/2).
 """
 
-import runpy
-from pathlib import Path
 from typing import Any
 
 import harness
@@ -18,8 +16,6 @@ def job(name: str) -> dict[str, Any]:
     from learned_comp import Gaussian, Task, fit
 
     task = Task("max", 4, 8)
-    if name == "digits":
-        return {"rows": runpy.run_path(str(Path(__file__).parents[1] / "examples/digit_quadrants.py"))["study"]()}
     if name == "networks":
         torch.manual_seed(0)
         encoder = nn.Sequential(nn.Embedding(8, 32), nn.ReLU(), nn.Linear(32, 2))
@@ -39,15 +35,7 @@ def job(name: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    networks, saturation, digits = harness.each(job, [("networks",), ("saturation",), ("digits",)])
+    networks, saturation = harness.each(job, [("networks",), ("saturation",)])
     errors = [["Gaussian, 10 dB", *row] for row in networks["rows"].items()]
     errors += [["Saturating, 15 dB", *row] for row in saturation["rows"].items()]
-    accuracies = [
-        [name, f"{sum(found) / len(found):.1%}", ", ".join(f"{value:.1%}" for value in found)]
-        for name, found in digits["rows"].items()
-    ]
-    harness.record(
-        harness.table(["Channel", "Design", "NMSE (dB)"], errors),
-        harness.table(["Digits", "Mean", "Each seed"], accuracies),
-        f"The example took {digits['process_seconds']:.0f} s.",
-    )
+    harness.record(harness.table(["Channel", "Design", "NMSE (dB)"], errors))

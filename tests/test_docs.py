@@ -100,10 +100,12 @@ def test_a_precoder_and_a_receiver_of_ones_own_beat_inversion(tmp_path, monkeypa
     assert own["interval_db"][1] < -15 < inversion["interval_db"][0] and own["power"] == pytest.approx(1, abs=0.02)
 
 
-def test_training_through_the_channel_gains_on_digits(need):
-    need("sklearn")
-    _, aware, unaware = runpy.run_path(str(ROOT / "examples/digit_quadrants.py"))["study"](seeds=1, epochs=25).values()
-    assert aware[0] > unaware[0] + 0.02
+def test_learned_vectors_gain_on_digit_quadrants(need):
+    need("mlxtend")
+    example = runpy.run_path(str(ROOT / "examples/digit_quadrants.py"))
+    found = example["study"]([4], seeds=1, epochs=3)
+    learned, principal, apart = (by_uses[4][0] for by_uses in found.values())
+    assert learned > max(principal, apart) + 0.02 > 0.5 and len(example["plot"](found).axes[0].containers) == 3
 
 
 def test_docstring_examples():

@@ -66,7 +66,8 @@ class Group:
 
     def within_range(self, tensor: Tensor, place: int) -> Tensor:
         """What the last entry's range left of the tensor of the device at that place."""
-        reach = min(self.reach / float(self.weights[place]), torch.finfo(tensor.dtype).max)
+        weight, most = float(self.weights[place]), torch.finfo(tensor.dtype).max
+        reach = min(self.reach / weight, most) if weight else most  # beside a huge one, a weight may round to 0
         return tensor.clamp(-reach, reach)
 
     def _weighted(self, tensors: list[Tensor]) -> list[Tensor]:

@@ -31,7 +31,7 @@ def form_of(entries: Entries) -> Form:
 
 
 def compressed_shapes(form: Form) -> Shapes:
-    return {name: shape for name, (shape, real) in form.items() if real and math.prod(shape)}
+    return {name: shape for name, (shape, real) in form.items() if real and 0 not in shape}
 
 
 def check_same_form(found: Form, known: Form, subject: str) -> None:

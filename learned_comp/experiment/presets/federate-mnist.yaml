@@ -7,7 +7,7 @@ federate:
   data: mnist
   model: cnn
   split: dirichlet
-  rounds: 60
+  rounds: 100
   learning_rate: 0.1
   channels: [gaussian]
   snrs_db: [10]

@@ -133,8 +133,8 @@ class Federated:
             "updates used. The compressors send other values, and so fit their power in each round."
         )
         self._further_studies(page)
-        if (name := packaged(self.experiment["federate"]["data"])) is not None:
-            page.note(f"Data: {CREDITS[name]}.")
+        if (data := packaged(self.experiment["federate"]["data"])) is not None:
+            page.note(f"Data: {CREDITS[data]}.")
         page.write(self.experiment)
 
     def _further_studies(self, page: Page) -> None:

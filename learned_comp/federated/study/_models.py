@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from learned_comp._base import InputError, import_object
 
 MOST_COLOURS = 4
+UNPADDED_SIDE = 24  # smaller images are padded, or the convolutions would leave little of them
 LEAST_SIDE = 4  # that two poolings leave a pixel of
 
 
@@ -37,7 +38,11 @@ class Images(nn.Module):
             raise InputError(f"federate.model: cnn needs images of 4×4 or more, but an example has shape {list(shape)}")
 
     def forward(self, examples: Tensor) -> Tensor:
-        return examples.movedim(-1, 1) if self.colours_last else examples.reshape(-1, *self.shape)
+        """In memory the colours are last where they can be, which makes pooling several times faster."""
+        colours, height, width = self.shape
+        if self.colours_last or colours == 1:
+            return examples.reshape(-1, height, width, colours).movedim(-1, 1)
+        return examples
 
 
 def _softmax_regression(features: int, classes: int) -> nn.Module:
@@ -45,12 +50,18 @@ def _softmax_regression(features: int, classes: int) -> nn.Module:
 
 
 def _cnn(images: Images, classes: int) -> nn.Module:
-    """On MNIST it has 20,490 weights."""
-    colours, height, width = images.shape
-    return nn.Sequential(
+    """After LeNet. On MNIST it has 20,522 weights."""
+    colours, *sides = images.shape
+    padding = 0 if min(sides) >= UNPADDED_SIDE else 2
+    for _ in range(2):
+        sides = [(side + 2 * padding - 4) // 2 for side in sides]
+    model = nn.Sequential(
         images,
-        *(nn.Conv2d(colours, 16, 3, padding=1), nn.MaxPool2d(2), nn.ReLU()),
-        *(nn.Conv2d(16, 32, 3, padding=1), nn.MaxPool2d(2), nn.ReLU()),
-        nn.Flatten(),
-        nn.Linear(32 * (height // 4) * (width // 4), classes),
+        *(nn.Conv2d(colours, 8, 5, padding=padding), nn.MaxPool2d(2), nn.ReLU()),
+        *(nn.Conv2d(8, 16, 5, padding=padding), nn.MaxPool2d(2), nn.ReLU()),
+        *(nn.Flatten(), nn.Linear(16 * math.prod(sides), 64), nn.ReLU()),
+        nn.Linear(64, classes),
     )
+    for weight in (weight for weight in model.parameters() if weight.ndim > 1):
+        nn.init.kaiming_normal_(weight)  # from torch's smaller default, plain SGD idles for twenty rounds
+    return model
