@@ -1,9 +1,10 @@
 """Learned designs against analog, in federated training
 
 The CNN of `federate-mnist` after 40 rounds without compression, on 16 levels. Test accuracy in percent, as the mean
-over five seeds, with the mean power in brackets. The rival is `analog`, or without CSI `noncoherent`. It is run with
-its own decoder, and with an unbiased receiver that is trained like the learned design's. The last column is the learned
-design's lead over the better of the two on the same seeds, with its 95% interval.
+over five seeds, with the devices' mean power in brackets; under an average limit, each round's strongest is at 1.
+The rival is `analog`, or without CSI `noncoherent`. It is run with its own decoder, and with an unbiased receiver that
+is trained like the learned design's. The last column is the learned design's lead over the better of the two on the
+same seeds, with its 95% interval.
 """
 
 from typing import Any
@@ -16,18 +17,15 @@ SEEDS = 5
 SHARED = {"task.levels": 16, "federate.rounds": 40, "federate.seeds": SEEDS}
 SHARED |= {"train.effort": 0.05, "train.steps": 500, "train.unbiased": True}
 ONE_ANTENNA = {"channel.fading.rx_antennas": 1}
+NO_CSI = {"channel.fading.csi": "none", "link.uses": 2}
 CASES: dict[str, dict[str, Any]] = {
-    "No CSI, 8 antennas, 2 uses, 10 dB": {
-        "channel.fading.csi": "none",
-        "channel.fading.rx_antennas": 8,
-        "link.uses": 2,
-    },
+    "No CSI, 8 antennas, 2 uses, 10 dB": NO_CSI | {"channel.fading.rx_antennas": 8},
+    "No CSI, one antenna, 2 uses, 10 dB": NO_CSI | ONE_ANTENNA,
     "One antenna, summed channel known, 10 dB": ONE_ANTENNA,
     "One antenna, channel inversion, −10 dB": ONE_ANTENNA
     | {"channel.fading.csi": "transmitter", "channel.snr_db": -10},
-    "Cauchy noise, 0 dB": {"channel.noise": "cauchy", "channel.snr_db": 0},
     "Cauchy noise, −10 dB": {"channel.noise": "cauchy", "channel.snr_db": -10},
-    "Peak limit, −10 dB": {"link.power": "peak", "channel.snr_db": -10},
+    "Peak limit, −15 dB": {"link.power": "peak", "channel.snr_db": -15},
     "Gaussian noise, −20 dB": {"channel.snr_db": -20},
 }
 
@@ -51,7 +49,7 @@ def job(name: str | None) -> dict[str, Any]:
     train = partial(fit, task, channel, link, trainer={"enable_progress_bar": False})
     retrained = train(replace(experiment.train, effort=type(experiment.train).effort), start=rival, receiver_only=True)
     own, better, learned = (
-        training.row(partial(Aggregator, design, channel, clip=settings.clip, fit_power=False))
+        training.row(partial(Aggregator, design, channel, clip=settings.clip))
         for design in (rival, retrained, train(experiment.train))
     )
     lead = 100 * (np.array(learned["by_seed"]) - max(own, better, key=lambda row: row["accuracy"])["by_seed"])

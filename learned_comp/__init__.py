@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from learned_comp.coding import SumCode, adapt_link
     from learned_comp.experiment import Evaluation, Experiment, Training
     from learned_comp.federated import Aggregator, aggregate
+    from learned_comp.modem import Modem
     from learned_comp.problem import Link, Task, read_readings
     from learned_comp.report import Comparison
     from learned_comp.studies import compare, run
@@ -43,7 +44,7 @@ else:
 __all__ = [
     "Aggregator", "Autoencoder", "Cauchy", "Channel", "Codebook", "Comparison", "DecisionTable", "Diverged",
     "Evaluation", "Experiment", "Fading", "Gaussian", "Impairments", "InputData", "InputError", "Laplace", "Link",
-    "Noise", "Poisson", "StudentT", "SumCode", "Task", "Training", "adapt_link", "aggregate", "analog", "bit_slicing",
-    "channelcomp", "compare", "fit", "nn", "noncoherent", "orthogonal", "power_control", "read_codebook",
-    "read_readings", "run", "separate", "spiral", "sumcomp", "sumcomp_tuned", "tbma", "veccomp",
+    "Modem", "Noise", "Poisson", "StudentT", "SumCode", "Task", "Training", "adapt_link", "aggregate", "analog",
+    "bit_slicing", "channelcomp", "compare", "fit", "nn", "noncoherent", "orthogonal", "power_control",
+    "read_codebook", "read_readings", "run", "separate", "spiral", "sumcomp", "sumcomp_tuned", "tbma", "veccomp",
 ]  # fmt: skip

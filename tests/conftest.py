@@ -82,3 +82,11 @@ def python():
         return done.stdout
 
     return run
+
+
+@pytest.fixture(scope="session")
+def gnuradio(need):
+    """The interpreter that Debian's GNU Radio is built for."""
+    tried = subprocess.run("/usr/bin/python3 -c 'from gnuradio import digital'", shell=True, capture_output=True)
+    need("gnuradio", tried.returncode == 0)
+    return "/usr/bin/python3"

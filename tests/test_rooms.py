@@ -9,8 +9,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 ROOMS = [
-    "_base", "readers", "problem", "channels", "codebook", "risk", "search", "nn", "export", "baselines", "experiment",
-    "evaluation", "train", "report", "studies", "coding", "federated", "cli",
+    "_base", "readers", "problem", "channels", "codebook", "modem", "risk", "search", "nn", "export", "baselines",
+    "experiment", "evaluation", "train", "report", "studies", "coding", "federated", "cli",
 ]  # fmt: skip
 MAPPED = ("channels", "baselines", "train")
 # Lightning has no public way to read a fit's loaders before its first step.

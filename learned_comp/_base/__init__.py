@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from learned_comp._base._lazy import offered
 
 if TYPE_CHECKING:
+    from learned_comp._base._allocator import keep_freed_memory
     from learned_comp._base._arrays import (
         Array,
         array_of,
@@ -71,7 +72,7 @@ if TYPE_CHECKING:
         straight_through,
         torch_seed,
     )
-    from learned_comp._base._workers import Workers, cores, in_parallel, keep_freed_memory
+    from learned_comp._base._workers import Workers, cores, in_parallel
     from learned_comp._base.checks._idle import derived, warn_idle
     from learned_comp._base.checks._kinds import check_fields, checked
 else:

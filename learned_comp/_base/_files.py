@@ -4,7 +4,7 @@ import codecs
 import errno
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -90,14 +90,15 @@ def writing(path: PathLike) -> Iterator[None]:
         raise
 
 
-def write_atomic(path: PathLike, content: str | bytes) -> Path:
-    """Write beside `path`, flush to disk, then rename."""
+def write_atomic(path: PathLike, content: str | bytes | Iterable[str | bytes]) -> Path:
+    """Write beside `path`, flush to disk, then rename. Long content may come in pieces."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     scratch = target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
         with open(scratch, "wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            for piece in [content] if isinstance(content, str | bytes | bytearray | memoryview) else content:
+                file.write(piece.encode() if isinstance(piece, str) else piece)
             file.flush()
             os.fsync(file.fileno())
         os.replace(scratch, target)

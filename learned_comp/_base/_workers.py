@@ -8,8 +8,6 @@ libraries a user's process has run cannot be known. So workers are watched, and 
 they are ended and this process does the jobs itself.
 """
 
-import contextlib
-import ctypes
 import io
 import multiprocessing
 import os
@@ -25,6 +23,7 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any, Self
 
+from learned_comp._base._allocator import keep_freed_memory
 from learned_comp._base._errors import Notice
 from learned_comp._base._threads import one_thread
 
@@ -177,13 +176,3 @@ def _run(key: int, argument: Any) -> bytes:
     workers, file = _JOBS[key], io.BytesIO()
     _Writer(file, workers.shared).dump(workers.job(argument))
     return file.getvalue()
-
-
-def keep_freed_memory() -> None:
-    """For processes that are ours alone. glibc returns each large block to the system when it is freed, and faulting
-    it in again can take as long as the arithmetic on it."""
-    trim_threshold, mmap_threshold = -1, -3  # from malloc.h
-    with contextlib.suppress(OSError, AttributeError, TypeError):
-        library = ctypes.CDLL(None)
-        library.mallopt(mmap_threshold, 32 * 2**20)
-        library.mallopt(trim_threshold, 128 * 2**20)

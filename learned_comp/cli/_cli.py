@@ -36,6 +36,7 @@ from learned_comp.cli._encoding import any_encoding
 from learned_comp.codebook import Codebook, folder_of
 from learned_comp.experiment import Experiment, build, codebook_files, presets, read_keys, schema, yaml_text
 from learned_comp.export import FORMATS, export
+from learned_comp.modem import RADIO_COMMANDS, run_radio_command
 
 COMMANDS = {
     "compare": "Train a design, build every baseline, and write results and a report.",
@@ -46,6 +47,7 @@ COMMANDS = {
     "export": "Write a codebook for another tool.",
     "federate": "Federated training, aggregated over the air.",
     "code": "Send frames of exact sums with and without a code, and write a report.",
+    **RADIO_COMMANDS,
 }
 RARELY = 200_000  # new objects between collections of garbage: imports make millions, and none is garbage
 _DEFAULT_EXPERIMENT = {"compare": "gaussian", "federate": "federate"}
@@ -150,6 +152,8 @@ def _run(arguments: list[str]) -> None:
         _export(arguments[1:])
     elif command == "code":
         _code(arguments[1:])
+    elif command in RADIO_COMMANDS:
+        run_radio_command(command, arguments[1:])
     elif command in COMMANDS:
         _with_experiment(command, arguments[1:])
     else:

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from learned_comp.codebook._codebook import Codebook
     from learned_comp.codebook._codebook_file import describe_task, folder_of
     from learned_comp.codebook._contents import Receiver, receiver_for, with_radio
-    from learned_comp.codebook._decision_table import DecisionTable, cell_centres, extent, obstacle
+    from learned_comp.codebook._decision_table import DecisionTable, by_table, cell_centres, extent, obstacle
     from learned_comp.codebook._fitting import channel_for, check_same_problem, fitted_to, for_task
     from learned_comp.codebook._front_end import RadioFrontEnd, StoredFrontEnd
     from learned_comp.codebook._lowering import Lowering

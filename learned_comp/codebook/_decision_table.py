@@ -1,5 +1,6 @@
 """Decoding by look-up: a codebook's decoder, sampled on a grid of received values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,10 @@ import numpy as np
 from learned_comp._base import Array, InputError, check_count, to_axes
 from learned_comp.codebook._decoder import Decoder
 from learned_comp.problem import with_silence
+
+TABLE_CELLS = 640  # on each axis of a table that stands in for a decoder
+TABLE_PAYS = TABLE_CELLS**2  # results, above which it is quicker to fill the table first
+WIDE = 300  # columns in all of a decoder's registers, below which it is about as quick as a table
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,3 +96,19 @@ def tabulate(decoder: Decoder, cells: int) -> DecisionTable:
         step = np.ceil((high - low + 1) / cells ** (2 / len(low)))
         low, shape = low - 0.5, tuple(int(size) for size in np.ceil((high - low + 1) / step))
     return DecisionTable(low, step, decoder(cell_centres(low, step, shape)).reshape(shape))
+
+
+def by_table(decoder: Decoder, results: int) -> Callable[[Array], Array] | None:
+    """A quicker stand-in for a neural decoder, if it pays for so many results: features [N, width] to decisions [N]."""
+    program = decoder.program
+    if results <= TABLE_PAYS or sum(program.widths) <= WIDE or program.reads_point or obstacle(decoder):
+        return None
+    table = decoder.table = decoder.table or tabulate(decoder, TABLE_CELLS)
+    high = table.low + table.step * table.values.shape
+
+    def decide(features: Array) -> Array:
+        decided, outside = table.decode(features), ((features < table.low) | (features > high)).any(1)
+        decided[outside] = decoder(features[outside])[:, 0]
+        return decided
+
+    return decide

@@ -19,6 +19,7 @@ class Decoder:
         self.layout = input_layout(contents)
         self.point = contents.receiver.point or 0.0
         self.counting = contents.receiver.counting
+        self.table: Any = None  # the decision table that `by_table` has made
 
     @property
     def plain(self) -> bool:

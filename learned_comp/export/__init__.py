@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, cast
 
 from learned_comp._base import InputError, PathLike, brief, check_choice, checked, write_atomic
 from learned_comp.codebook import Codebook
+from learned_comp.export._common import peak_note
 
 if TYPE_CHECKING:
     from learned_comp.nn import VectorOverTheAir
@@ -77,6 +78,8 @@ def _written(design: object, writer: tuple[str, str, str | None], out: PathLike,
         raise InputError(f"the name {stem!r} goes into generated code; use letters, digits, spaces and . _ + -")
     notes: list[str] = []
     contents = getattr(import_module(f"{__name__}.{module}"), function)(design, stem, notes)
+    if isinstance(design, Codebook):
+        notes.append(peak_note(design))
     files = {folder / name: content for name, content in contents.items()}
     if not overwrite and (taken := [file for file in files if file.exists()]):
         raise InputError(f"{taken[0]} exists; choose another name, or ask to overwrite it (--overwrite)")

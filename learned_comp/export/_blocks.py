@@ -1,4 +1,9 @@
-"""Python modules of Sionna and GNU Radio blocks, each with its arrays in an NPZ file beside it."""
+"""Python modules of Sionna and GNU Radio blocks, each with its arrays in an NPZ file beside it.
+
+GNU Radio's also holds them itself, as an Embedded Python Block has no file to look beside.
+"""
+
+import base64
 
 from learned_comp.codebook import Codebook
 from learned_comp.export import _numpy, _source
@@ -31,9 +36,9 @@ def write_gnuradio(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     if codebook.intensity:
         notes.append("GNU Radio has no photon counter, so the example flowgraph decodes the mean counts.")
     gain, dark = map(float, codebook.receiver.counting)
-    text = _numpy.module(codebook, f"{stem}_gnuradio", front, precoder).replace(
-        "import numpy as np\n", "import numpy as np\nfrom gnuradio import analog, blocks, digital, gr\n", 1
-    )
-    text += template("gnuradio.py.txt", ranged=codebook.decoder.program.reads_point, gain=gain, dark=dark)
     arrays = _source.arrays(codebook.decoder.program) | front_arrays(front) | precoder_arrays(precoder)
-    return {f"{stem}.py": text, f"{stem}_gnuradio.npz": npz(fields(codebook) | arrays)}
+    packed = npz(fields(codebook) | arrays)
+    loading = template("gnuradio_within.py.txt", arrays=base64.encodebytes(packed).decode())
+    text = _numpy.module(codebook, loading, front, precoder)
+    text += template("gnuradio.py.txt", ranged=codebook.decoder.program.reads_point, gain=gain, dark=dark)
+    return {f"{stem}.py": text, f"{stem}_gnuradio.npz": packed}

@@ -7,7 +7,15 @@ import numpy as np
 from learned_comp._base import from_axes, to_axes
 from learned_comp.codebook import Codebook, StoredFrontEnd, obstacle
 from learned_comp.export import _c_source as c
-from learned_comp.export._common import Files, check_single_precision, identifier, loss_note, template
+from learned_comp.export._common import (
+    Files,
+    back_off,
+    check_single_precision,
+    identifier,
+    loss_note,
+    peak_of,
+    template,
+)
 from learned_comp.export._fixed_point import fixed_decoder, fraction_bits
 from learned_comp.export._front_end import PREFIX, channel_size, held_front_end, listed
 from learned_comp.export._precoder import PRECODER, held_precoder
@@ -29,7 +37,7 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
         c.array(f"{name}_symbols_fixed", rounded, "int16_t"),
     ]
     constants, statements, stack = c.decoder(codebook.decoder.program, name)
-    extras = []
+    extras, decoding, size = [], [], c.size_of(codebook.decoder.program)  # for any board, and for the receiver's
     if codebook.beamformers is not None:
         values = c.array(f"{name}_beamformers", to_axes(codebook.beamformers))
         extras.append(template("beamformers.h.txt", values=values, antennas=codebook.beamformers.shape[1], **names))
@@ -53,16 +61,20 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
         grid = c.array(f"{name}_grid", np.stack([fixed.low, fixed.width, fixed.values.shape], 1), "int32_t")
         values = grid + "\n" + c.array(f"{name}_decisions", fixed.values, "int16_t")
         scale = {"bits": fixed.bits, "offset": c.real(fixed.offset), "step": c.real(fixed.step)}
-        extras.append(template("fixed.h.txt", values=values, loss=notes[-1], **scale, **names))
+        size += 2 * fixed.values.size
+        decoding.append(template("fixed.h.txt", values=values, loss=notes[-1], **scale, **names))
     if front := held_front_end(codebook, f"{name}_receive()", notes):
-        extras.append(_receiver(front, name))
+        size += c.size_of(front.program)
+        decoding.append(_receiver(front, name))
     if precoder := held_precoder(codebook, f"{name}_precode()", notes):
         texts = dict(zip(("constants", "statements", "work"), c.decoder(precoder, name, PRECODER), strict=True))
         extras.append(template("precoder.h.txt", floats=precoder.width - 1, **texts, **names))
     sizes = dict(zip(("outputs", "tables", "levels", "uses"), codebook.tables.shape, strict=True))
     parts = {"arrays": "\n".join(tables), "constants": constants, "statements": statements, "extras": "".join(extras)}
     sizes |= {"nodes": task.nodes, "width": codebook.decoder.program.width, "stack": stack, "bits": bits}
-    sizes |= {"results": len(task.results), "first": task.streams[0].lowest_index}
+    parts |= {"decoding": "".join(decoding), "peak": c.real(peak_of(codebook)), "back_off": c.real(back_off(codebook))}
+    notes.append(f"The decoder takes {size:,} bytes. Define {name.upper()}_ENCODER_ONLY to leave it out.")
+    sizes |= {"size": size, "results": len(task.results), "first": task.streams[0].lowest_index}
     return {f"{stem}.h": template("codebook.h.txt", point=c.real(codebook.decoder.point), **sizes, **parts, **names)}
 
 

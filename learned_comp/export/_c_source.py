@@ -44,6 +44,11 @@ def string(text: str) -> str:
     return '"' + "".join(chr(b) if chr(b).isalnum() and b < 128 else f"\\{b:03o}" for b in text.encode()) + '"'
 
 
+def size_of(program: Program) -> int:
+    """The bytes of its constant arrays."""
+    return sum(4 * step.data.size for step in program.steps if step.data is not None)
+
+
 def decoder(program: Program, name: str, prefix: str = "d") -> tuple[str, str, int]:
     """The constant arrays, the statements, and the floats of stack they use. Dead registers give up their space."""
     widths, places = program.widths, ["received", "(&point)"]
@@ -63,7 +68,9 @@ def decoder(program: Program, name: str, prefix: str = "d") -> tuple[str, str, i
         lines += _statement(step.op, inputs, out, width, data, 0 if step.data is None else len(step.data), name)
         for register in {r for r in step.inputs if last_read[r] == i and places[r].startswith("(work")}:
             free.setdefault(widths[register], []).append(places[register])
-    lines.append(f"for (i = 0; i < {widths[-1]}; ++i) decided[i] = {places[-1]}[i];")
+    finite = f"{name}_finite(received, {widths[0]})" + f" && {name}_finite(&point, 1)" * program.reads_point
+    lines.append(f"if (!({finite})) for (i = 0; i < {widths[-1]}; ++i) decided[i] = NAN;")
+    lines.append(f"else for (i = 0; i < {widths[-1]}; ++i) decided[i] = {places[-1]}[i];")
     return "\n".join(constants), "\n".join("  " + line for line in lines), max(size, 1)
 
 

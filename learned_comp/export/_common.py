@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import re
 from pathlib import Path
 from string import Template
@@ -28,6 +29,8 @@ def fields(codebook: Codebook) -> dict[str, Array]:
         "function": task.function,
         "intensity": codebook.intensity,
         "point": codebook.decoder.point,
+        "peak": peak_of(codebook),
+        "back_off": back_off(codebook),
         "front_end": str(codebook.receiver.front_end),
         "weights": task.weights,
         "active": task.active,
@@ -44,25 +47,50 @@ def fields(codebook: Codebook) -> dict[str, Array]:
     return {name: np.array(value) for name, value in found.items() if value is not None}
 
 
+def peak_of(codebook: Codebook) -> float:
+    """The largest I or Q that any node sends."""
+    return float(np.abs(to_axes(codebook.tables)).max())
+
+
+def back_off(codebook: Codebook) -> float:
+    """The one factor for all nodes that keeps I and Q within 1, also behind a phase rotation or a beamformer."""
+    return 1 / max(float(np.abs(codebook.tables).max()) * codebook.task.outputs**0.5, 1.0)
+
+
+def peak_note(codebook: Codebook) -> str:
+    note = f"Peak: the symbols reach {peak_of(codebook):.3g} on an axis."
+    if (factor := math.floor(1000 * back_off(codebook)) / 1000 or back_off(codebook)) < 1:
+        note += (
+            f" For a converter that clips at 1, give every node the same back-off, {factor:.3g} "
+            f"({20 * math.log10(factor):.1f} dB), and divide what is received by it."
+        )
+    if codebook.front_end is not None and codebook.front_end.mode.precodes:
+        note += " A precoder's gain comes on top."
+    return note
+
+
 def encoder_table(codebook: Codebook) -> tuple[Array, Array]:
     """All symbols as rows of I and Q, and for each node the row of its level 0: [K], or [L, K].
 
-    In a changing crowd the row before that holds zeros, for the index -1.
+    In a changing crowd the row before that holds zeros, for the index -1. The last row holds NaN, for an index that
+    is out of range.
     """
     task, silence = codebook.task, int(codebook.task.active is not None)
     symbols = np.pad(to_axes(codebook.tables), ((0, 0), (0, 0), (silence, 0), (0, 0)))
     streams, tables, levels, axes = symbols.shape
     rows = (np.arange(streams)[:, None] * tables + np.arange(task.nodes) % tables) * levels + silence
-    return symbols.reshape(-1, axes), (rows if streams > 1 else rows[0]).astype(np.int32)
+    return np.vstack([symbols.reshape(-1, axes), np.full(axes, np.nan)]), (rows if streams > 1 else rows[0]).astype(
+        np.int32
+    )
 
 
-def about(codebook: Codebook, stem: str, notes: list[str]) -> Files:
+def about(codebook: Codebook, stem: str, notes: list[str], **more: str) -> Files:
     """A JSON companion for formats that hold only the arithmetic. Complex numbers are [I, Q]."""
     plain = {
         k: (np.stack([v.real, v.imag], -1) if v.dtype.kind == "c" else v).tolist() for k, v in fields(codebook).items()
     }
     notes.append(f"{stem}_about.json holds the levels, the prior, and any quantiser, class names and beamformers.")
-    return {f"{stem}_about.json": json.dumps(plain) + "\n"}
+    return {f"{stem}_about.json": json.dumps(more | plain) + "\n"}
 
 
 def noisy_sums(codebook: Codebook, tables: Array, count: int = 50_000) -> tuple[Array, Array | None, str]:

@@ -1,4 +1,7 @@
-"""ONNX: a model each for the decoder, the encoder and a whole receiver, on real float32 values."""
+"""ONNX: a model each for the decoder, the encoder and a whole receiver, on real float32 values.
+
+A model cannot raise an error, so where Python would, it gives NaN.
+"""
 
 from typing import Any
 
@@ -66,7 +69,11 @@ def write(codebook: Codebook, stem: str, notes: list[str]) -> Files:
 
 def _encoder(codebook: Codebook) -> bytes:
     graph, (table, rows) = _Graph(), encoder_table(codebook)
-    graph.add("Gather", graph.constant(table), graph.add("Add", "indices", graph.constant(rows)))
+    ends = codebook.task.streams[0].lowest_index - 1, len(codebook.task.levels), len(table) - 1
+    below, above, last = (graph.constant(np.array(end, dtype=np.int32)) for end in ends)
+    known = graph.add("And", graph.add("Greater", "indices", below), graph.add("Less", "indices", above))
+    row = graph.add("Where", known, graph.add("Add", "indices", graph.constant(rows)), last)
+    graph.add("Gather", graph.constant(table), row)
     return graph.model({"indices": (_INT32, [*rows.shape])}, "symbols", [*rows.shape, table.shape[1]])
 
 
@@ -92,7 +99,8 @@ def receiver_model(front: RadioFrontEnd, decoder: Program) -> bytes:
 
 
 def _run(graph: _Graph, program: Program, source: str) -> str:
-    """Add the program's steps on the value named `source`, and return the name of its result."""
+    """Add the program's steps on the value named `source`, and return the name of its result. That is NaN for a row
+    that holds NaN or infinity."""
     arrays, names = _source.arrays(program), [source, "point"]
     for i, step in enumerate(program.steps):
         inputs = [names[register] for register in step.inputs] + (
@@ -100,13 +108,15 @@ def _run(graph: _Graph, program: Program, source: str) -> str:
         )
         if step.op == "take":
             ends = (graph.constant(np.array(end, dtype=np.float32)) for end in (0, len(step.data) - 1))
-            names.append(
-                graph.add("Gather", inputs[1], graph.add("Cast", graph.add("Clip", inputs[0], *ends), to=_INT64))
-            )
+            first, last = ends
+            place = graph.add("Where", graph.add("IsNaN", inputs[0]), first, graph.add("Clip", inputs[0], first, last))
+            names.append(graph.add("Gather", inputs[1], graph.add("Cast", place, to=_INT64)))
         elif step.op == "argmax":
             names.append(graph.add("Cast", graph.add("ArgMax", *inputs, axis=1), to=_FLOAT))
         elif step.op in ("columns", "concat", "softmax"):
             names.append(graph.add("Gather" if step.op == "columns" else step.op.title(), *inputs, axis=1))
         else:
             names.append(graph.add(_RENAMED.get(step.op, step.op.title()), *inputs))
-    return names[-1]
+    given = graph.add("Concat", source, "point", axis=1) if program.reads_point else source
+    zero_or_nan = graph.add("ReduceSum", graph.add("Sub", given, given), graph.constant(np.array([1], dtype=np.int64)))
+    return graph.add("Add", names[-1], zero_or_nan)

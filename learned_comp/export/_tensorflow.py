@@ -13,6 +13,11 @@ from learned_comp.export._common import Files, about, check_single_precision, en
 from learned_comp.export._front_end import PREFIX, front_arrays, held_front_end, model_inputs
 from learned_comp.export._precoder import PRECODER, held_precoder, precoder_arrays
 
+BY_NAME = (
+    "TensorFlow Lite reorders a model's inputs, so bind them by name and never by position: "
+    "interpreter.get_signature_runner()(received=...)."
+)
+
 
 def write_saved_model(codebook: Codebook, stem: str, notes: list[str]) -> Files:
     return _convert(codebook, stem, notes, lite=False)
@@ -28,6 +33,7 @@ def _convert(codebook: Codebook, stem: str, notes: list[str], lite: bool) -> Fil
     program, (table, rows) = codebook.decoder.program, encoder_table(codebook)
     shape = list(rows.shape)
     values = {"stem": stem, "lite": lite, "shape": shape, "width": program.width, "aware": program.reads_point}
+    values |= {"first": codebook.task.streams[0].lowest_index, "levels": len(codebook.task.levels)}
     front = held_front_end(codebook, f"{stem}_receiver.tflite" if lite else "The signature receive", notes)
     values["receiver"] = {} if front is None else model_inputs(front, front.decoder.program)
     values["front"] = "    decided = r0" if front is None else _source.body(front.program, "tensorflow", 4, PREFIX)
@@ -52,4 +58,6 @@ def _convert(codebook: Codebook, stem: str, notes: list[str], lite: bool) -> Fil
             )
         made = sorted(path for path in (folder / "out").rglob("*") if path.is_file())
         files: Files = {str(path.relative_to(folder / "out")): path.read_bytes() for path in made}
-    return files | about(codebook, stem, notes)
+    if lite:
+        notes.append(BY_NAME)
+    return files | about(codebook, stem, notes, **({"inputs": BY_NAME} if lite else {}))

@@ -56,4 +56,4 @@ def aggregate(
     with torch.no_grad():
         this = Round(rules, updates, weights, secrets.randbits(63) if seed is None else seed, Tampering())
         result = {path: this.whole(path) for path in this.first}
-        return this.finish(result, misfit_power(this.groups))
+        return this.finish(result, misfit_power(this.groups), depth=1)

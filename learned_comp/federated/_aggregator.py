@@ -179,7 +179,7 @@ class Aggregator:
             memory.spent[names[device]] = memory.spent.get(names[device], 0.0) + self._rules.mu * self._rules.mu
         result = {path: self._exchanged(this, path, names) for path in this.first}
         memory.rounds += 1
-        return this.finish(result, self._of_power(this))
+        return this.finish(result, self._of_power(this), depth=3)
 
     def _admit(self, this: Round) -> None:
         """The last checks before the memory changes. The first round fixes the form of the updates."""

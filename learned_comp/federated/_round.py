@@ -187,9 +187,10 @@ class Round:
         clipped = tensor.cpu().double() * factor
         return clipped + noise * torch.as_tensor(self._privacy.normal(size=tensor.shape)) if noise else clipped
 
-    def finish(self, result: Entries, own_notes: Iterable[str]) -> Aggregated:
+    def finish(self, result: Entries, own_notes: Iterable[str], depth: int) -> Aggregated:
+        """`depth` counts the calls between the user's code and this one, so that a warning names the user's line."""
         for note in (*own_notes, *notices(self.groups, self.rules.noise), *self._beyond_norm()):
-            warnings.warn(note, Notice, stacklevel=3)
+            warnings.warn(note, Notice, stacklevel=2 + depth)
         links = [group.link for group in self.groups]
         elements = math.ceil(sum(link.results for link in links) * self.rules.elements)
         side = self.side_information + sum(group.side_information for group in self.groups)

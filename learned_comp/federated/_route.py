@@ -1,17 +1,16 @@
 """What all rounds of one design on one channel share."""
 
 import math
+from collections.abc import Callable
 
 from torch import Tensor, nn
 
 from learned_comp._base import Array
 from learned_comp.channels import Channel, Noise, is_ideal
-from learned_comp.codebook import Codebook, DecisionTable, obstacle
+from learned_comp.codebook import Codebook, by_table
 from learned_comp.federated import _overload
 from learned_comp.nn import FixedMapper, Propagation, Scene, System, fixed_system, propagation_for
 
-TABLE_CELLS = 640  # a neural decoder is sampled on a grid once there are more coordinates than cells
-WIDE = 300  # columns in all of a decoder's registers, above which that pays
 KEPT_LIMITS = 32  # for so many sets of absent nodes
 
 
@@ -82,13 +81,8 @@ class Route:
             self._limits[key] = _overload.energy_limits(honest, self.codebook, filled)
         return self._limits[key]
 
-    def decision_table(self, size: int) -> DecisionTable | None:
+    def decision_table(self, size: int) -> Callable[[Array], Array] | None:
         """The decoder on a grid, where that is quicker for so many coordinates."""
-        codebook, channel, decoder = self.codebook, self.channel, self.codebook.decoder
+        codebook, channel = self.codebook, self.channel
         same_counts = not channel.intensity or codebook.receiver.counting == channel.numerics.counting
-        costly = size > TABLE_CELLS**2 and sum(decoder.program.widths) > WIDE and not decoder.program.reads_point
-        if not (costly and same_counts and is_ideal(channel)) or obstacle(decoder):
-            return None
-        if "decision table" not in codebook.derived:
-            codebook.derived["decision table"] = codebook.decision_table(TABLE_CELLS)
-        return codebook.derived["decision table"]
+        return by_table(codebook.decoder, size) if same_counts and is_ideal(channel) else None

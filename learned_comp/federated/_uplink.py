@@ -83,7 +83,7 @@ class Uplink:
         self.propagation = route.propagation
         self.simulator = route.propagation.simulator
         self.layout = route.propagation.setup.layout
-        self.table = None if paired or task.joint else route.decision_table(size)
+        self.table = None if paired else route.decision_table(size)
         whole_pairs = 2 if paired and self.simulator.chunk % 2 else 1
         self.chunk = self.simulator.chunk * task.outputs * whole_pairs  # coordinates in flight, which bounds the memory
         sent = radiated(codebook, channel).tables
@@ -201,12 +201,7 @@ class Uplink:
         return features
 
     def _decide(self, features: Array) -> Array:
-        if self.table is None:
-            return decide(self.codebook, self.channel, features)
-        low, high = self.table.low, self.table.low + self.table.step * self.table.values.shape
-        decided, outside = self.table.decode(features), ((features < low) | (features > high)).any(1)
-        decided[outside] = decide(self.codebook, self.channel, features[outside])[:, 0]
-        return decided
+        return decide(self.codebook, self.channel, features) if self.table is None else self.table(features)
 
     def _decide_pairs(self, features: Array) -> Array:
         heard = self.codebook.decoder.adapt(features, self.layout)

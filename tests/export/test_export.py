@@ -156,12 +156,7 @@ assert "learned_comp" not in sys.modules
     check_all(designs, tmp_path)
 
 
-def test_gnuradio_flowgraph(designs, tmp_path, python, need):
-    system = "/usr/bin/python3"  # Debian's GNU Radio is built for this interpreter
-    need(
-        "gnuradio",
-        subprocess.run(f"{system} -c 'from gnuradio import digital'", shell=True, capture_output=True).returncode == 0,
-    )
+def test_gnuradio_flowgraph(designs, tmp_path, python, gnuradio):
     script = """
 from gnuradio import blocks, gr
 for name in NAMES:
@@ -177,7 +172,7 @@ for name in NAMES:
     received = {"clean": clean.received.data(), "noisy": noisy.received.data()}
     np.savez(name + "_out", points=book.constellation().points(), decided=decided, **received)
 """
-    python(export_all(designs, "gnuradio", tmp_path, ".py") + script, tmp_path, system)
+    python(export_all(designs, "gnuradio", tmp_path, ".py") + script, tmp_path, gnuradio)
     for name, (book, indices, _, expected) in designs.items():
         found = np.load(tmp_path / f"{name}_out.npz")
         np.testing.assert_allclose(found["points"], book.symbols[0].ravel(), atol=1e-6)
@@ -188,7 +183,9 @@ for name in NAMES:
         told = 10 if name == "ranged" else None  # its flowgraph tells the decoder the SNR
         wanted = expected.ravel() if name == "mimo" else book.decode(found["noisy"].reshape(300, -1), told)
         np.testing.assert_allclose(found["decided"], wanted, atol=1e-4)
-    assert python("import runpy; runpy.run_path('learned.py', run_name='__main__')", tmp_path, system).count("->") == 8
+    assert (
+        python("import runpy; runpy.run_path('learned.py', run_name='__main__')", tmp_path, gnuradio).count("->") == 8
+    )
 
 
 C_MAIN = r"""

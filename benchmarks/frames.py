@@ -1,0 +1,167 @@
+"""Frames
+
+`Modem` through radios simulated sample by sample. Each node is up to 4 samples late, has any phase and a carrier offset
+within ±2e-5 of the sample rate, and reaches each antenna by three Rayleigh taps (0.6, 0.3, 0.1). Frames hold 500
+results, and the SNR in an element is the design's. "Level" links are scaled to unit power, as by power control.
+"""
+
+import os
+import runpy
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import harness
+import numpy as np
+
+RESULTS, FRAMES = 500, 400
+TIMED_RESULTS = 4000
+CAPTURE = 10_000_000  # samples of all antennas, on which the speed is measured
+OPEN = {  # the preset, and its other keys
+    "`no-csi`": ("no-csi", {}),
+    "`mimo`, 16 antennas, `pilots`": ("mimo", {"channel.fading.rx_antennas": 16, "channel.fading.csi": "pilots"}),
+    "`mimo`, 6 antennas, `node_pilots`": (
+        "mimo",
+        {"channel.fading.rx_antennas": 6, "channel.fading.csi": "node_pilots"},
+    ),
+}
+WANDERS = 0, 1, 2, 5, 10, 20  # degrees that a node's phase wanders in a frame, as a standard deviation
+
+
+def radios() -> Any:
+    return runpy.run_path(str(Path(__file__).parents[1] / "tests/modem/conftest.py"))["Radios"]
+
+
+def noise_of(modem: Any, snr_db: float) -> float:
+    return modem.amplitude**2 * 64 / 48 * 10 ** (-snr_db / 10)
+
+
+def sent(modem: Any, indices: np.ndarray, frame: int, feedback: Any = None) -> list[np.ndarray]:
+    return [modem.transmit(node, own, frame, feedback and feedback[node]) for node, own in enumerate(indices.T)]
+
+
+def nmse(task: Any, errors: list[np.ndarray]) -> str:
+    """With the 95% half-width over frames."""
+    each = np.square(errors).mean(1) / task.streams[0].statistics.variance
+    return f"{10 * np.log10(each.mean()):.1f} ±{10 * np.log10(1 + 2 * each.std() / each.mean() / len(each) ** 0.5):.1f}"
+
+
+def speed(design: Any, antennas: int | None) -> list[Any]:
+    """Of the whole command `receive`, on a file of frames that follow closely."""
+    from learned_comp import Modem
+
+    modem, rng, task = Modem(design, TIMED_RESULTS, antennas), np.random.default_rng(0), design.task
+    air, noise = radios().drawn(rng, task.nodes, modem.antennas, even=True), noise_of(modem, design.receiver.point)
+    frames, length, feedback = 1 + CAPTURE // (modem.length * modem.antennas), 0, None
+    with tempfile.TemporaryDirectory() as folder:
+        with open(f"{folder}/rx.cf32", "wb") as file:
+            for frame in range(frames):
+                samples = sent(modem, task.streams[0].sample(TIMED_RESULTS, rng), frame, feedback)
+                capture = air.heard(samples, noise, frame * modem.length, lead=0)
+                feedback = modem.receive(capture, frame).feedback if modem.closed_loop else None
+                capture.T.astype(np.complex64).tofile(file)
+                length += capture.shape[1]
+        design.save(f"{folder}/design")
+        line = f"-m learned_comp.modem receive design rx.cf32 --results {TIMED_RESULTS} --antennas {modem.antennas}"
+        one_core = os.environ | {"OMP_NUM_THREADS": "1"}
+        run = harness.watched([sys.executable, *line.split(), "--out", "out.csv"], Path(folder), one_core)
+    return [
+        modem.antennas,
+        length / run.seconds / 1e6,
+        f"{TIMED_RESULTS * frames / run.seconds / 1e3:.0f}",
+        run.peak_gb,
+    ]
+
+
+def open_loop(name: str) -> dict[str, Any]:
+    from learned_comp import Experiment, Modem, fit
+
+    experiment, rng, drawn = Experiment.load(*OPEN[name]), np.random.default_rng(0), radios().drawn
+    task, channel = experiment.task, experiment.channel
+    design = fit(task, channel, experiment.link, experiment.train, trainer={"enable_progress_bar": False})
+    row = [name, harness.cell(harness.scores([design], channel, RESULTS * FRAMES)["learned", "own"])]
+    for antennas, level in (None, False), (1, True), (1, False):
+        modem, errors = Modem(design, RESULTS, antennas), []
+        for frame in range(FRAMES // (2 if antennas else 1)):
+            air, indices = drawn(rng, task.nodes, modem.antennas, even=level), task.streams[0].sample(RESULTS, rng)
+            capture = air.heard(sent(modem, indices, frame), noise_of(modem, channel.point))
+            errors.append(modem.receive(capture, frame).values - task.evaluate(indices))
+        row.append(nmse(task, errors))
+    row.append(f"{Modem(design, RESULTS).length:,}; {modem.length:,}")
+    return {"row": row, "speeds": [[name, *speed(design, antennas)] for antennas in (1, None)]}
+
+
+def closed_loop(name: str) -> dict[str, Any]:
+    from learned_comp import Codebook, Gaussian, Modem
+
+    design, rng, drawn = Codebook.load(name), np.random.default_rng(0), radios().drawn
+    modem, task, point = Modem(design, RESULTS), design.task, design.receiver.point
+    row = [f"`{name}`", harness.cell(harness.scores([design], Gaussian(point))["learned", "own"])]
+    for wander, profile in *((each, (1,)) for each in WANDERS), (0, (0.6, 0.3, 0.1)):
+        errors = []
+        for _ in range(FRAMES // 2):
+            air, feedback = drawn(rng, task.nodes, 1, profile, even=True), None
+            steps = rng.normal(size=(task.nodes, 2 * modem.length)) * np.radians(wander) / modem.length**0.5
+            for frame, phases in enumerate(np.split(steps.cumsum(1), 2, 1)):
+                indices = task.streams[0].sample(RESULTS, rng)
+                samples = sent(modem, indices, frame, feedback) * np.exp(1j * phases)
+                received = modem.receive(air.heard(samples, noise_of(modem, point), frame * modem.length), frame)
+                feedback = received.feedback
+            errors.append(received.values - task.evaluate(indices))
+        row.append(nmse(task, errors))
+    return {"row": row, "speeds": [[f"`{name}`", *speed(design, 1)]], "length": modem.length}
+
+
+def integrity(snr_db: float) -> dict[str, Any]:
+    from learned_comp import Fading, Gaussian, Modem, Task, analog
+
+    design = analog(Task("mean", 4, 8), Gaussian(snr_db, fading=Fading(rx_antennas=2, csi="pilots")))
+    modem, outsider, rng = (
+        Modem(design, RESULTS, 1, "shared"),
+        Modem(design, RESULTS, 1, "guess"),
+        np.random.default_rng(0),
+    )
+    alarms: list[list[bool]] = [[] for _ in range(4)]
+    heard, drawn = [], radios().drawn
+    for frame in range(1, 2001):
+        indices, air = rng.integers(8, size=(RESULTS, 4)), drawn(rng, 5, 1)
+        honest, foreign = sent(modem, indices, frame), outsider.transmit(0, indices[:, 1], frame)
+        others = (
+            [],
+            [foreign],
+            [np.roll(foreign, rng.integers(modem.length))],
+            [modem.transmit(0, indices[:, 1], frame - 1)],
+        )
+        for found, more in zip(alarms, others if frame <= 500 else others[:1], strict=False):
+            received = modem.receive(air.heard(honest + more, noise_of(modem, snr_db)), frame)
+            found.append(not received.intact)
+            heard += [] if more else [received.present]
+    return {"row": [snr_db, *(f"{np.mean(found):.2%}" for found in alarms), f"{1 - np.mean(heard):.2%}"]}
+
+
+def job(kind: str, case: Any) -> dict[str, Any]:
+    return {"open": open_loop, "closed": closed_loop, "integrity": integrity}[kind](case)
+
+
+if __name__ == "__main__":
+    cases = [("open", name) for name in OPEN] + [("closed", name) for name in ("max-gaussian", "sum-gaussian")]
+    found = harness.each(job, [*cases, *(("integrity", snr_db) for snr_db in (3, 10, 20))])
+    rows = [each["row"] for each in found]
+    harness.record(
+        "NMSE in dB of learned designs in an open loop:",
+        harness.table(
+            ["Design", "Simulated", "Its antennas", "One, level", "One, Rayleigh", "Samples: its; one"], rows[:3]
+        ),
+        f"In a closed loop, over one level path, while each node's phase wanders by so much in a frame of "
+        f"{found[3]['length']:,} samples; and over three level taps:",
+        harness.table(["Design", "Simulated", *(f"{each}°" for each in WANDERS), "Three taps"], rows[3:5]),
+        "Frames that are not `intact`, on one antenna. The outsider has a node's power and a link of its own:",
+        harness.table(["SNR (dB)", "Honest", "Outsider", "Out of step", "Replay", "Honest nodes missed"], rows[5:]),
+        f"The command `receive` on one core, from its start to the CSV, for {CAPTURE:,} samples in all and "
+        f"{TIMED_RESULTS:,} results in a frame:",
+        harness.table(
+            ["Design", "Antennas", "Msample/s on each", "Thousand results/s", "GB"],
+            [line for each in found[:5] for line in each["speeds"]],
+        ),
+    )
