@@ -30,6 +30,8 @@ def calls():
     both, ones = {"task": TASK, "channel": CHANNEL}, np.ones((1, 1, 2))
     system, propagation = nn.System.of(TASK, CHANNEL), nn.Propagation(CHANNEL, 2)
     parts = {name: getattr(system, name) for name in ("transmitter", "propagation", "receiver")}
+    modem, vectors = lc.Modem(book, 1), nn.VectorOverTheAir(CHANNEL, 2, 3, 1)
+    aggregator = lc.Aggregator(book, CHANNEL, "random")
     book.save("book")
     result.save("result")
     return [
@@ -73,6 +75,16 @@ def calls():
         (lc.adapt_link, both | {"channel": lc.Gaussian(40), "frame": 8, "error": 0.3}),
         (lc.aggregate, {"updates": [np.ones(3)] * 2, "codebook": book, "channel": CHANNEL}),
         (lc.aggregate([np.ones(3)] * 2, book, CHANNEL, norm=1, noise=1).epsilon, {"delta": 0.1}),
+        (lc.Aggregator, {"design": book, "channel": CHANNEL}),
+        (aggregator.__call__, {"updates": [np.ones(3)] * 2}),
+        (aggregator.epsilon, {"delta": 0.1}),
+        (aggregator.load_state_dict, {"state": aggregator.state_dict()}),
+        (lc.Modem, {"design": book, "results": 1}),
+        (modem.transmit, {"node": 0, "indices": [1]}),
+        (modem.receive, {"samples": modem.transmit(0, [1])}),
+        (nn.VectorOverTheAir, {"channel": CHANNEL, "nodes": 2, "width": 3, "uses": 1}),
+        (vectors.forward, {"vectors": torch.ones(4, 2, 3)}),
+        (vectors.sent, {"vectors": torch.ones(4, 2, 3)}),
         (nn.Air, {"channel": CHANNEL, "nodes": 2}),
         (nn.Air(lc.Gaussian(fading=lc.Fading()), 2).forward, {"symbols": torch.ones(3, 2, 2)}),
         (nn.Criterion, both),

@@ -15,6 +15,7 @@ from learned_comp.evaluation import decide, radiated
 from learned_comp.federated import _overload
 from learned_comp.federated._route import Route
 from learned_comp.nn import through
+from learned_comp.problem import SILENT, level_counts
 
 MOST_GAIN = 30.0  # on the symbols' amplitude, for updates that take almost no power
 
@@ -24,8 +25,7 @@ def is_vote(codebook: Codebook) -> bool:
 
 
 def is_histogram(codebook: Codebook) -> bool:
-    task = codebook.task
-    return task.joint and not task.also and task.active is None
+    return codebook.task.joint and not codebook.task.also
 
 
 def why_power_stays(codebook: Codebook, channel: Channel) -> str | None:
@@ -120,7 +120,7 @@ class Uplink:
         chunks = [[part.numpy() for part in parts] for parts in self._in_chunks(indices)]
         if self.fits_power:
             self._fit_power(chunks)
-        stand_ins = np.bincount(list(self.filled.values()), minlength=len(self.codebook.task.levels))
+        stand_ins = level_counts(np.array([list(self.filled.values())], np.int64), len(self.codebook.task.levels))
         for chunk in chunks:
             counts = self._decide(self._heard(self._of_all_nodes(chunk).astype(np.int64)[:, None]))
             self._check_finite(counts)
@@ -140,11 +140,16 @@ class Uplink:
         self.system.propagation.gain = max(strongest, MOST_GAIN**-2) ** -0.5
 
     def _stand_ins(self, absent: list[int]) -> dict[int, int]:
-        """The level whose symbol the receiver adds for each absent node: the middle one, a histogram's first, or
-        votes that cancel."""
+        """The level whose symbol the receiver adds for each absent node: the middle one, votes that cancel, or a
+        histogram's first. A design for a changing crowd needs only enough of them for its fewest nodes."""
         levels, nodes = self.codebook.task.levels, self.codebook.task.nodes
         if is_histogram(self.codebook):
-            return dict.fromkeys(absent, 0)
+            fewest, most = self.codebook.task.active or (nodes, nodes)
+            if len(self.present) > most:
+                raise InputError(
+                    f"{len(self.present)} devices are present, but the design's task.active ends at {most}"
+                )
+            return {node: 0 if len(self.present) + place < fewest else SILENT for place, node in enumerate(absent)}
         if not is_vote(self.codebook):
             return dict.fromkeys(absent, int(np.abs(levels - (levels.min() + levels.max()) / 2).argmin()))
         ayes = nodes // 2 - len(self.present) // 2

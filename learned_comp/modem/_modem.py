@@ -17,7 +17,7 @@ from learned_comp.modem._finding import Capture, find, is_clipped
 from learned_comp.modem._heard import Heard
 from learned_comp.modem._ofdm import LAG, PREFIX, SUBCARRIERS, SYMBOL, energies, modulated, spectra
 from learned_comp.modem._plan import MAX_SAMPLES, PREAMBLE_SYMBOLS, FramePlan, Needs
-from learned_comp.modem._sequences import Key, Sequences
+from learned_comp.modem._sequences import Sequences, SharedKey
 
 CREST = 3.3  # the converter's range over the loudest level's root mean square. Two samples in 100,000 are then cut
 FULL_SCALE = 1 - 1e-6  # so that rounding to single precision does not pass 1
@@ -71,7 +71,7 @@ class Modem:
         check_count("results", results, 1, MAX_SAMPLES)
         check_count("antennas", 1 if antennas is None else antennas, 1, MAX_ANTENNAS)
         self._design = design
-        self._key = Key(key)
+        self._key = SharedKey(key)
         self._plan = FramePlan(_needs(design, int(results), antennas and int(antennas)))
         if period is not None:
             check_count("period", period, self.length, 2**40)

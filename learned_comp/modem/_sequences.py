@@ -18,7 +18,7 @@ PREAMBLE = PHASES[list(hashlib.shake_128(FORMAT.encode()).digest(PREAMBLE_SYMBOL
 )
 
 
-class Key:
+class SharedKey:
     """It holds only the HMAC's state, which can be neither printed nor pickled."""
 
     def __init__(self, key: Any) -> None:
@@ -37,19 +37,19 @@ class Key:
         state.update(purpose.encode())
         return hashlib.shake_128(state.digest()).digest(count)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Key":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "SharedKey":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.is_secret:
             raise InputError("a Modem with a key cannot be pickled, as that would store the key; make it anew")
-        return Key, (None,)
+        return SharedKey, (None,)
 
 
 class Sequences:
     """Those of one frame. They also depend on its sizes, so ends that disagree on those do not hear each other."""
 
-    def __init__(self, key: Key, plan: FramePlan, frame: int) -> None:
+    def __init__(self, key: SharedKey, plan: FramePlan, frame: int) -> None:
         needs = plan.needs
         self.key = key
         self.plan = plan

@@ -1,6 +1,7 @@
 import io
 import math
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::learned_comp._base._errors.Noti
 CLEAN = Gaussian(80)
 FINE = lc.analog(Task("mean", 4, 1024), CLEAN)
 COUNTING = lc.tbma(Task("histogram", 4, 5), CLEAN, lc.Link(uses=2))
+CHANGING = lc.tbma(Task("histogram", 4, 3, active=[2, 3]), CLEAN, lc.Link(uses=2))
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 DESIGNS = {"random": FINE, "low_rank": FINE, "vq": COUNTING}
 each_compressor = pytest.mark.parametrize("compress", DESIGNS)
 
@@ -114,6 +117,24 @@ def test_vq_finds_its_own_histogram_design(channel):
     rounds = [aggregator(steady) for _ in range(40)]
     assert 0.4 * 500 * design.uses < rounds[0].resource_elements <= 0.5 * 500 * design.uses
     assert torch.cosine_similarity(sum(each.value for each in rounds), steady.mean(0), 0) > 0.9
+
+
+@pytest.mark.parametrize("present", [1, 2, 3])
+def test_vq_takes_a_histogram_for_a_changing_crowd(present):
+    torch.manual_seed(0)
+    aggregator, steady = Aggregator(CHANGING, CLEAN, "vq", 1.0), torch.randn(4, 100)
+    total = sum(aggregator(steady[:present]).value for _ in range(30))
+    assert (total / 30 - steady[:present].mean(0)).norm() < 0.15 * steady[:present].mean(0).norm()
+    with pytest.raises(InputError, match="ends at 3"):
+        aggregator(steady)
+
+
+def test_a_stored_state_still_resumes():
+    aggregator = Aggregator(FINE, CLEAN, "low_rank", 0.25)
+    aggregator.load_state_dict(torch.load(FIXTURES / "v3/aggregator.pt", weights_only=True))
+    owed = torch.stack([own["update"] for own in aggregator.state_dict()["residuals"].values()]).mean(0)
+    total = sum(aggregator(torch.zeros(2, 8, 8), devices=["a", "b"]).value for _ in range(30))
+    assert aggregator.rounds == 31 and (total.ravel() - owed).norm() < 0.05 * owed.norm()
 
 
 @each_compressor

@@ -91,6 +91,15 @@ def test_a_long_capture_decodes_by_table_as_a_short_one_does_exactly(command, mo
     assert 0 < np.mean(np.square(results()["value"] - exact)) < 0.01
 
 
+def test_a_stored_frame_and_its_feedback_are_still_understood(command, monkeypatch):
+    """Nodes in the field keep their software, so the frame's format is fixed."""
+    monkeypatch.setenv("LEARNED_COMP_KEY", "fixture")
+    stored = ROOT / "tests/fixtures/v3"
+    assert command("receive", "sum-gaussian", stored / "frame.ci16", "--results", 8, "--out", "out.csv")[0] == 0
+    assert results()["value"].round().tolist() == [4 * level for level in range(8)]
+    summed(command, "--frame", 1, "--feedback", stored / "feedback.json", design="sum-gaussian")
+
+
 def test_faults_of_a_capture_are_named_and_good_frames_kept(command):
     whole = summed(command)
     first, _, third = np.split(whole, 3)
