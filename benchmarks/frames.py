@@ -89,7 +89,7 @@ def open_loop(name: str) -> dict[str, Any]:
             errors.append(modem.receive(capture, frame).values - task.evaluate(indices))
         row.append(nmse(task, errors))
     row.append(f"{Modem(design, RESULTS).length:,}; {modem.length:,}")
-    return {"row": row, "speeds": [[name, *speed(design, antennas)] for antennas in (1, None)]}
+    return {"row": row, "design": design}
 
 
 def closed_loop(name: str) -> dict[str, Any]:
@@ -110,7 +110,7 @@ def closed_loop(name: str) -> dict[str, Any]:
                 feedback = received.feedback
             errors.append(received.values - task.evaluate(indices))
         row.append(nmse(task, errors))
-    return {"row": row, "speeds": [[f"`{name}`", *speed(design, 1)]], "length": modem.length}
+    return {"row": row, "design": design, "length": modem.length}
 
 
 def integrity(snr_db: float) -> dict[str, Any]:
@@ -148,6 +148,8 @@ if __name__ == "__main__":
     cases = [("open", name) for name in OPEN] + [("closed", name) for name in ("max-gaussian", "sum-gaussian")]
     found = harness.each(job, [*cases, *(("integrity", snr_db) for snr_db in (3, 10, 20))])
     rows = [each["row"] for each in found]
+    timed = [(each, antennas) for each in found[:3] for antennas in (1, None)] + [(each, 1) for each in found[3:5]]
+    speeds = [[each["row"][0], *speed(each["design"], antennas)] for each, antennas in timed]  # on an idle machine
     harness.record(
         "NMSE in dB of learned designs in an open loop:",
         harness.table(
@@ -162,6 +164,6 @@ if __name__ == "__main__":
         f"{TIMED_RESULTS:,} results in a frame:",
         harness.table(
             ["Design", "Antennas", "Msample/s on each", "Thousand results/s", "GB"],
-            [line for each in found[:5] for line in each["speeds"]],
+            speeds,
         ),
     )

@@ -7,6 +7,7 @@ from harness import RESULTS
 
 ORDER = (
     "reference",
+    "published",
     "speed",
     "growth",
     "presets",

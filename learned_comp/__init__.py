@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from learned_comp.modem import Modem
     from learned_comp.problem import Link, Task, read_readings
     from learned_comp.report import Comparison
-    from learned_comp.studies import compare, run
+    from learned_comp.studies import compare, run, sweep
     from learned_comp.train import Autoencoder, InputData, fit
 else:
     __getattr__ = offered(__name__, __file__)
@@ -46,5 +46,6 @@ __all__ = [
     "Evaluation", "Experiment", "Fading", "Gaussian", "Impairments", "InputData", "InputError", "Laplace", "Link",
     "Modem", "Noise", "Poisson", "StudentT", "SumCode", "Task", "Training", "adapt_link", "aggregate", "analog",
     "bit_slicing", "channelcomp", "compare", "fit", "nn", "noncoherent", "orthogonal", "power_control",
-    "read_codebook", "read_readings", "run", "separate", "spiral", "sumcomp", "sumcomp_tuned", "tbma", "veccomp",
+    "read_codebook", "read_readings", "run", "separate", "spiral", "sumcomp", "sumcomp_tuned", "sweep", "tbma",
+    "veccomp",
 ]  # fmt: skip

@@ -52,6 +52,7 @@ def calls():
         (lc.Experiment, both),
         (lc.Experiment.load, {"source": "gaussian"}),
         (lc.run, {"experiment": experiment}),
+        (lc.sweep, {"experiment": experiment, "key": "channel.snr_db", "values": [3]}),
         (lc.compare, {"codebooks": [book], "channel": CHANNEL, "evaluation": QUICK}),
         (result.save, {"folder": "result", "overwrite": True}),
         (lc.Comparison.load, {"source": "result"}),

@@ -59,6 +59,9 @@ def test_every_released_call_still_works(release):
     today = {line.partition("(")[0]: line for line in surface()}
     for line in (ROOT / "tests/fixtures" / release / "api.txt").read_text().splitlines():
         name, _, arguments = line.partition("(")
+        if name.startswith("command "):  # it may gain flags
+            assert any(f"{own} ".startswith(f"{name} ") for own in today), line
+            continue
         kept = today[name].removeprefix(f"{name}(").replace("*, ", "")
         assert not arguments or kept.startswith(arguments[:-1].replace("*, ", "")), line
         added = kept[len(arguments[:-1].replace("*, ", "")) : -1].split(", ")[1:] if arguments else []

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         InputError,
         NotApplicable,
         Notice,
+        Unmet,
         brief,
         check_choice,
         check_count,

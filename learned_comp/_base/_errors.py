@@ -23,6 +23,10 @@ class Diverged(RuntimeError):
     """Training blew up. The module still holds its best state, and the best checkpoint is kept."""
 
 
+class Unmet(RuntimeError):
+    """A command wrote its results, but a job failed or a value is out of tolerance."""
+
+
 def brief(value: Any) -> str:
     """A value as a message quotes it: one short line."""
     text = " ".join(repr(value).split())

@@ -15,6 +15,7 @@ THRESHOLDS = "thresholds"  # the folder, among the checkpoints, of the fits that
 WEIGHTS = re.compile(r"decoder-[0-9a-f]{12}\.safetensors")
 _FOOTER = "<footer>Simulated with "
 _FIGURE = re.compile(r'<figure><img alt="([\w-]+)"')
+_CURVE = re.compile(r"\\resultsdir/(figures/[\w-]+\.dat)")
 _FURTHER_TABLES = ("privacy", "poisoning")  # keys of results.json that have a CSV file of their own
 
 
@@ -59,7 +60,16 @@ def _results(folder: Path) -> list[Path]:
         return []
     tables = [f"{name}.csv" for name in _FURTHER_TABLES if document.get(name)]
     figures = [f"figures/{name}.{kind}" for name in _FIGURE.findall(page) for kind in ("png", "pdf")]
-    return [folder / name for name in ("results.json", "results.csv", "report.html", *tables, *figures)]
+    return [
+        folder / name for name in ("results.json", "results.csv", "report.html", *tables, *figures, *_latex(folder))
+    ]
+
+
+def _latex(folder: Path) -> list[str]:
+    with suppress(InputError):
+        if curves := _CURVE.findall(read_text(folder / "figures/errors.tex")):
+            return ["results.tex", "figures/errors.tex", *curves]
+    return []
 
 
 def _codebook(folder: Path) -> list[Path]:

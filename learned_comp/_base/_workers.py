@@ -9,6 +9,7 @@ they are ended and this process does the jobs itself.
 """
 
 import io
+import math
 import multiprocessing
 import os
 import pickle
@@ -36,14 +37,37 @@ _alone = False  # true in a worker, and once workers have been stuck
 
 
 def cores() -> int:
-    """Those that this process may use: its affinity, and at most OMP_NUM_THREADS."""
+    """Those that this process may use: its affinity, and at most its container's quota and OMP_NUM_THREADS."""
     if sys.platform != "linux" or _alone or multiprocessing.current_process().daemon:
         return 1
     torch = sys.modules.get("torch")
     if torch is not None and torch.accelerator.device_count():
         return 1
     limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    return min(len(os.sched_getaffinity(0)), MAX_WORKERS, int(limit) if limit.isdigit() and int(limit) else MAX_WORKERS)
+    asked = int(limit) if limit.isdigit() and int(limit) else MAX_WORKERS
+    return min(len(os.sched_getaffinity(0)), MAX_WORKERS, asked, quota())
+
+
+def quota(root: Path = Path("/")) -> int:
+    """The cores' worth of time that this process's control groups allow, rounded up."""
+    found = [MAX_WORKERS]
+    for line in _words(root / "proc/self/cgroup"):
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        for place in (own := Path(group.lstrip("/")), *own.parents):  # in a container, only the top one may be there
+            folder = root / "sys/fs/cgroup" / controllers / place
+            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+            times = [int(word) for name in names for word in _words(folder / name) if word.isdigit()]
+            found += [max(1, math.ceil(times[0] / times[1]))] if len(times) == 2 and times[1] else []
+    return min(found)
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
 
 
 class Workers:

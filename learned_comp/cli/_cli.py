@@ -8,7 +8,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -23,7 +23,9 @@ from learned_comp._base import (
     Diverged,
     InputError,
     Notice,
+    Output,
     Terminated,
+    Unmet,
     check_number,
     claim,
     keep_freed_memory,
@@ -48,11 +50,13 @@ COMMANDS = {
     "federate": "Federated training, aggregated over the air.",
     "code": "Send frames of exact sums with and without a code, and write a report.",
     **RADIO_COMMANDS,
+    "reproduce": "Recompute values from the literature, and report them beside the published ones.",
 }
 RARELY = 200_000  # new objects between collections of garbage: imports make millions, and none is garbage
 _DEFAULT_EXPERIMENT = {"compare": "gaussian", "federate": "federate"}
 _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
-    "compare": {"--resume": {"action": "store_true", "help": "Go on from the last checkpoint in --out."}},
+    "compare": {"--resume": {"action": "store_true", "help": "Go on from the checkpoint or the jobs in --out."}},
+    "train": {"--resume": {"action": "store_true", "help": "Go on from the last checkpoint in --out."}},
     "design": {"--method": {"required": True, "help": "Such as channelcomp, sumcomp, veccomp or analog."}},
     "evaluate": {
         "--codebook": {"required": True, "help": "A codebook, a packaged design, or a table in CSV, NPZ or MAT."},
@@ -73,9 +77,12 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "--key": {"required": True, "help": "Such as channel.fading.rx_antennas."},
         "--values": {"required": True, "nargs": "+", "dest": "listed", "metavar": "VALUE", "help": "Such as 4,8,16."},
         "--redesign": {"action": "store_true", "help": "Make the designs anew at each value of a channel key too."},
+        "--resume": {"action": "store_true", "help": "Do only the jobs that --out lacks."},
     },
 }
-_FLAGS["train"] = _FLAGS["compare"]
+for _command in ("compare", "sweep"):
+    _FLAGS[_command]["--seeds"] = {"type": int, "metavar": "N", "help": "Repeat everything with so many seeds."}
+    _FLAGS[_command]["--cluster"] = {"metavar": "ADDRESS", "help": "Run the jobs on this Dask scheduler."}
 
 
 class _Parser(ArgumentParser):
@@ -102,7 +109,7 @@ def _status_of(arguments: list[str]) -> int:
         word, status = ("terminated", TERMINATED) if isinstance(stop, Terminated) else ("interrupted", INTERRUPTED)
         _commands.say(f"{word}; {_way_on(arguments, stop)}")
         return status
-    except (InputError, Diverged, OSError) as error:
+    except (InputError, Diverged, Unmet, OSError) as error:
         if os.environ.get("LEARNED_COMP_DEBUG"):
             raise
         print("error: " + " ".join(str(error).split()), file=sys.stderr)
@@ -139,7 +146,7 @@ def _plain_notices() -> Iterator[None]:
 def _run(arguments: list[str]) -> None:
     command = arguments[0] if arguments else "--help"
     if command in ("-h", "--help"):
-        listing = "\n".join(f"  {name:<10}{text}" for name, text in COMMANDS.items())
+        listing = "\n".join(f"  {name:<11}{text}" for name, text in COMMANDS.items())
         print(
             f"usage: learned-comp COMMAND [options]\n\n{listing}\n\nPresets: "
             f"{', '.join(presets())}.\nSee learned-comp COMMAND --help."
@@ -152,6 +159,8 @@ def _run(arguments: list[str]) -> None:
         _export(arguments[1:])
     elif command == "code":
         _code(arguments[1:])
+    elif command == "reproduce":
+        _reproduce(arguments[1:])
     elif command in RADIO_COMMANDS:
         run_radio_command(command, arguments[1:])
     elif command in COMMANDS:
@@ -188,6 +197,19 @@ def _code(arguments: list[str]) -> None:
     settings = {name: tuple(values) if name in ("nodes", "snrs_db") else values[0] for name, values in given.items()}
     with claim(Path(flags.out), flags.overwrite) as output:
         summary = _commands.code(settings, output)
+    summary(Path(flags.out))
+
+
+def _reproduce(arguments: list[str]) -> None:
+    parser = _Parser(prog="learned-comp reproduce", description=COMMANDS["reproduce"])
+    parser.add_argument("--out", required=True, metavar="DIR", help="The folder to write.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace an earlier run in --out.")
+    parser.add_argument(
+        "--only", metavar="NAMES", help="Some of yang, cao, zhu, razavikia and variance, as in cao,zhu."
+    )
+    flags = parser.parse_args(arguments)
+    with claim(Path(flags.out), flags.overwrite) as output:
+        summary = _commands.reproduce(None if flags.only is None else flags.only.lower().split(","), output)
     summary(Path(flags.out))
 
 
@@ -265,12 +287,20 @@ def _with_experiment(command: str, arguments: list[str]) -> None:
         experiment = build(keys)
     if flags.out is None:
         raise InputError("--out is required: the folder to write")
-    folder, trains_in = Path(flags.out), LEARNED if command == "compare" else "."
-    with claim(folder, flags.overwrite, flags.get("resume", False), trains_in, _read_from(experiment, flags)) as output:
+    folder = Path(flags.out)
+    with _claimed(command, folder, flags, _read_from(experiment, flags)) as output:
         for note in experiment.task.readings.notes if experiment.task.readings else ():
             _commands.say(note)
         summary = getattr(_commands, command)(experiment, output, flags)
     summary(folder)
+
+
+def _claimed(command: str, folder: Path, flags: Any, spared: list[Path]) -> AbstractContextManager[Output]:
+    if command == "sweep" or _commands.asks_for_jobs(flags):
+        from learned_comp.studies import claim_for_jobs
+
+        return claim_for_jobs(folder, flags.overwrite, flags.resume, spared)
+    return claim(folder, flags.overwrite, flags.get("resume", False), LEARNED if command == "compare" else ".", spared)
 
 
 def _read_from(experiment: Experiment, flags: Any) -> list[Path]:

@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from learned_comp._base import InputError, Output, check_choice, is_helper_process, stage
+from learned_comp._base import InputError, Output, Unmet, check_choice, is_helper_process, stage
 from learned_comp.baselines import BASELINES
 from learned_comp.codebook import Codebook, read_codebook
 from learned_comp.experiment import Experiment, analytic_design, yaml_text
@@ -31,7 +31,11 @@ def say(text: str) -> None:
 def show_table(header: list[str], lines: list[list[str]]) -> None:
     table = Table(box=None, pad_edge=False)
     for title in header:
-        table.add_column(Text(title), justify="left" if title in ("method", "channel") else "right", overflow="fold")
+        table.add_column(
+            Text(title),
+            justify="left" if title in ("method", "channel", "source", "case", "kind") else "right",
+            overflow="fold",
+        )
     for line in lines:
         table.add_row(*map(Text, line), style="bold" if "learned" in line[:2] else None)
     Console(width=None if sys.stdout.isatty() else 160).print(table)
@@ -73,8 +77,10 @@ def _describe(codebook: Codebook, out: Path) -> None:
 
 
 def compare(experiment: Experiment, output: Output, flags: Any) -> Summary:
-    from learned_comp.studies import run_in
+    from learned_comp.studies import compare_on, run_in
 
+    if asks_for_jobs(flags):
+        return _of_jobs(partial(compare_on, experiment=experiment), output, flags)
     return _finish(run_in(experiment, output, say), output)
 
 
@@ -115,13 +121,48 @@ def evaluate(experiment: Experiment, output: Output, flags: Any) -> Summary:
 
 
 def sweep(experiment: Experiment, output: Output, flags: Any) -> Summary:
-    from learned_comp.studies import sweep
+    from learned_comp.studies import sweep_on
 
     text = ",".join(flags.listed).strip()
     values = yaml_text.parse(text if text.startswith("[") and len(flags.listed) == 1 else f"[{text}]", "--values")
     if not isinstance(values, list):
         raise InputError("--values must be a list, such as 4,8,16")
-    return _finish(sweep(experiment, flags.key.strip().lower(), values, flags.redesign, say), output)
+    study = partial(sweep_on, experiment=experiment, key=flags.key, values=values, redesign=flags.redesign)
+    return _of_jobs(study, output, flags)
+
+
+def asks_for_jobs(flags: Any) -> bool:
+    return flags.get("seeds") is not None or flags.get("cluster") is not None
+
+
+def _of_jobs(study: Callable[..., Comparison], output: Output, flags: Any) -> Summary:
+    from learned_comp.studies import JOBS, JobStore, Runner, on_cluster
+
+    with on_cluster(flags.cluster) as executor:
+        runner = Runner(JobStore(Path(flags.out) / JOBS), executor, say)
+        shown = _finish(study(runner, seeds=1 if flags.seeds is None else flags.seeds), output)
+
+    def summary(out: Path) -> None:
+        shown(out)
+        if failed := [job.name for job, _ in runner.failures.values()]:
+            raise Unmet(f"these jobs failed, and --resume tries them again: {'; '.join(failed)}")
+
+    return summary
+
+
+def reproduce(names: list[str] | None, output: Output) -> Summary:
+    from learned_comp.studies import Reproduction
+
+    result = Reproduction.of(names, say)
+    result.save(output.staged)
+
+    def summary(out: Path) -> None:
+        show_table(*result.table())
+        print(f"\n{result.finding}\nReport: {out / 'report.html'}")
+        if result.missed:
+            raise Unmet(f"{len(result.missed)} values are out of tolerance")
+
+    return summary
 
 
 def federate(experiment: Experiment, output: Output, flags: Any) -> Summary:

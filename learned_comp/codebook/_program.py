@@ -7,7 +7,7 @@ Elementwise steps broadcast a one-column register across columns and a constant 
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,7 +23,8 @@ BINARY: dict[str, Callable[..., Array]] = {
     "maximum": np.maximum, "minimum": np.minimum,
 }  # fmt: skip
 NEGLIGIBLE = -30.0  # the logarithm of a softmax weight that may be left out: 1e-13 of the largest
-TINY = -300.0  # smaller ones are raised to this, as denormal numbers are a hundred times slower
+TINY = {"float64": -300.0, "float32": -60.0}  # smaller ones are raised to this, as denormals are very slow
+PIECE_BYTES = 2**20  # of the widest register
 SPARSE = 0.12  # the share of the weights below which it pays to pick them out
 
 
@@ -49,6 +50,7 @@ class Program:
     width: int  # columns of register 0
     steps: tuple[Step, ...]
     smooth: bool = False  # continuous in its input, so quadrature gives its error exactly
+    precision: str = "float64"  # in which NumPy runs it
 
     @cached_property
     def widths(self) -> list[int]:
@@ -67,21 +69,29 @@ class Program:
         return any(1 in step.inputs for step in self.steps)
 
     def __call__(self, features: Array, point: float = 0.0) -> Array:
-        """Decisions [N, outputs] for features [N, width], in float64 and in cache-sized pieces."""
+        """Decisions [N, outputs] for features [N, width], in cache-sized pieces."""
         out = np.empty((len(features), self.widths[-1]))
-        piece = max(16, 2**17 // max(self.widths))
+        piece = max(16, PIECE_BYTES // np.dtype(self.precision).itemsize // max(self.widths))
         steps = self._merged
         last_read = {i: number for number, step in enumerate(steps) if step for i in step.inputs}
         for start in range(0, len(features), piece):
-            x = np.asarray(features[start : start + piece], dtype=np.float64)
-            registers: list[Any] = [x, np.full((1, 1), float(point))]
+            x = np.asarray(features[start : start + piece], dtype=self.precision)
+            registers: list[Any] = [x, np.full((1, 1), float(point), self.precision)]
             for number, step in enumerate(steps):
-                registers.append(step and _run(step, [registers[i] for i in step.inputs], len(x)))
+                registers.append(step and _run(step, [registers[i] for i in step.inputs], len(x), self.precision))
                 for i in step.inputs if step else ():
                     if last_read[i] == number:
                         registers[i] = None
             out[start : start + piece] = registers[-1]
         return out
+
+    def in_single_precision(self) -> "Program":
+        """As the exports compute. A wide decoder is then about twice as quick."""
+        steps = (
+            step if step.data is None or step.op == "columns" else Step(step.op, step.inputs, step.data.astype("f4"))
+            for step in self.steps
+        )
+        return replace(self, steps=tuple(steps), precision="float32")
 
     @cached_property
     def _merged(self) -> list[Step | None]:
@@ -137,10 +147,10 @@ def _width(step: Step, widths: list[int]) -> int | None:
     return widths[0] if op == "take" else None
 
 
-def _run(step: Step, inputs: list[Array], rows: int) -> Array:
+def _run(step: Step, inputs: list[Array], rows: int, precision: str) -> Array:
     op, data = step.op, step.data
     if op == "const":
-        return data[None].astype(np.float64)
+        return data[None].astype(precision)
     if op in UNARY or op in BINARY:
         return (UNARY.get(op) or BINARY[op])(*inputs)
     if op == "concat":
@@ -157,7 +167,7 @@ def _run(step: Step, inputs: list[Array], rows: int) -> Array:
         places = x.argmax(1)[:, None]
         return np.where(np.isnan(np.take_along_axis(x, places, 1)), np.nan, places)
     if op == "affine":
-        return np.concatenate([x, np.ones((len(x), 1))], 1) @ data
+        return np.concatenate([x, np.ones((len(x), 1), precision)], 1) @ data
     if op == "average":
         return _average(x, data)
     weights = _weights(x, x.max(1))
@@ -166,7 +176,7 @@ def _run(step: Step, inputs: list[Array], rows: int) -> Array:
 
 def _weights(logits: Array, top: Array) -> Array:
     shifted = logits - top[:, None]
-    return np.exp(shifted.clip(TINY, 0, out=shifted), out=shifted)
+    return np.exp(shifted.clip(TINY[shifted.dtype.name], 0, out=shifted), out=shifted)
 
 
 def _average(logits: Array, values: Array) -> Array:
@@ -175,7 +185,7 @@ def _average(logits: Array, values: Array) -> Array:
     counting = logits >= (top + NEGLIGIBLE)[:, None]
     if np.count_nonzero(counting) * values.shape[1] > SPARSE * logits.size or not np.isfinite(top).all():
         weights = _weights(logits, top)
-        return weights @ values / (weights @ np.ones((len(values), 1)))
+        return weights @ values / (weights @ np.ones((len(values), 1), weights.dtype))
     places = np.flatnonzero(counting)
     rows = places // logits.shape[1]
     weights = np.exp(logits.ravel()[places] - top[rows])

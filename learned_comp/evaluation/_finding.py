@@ -109,7 +109,8 @@ def finding(rows: list[Row], key: str, point: float) -> str:
     """`rows` are those at the design point."""
     rows = [as_ranked(row) for row in rows]
     twins = (_on_its_terms(row, rows) for row in _best_of_each(rows))
-    return _headline(rows, f"At {point_text(key, point)}") + "".join(twins)
+    seeds = max((len(row.get("by_seed") or ()) for row in rows), default=0)
+    return _headline(rows, f"At {point_text(key, point)}" + f" over {seeds} seeds" * (seeds > 1)) + "".join(twins)
 
 
 def _headline(rows: list[Row], where: str) -> str:

@@ -7,6 +7,7 @@ from learned_comp._base import offered
 if TYPE_CHECKING:
     from learned_comp.experiment import _schema as schema
     from learned_comp.experiment import _yaml as yaml_text
+    from learned_comp.experiment._channels import changed_channel
     from learned_comp.experiment._experiment import (
         COMPRESSED,
         FOR_FURTHER_RUNS,

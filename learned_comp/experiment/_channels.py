@@ -66,9 +66,15 @@ def described_entry(entry: Any) -> Any:
 def _changed(first: Channel, changes: Any) -> Channel:
     if not isinstance(changes, dict):
         raise InputError(f"expected a channel, or keys such as {{snr_db: 5}}, got {brief(changes)}")
-    changed, base = _schema.flatten({"channel": changes}), described_entry(first)
+    changed = _schema.flatten({"channel": changes})
     if any(map(_schema.object_key, changed)):  # a checkpoint holds these keys, and loading it never imports
         raise InputError("a law or a medium of your own belongs in `channel`, and then serves all")
+    return changed_channel(first, changed)
+
+
+def changed_channel(first: Channel, changed: dict[str, Any]) -> Channel:
+    """With these dotted keys. Another noise law keeps only what every law has."""
+    base = described_entry(first)
     if changed.get("channel.noise", first.noise) != first.noise:
         base = {key: base[key] for key in OF_ANY_LAW if key in base} | {"medium": first.medium}
     else:

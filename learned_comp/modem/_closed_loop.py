@@ -17,6 +17,7 @@ from learned_comp.modem._heard import Heard
 from learned_comp.modem._ofdm import energies, times_of
 
 DEEPEST_FADE = 1e-6  # of a link's power, below which it is not inverted further
+REGULARISATION = 0.3  # of the noise
 AMPLITUDES = np.geomspace(1e-3, 10, 400)  # of a link, over which a precoder's strongest weight is looked for
 ALIGNED = 2.0  # times the noise: the misalignment that a frame may have
 
@@ -32,18 +33,19 @@ class Aligned(NamedTuple):
     feedback: list[Feedback | None]
 
 
-def precoding(design: Codebook, links: Array, present: Array) -> Precoding:
+def precoding(design: Codebook, links: Array, present: Array, noise: float) -> Precoding:
     """For links [K, F] of unit mean power. A design for fading has its own rule."""
     if design.front_end is not None:
         weights, combiner = design.precode(links.T[:, None, None, :, None])
         use = np.abs(weights).argmax(1)[:, None]  # nodes that take turns have a weight only in their own
         weights = np.take_along_axis(weights, use, 1)[:, 0, :, 0, 0].T * present[:, None]
         return Precoding(weights, (links * weights * combiner[:, 0, 0, 0].conj()).real)
-    # All arrive alike. The amplitude on a subcarrier is that of least mean noise, for the power that inverting takes.
-    costs = present[:, None] / np.maximum(energies(links), DEEPEST_FADE)
-    gains = costs.sum(0) ** -0.5
+    # Regularised inversion: in a deep fade it is better that one node arrives too weak than that all meet more noise.
+    weights = present[:, None] * links.conj() / (energies(links) + max(REGULARISATION * noise, DEEPEST_FADE))
+    costs, arrivals = energies(weights), (links * weights).real
+    gains = (costs.sum(0) + DEEPEST_FADE) ** -0.5  # the share of the power over the subcarriers of least mean noise
     gains = gains / (costs * gains).mean(1).max()
-    return Precoding(links.conj() * costs * np.sqrt(gains), np.broadcast_to(present[:, None], links.shape) * 1.0)
+    return Precoding(weights * np.sqrt(gains), arrivals * present.sum() / (arrivals.sum(0) + DEEPEST_FADE))
 
 
 def strongest_weight(design: Codebook) -> float:
@@ -51,14 +53,14 @@ def strongest_weight(design: Codebook) -> float:
     if design.front_end is None:
         return 1.0
     links = np.broadcast_to(AMPLITUDES, (design.task.nodes, len(AMPLITUDES)))
-    return max(1.0, float(energies(precoding(design, links, np.ones(len(links), bool)).weights).max()))
+    return max(1.0, float(energies(precoding(design, links, np.ones(len(links), bool), 0.0).weights).max()))
 
 
 def receive(design: Codebook, heard: Heard, point: float, design_noise: float, in_all: int) -> Aligned:
     """`in_all` counts the results of all frames that will be decoded."""
     links, plan, level = heard.links, heard.plan, math.sqrt(heard.links.power)
     own = links.steady[:, :, 0].mean(1) / level
-    weights, arrivals = precoding(design, own, links.present)
+    weights, arrivals = precoding(design, own, links.present, heard.noise)
     joint = heard.symbols(plan.joint)[0] * heard.sequences.joint_pilots().conj() / level
     common, phases = _common_link(joint[:, :-1].mean(1))
     # What takes an element to the decoder's sum. A subcarrier on which all nodes stay silent gives zero.

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ CREST = 3.3  # the converter's range over the loudest level's root mean square. 
 FULL_SCALE = 1 - 1e-6  # so that rounding to single precision does not pass 1
 MAX_NODES = 1024
 BEYOND_DESIGN = 10.0  # dB
+WIDE_DECODER, LARGEST_SINGLE = 128, 1e12  # its columns, and the constants that single precision can square
 CLIPPED = "the capture is clipped, which distorts the sums; lower the receiver's gain"
 
 
@@ -70,7 +71,7 @@ class Modem:
         check_kind("design", design, Codebook)
         check_count("results", results, 1, MAX_SAMPLES)
         check_count("antennas", 1 if antennas is None else antennas, 1, MAX_ANTENNAS)
-        self._design = design
+        self._design = _quickened(design)
         self._key = SharedKey(key)
         self._plan = FramePlan(_needs(design, int(results), antennas and int(antennas)))
         if period is not None:
@@ -247,6 +248,16 @@ class Modem:
 
 class CutShort(InputError):
     """A capture ends within a frame."""
+
+
+def _quickened(design: Codebook) -> Codebook:
+    """A wide neural decoder takes most of a frame's time, and a capture is too noisy to need double precision."""
+    program = design.receiver.program
+    if program is None or not program.smooth or max(program.widths) < WIDE_DECODER:
+        return design
+    if any(step.data is not None and np.abs(step.data).max() > LARGEST_SINGLE for step in program.steps):
+        return design
+    return replace(design, receiver=replace(design.receiver, program=program.in_single_precision()))
 
 
 def _needs(design: Codebook, results: int, antennas: int | None) -> Needs:

@@ -9,24 +9,36 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter, ScalarFormatter
 
 from learned_comp.codebook import Codebook
-from learned_comp.evaluation import Results, Row, as_ranked, design_point, point_key, ranked
-from learned_comp.report._style import figure, look
+from learned_comp.evaluation import Results, Row, as_ranked, design_point, headline_rows, level, point_key, ranked
+from learned_comp.report._style import COLUMN, figure, look
 
 _TITLES = {"own": "Each method's own decoder", "optimal": "Optimal decoder", "trained": "Trained receiver"}
+_BELOW: dict[str, Any] = {"loc": "outside lower center", "ncols": 2, "fontsize": 7, "columnspacing": 1.0}
 COLLIDES = 1e-10  # of the widest margin
 
 
-def error_curves(result: Results) -> Figure:
+def x_label(result: Results) -> str:
+    return result.sweep or {"snr_db": "SNR per node (dB)", "photons": "Photons"}[point_key(result)]
+
+
+def y_label(result: Results) -> str:
+    if any("loss" in row for row in result.rows):
+        return "Task loss (dB)"
+    return "Total error (dB)" if any("ranked_by" in row for row in result.rows) else "NMSE (dB)"
+
+
+def error_curves(result: Results, one_column: bool = False) -> Figure:
     """Bands are 95% intervals. A bound is drawn as a hollow triangle, and the line breaks there."""
     result = replace(result, rows=[as_ranked(row) for row in result.rows])
-    total = any("ranked_by" in row for row in result.rows)
     decoders = [name for name in _TITLES if any(row["decoder"] == name for row in result.rows)] or ["own"]
     key, methods = "value" if result.sweep else point_key(result), ranked(result)
-    places = _places([row[key] for row in result.rows])
+    places = places_of([row[key] for row in result.rows])
     losses = any("loss" in row for row in result.rows)
     fewest = {repr(row[key]): min(r["channel_uses"] for r in result.rows if r[key] == row[key]) for row in result.rows}
-    with figure(2.2 + 3.1 * len(decoders), 3.5) as drawn:
-        panels, handles = drawn.subplots(1, len(decoders), sharey=True, squeeze=False)[0], {}
+    size = (COLUMN, 2.1 * len(decoders) + _legend_height(methods)) if one_column else (2.2 + 3.1 * len(decoders), 3.5)
+    with figure(*size) as drawn:
+        grid = (len(decoders), 1) if one_column else (1, len(decoders))
+        panels, handles = drawn.subplots(*grid, sharey=True, squeeze=False).ravel(), {}
         for panel, decoder in zip(panels, decoders, strict=True):
             for method in methods:
                 wanted = "own" if decoder == "trained" and method.startswith("learned") else decoder
@@ -38,28 +50,59 @@ def error_curves(result: Results) -> Figure:
                     )
                     style = look(method, methods) | ({"linestyle": "--"} if extra else {})
                     handles[label] = _curve(panel, [places[repr(row[key])] for row in rows], rows, style, losses)
-            panel.set(
-                title=_TITLES[decoder],
-                xlabel=result.sweep or {"snr_db": "SNR per node (dB)", "photons": "Photons"}[key],
-            )
+            panel.set(title=_TITLES[decoder], xlabel=x_label(result))
             _scale(panel, [row[key] for row in result.rows], places, key == "photons")
             if not result.sweep:
                 panel.axvline(design_point(result), color="black", linewidth=0.6, linestyle=":")
             panel.grid()
-        panels[0].set_ylabel("Task loss (dB)" if losses else "Total error (dB)" if total else "NMSE (dB)")
+        for panel in panels if one_column else panels[:1]:
+            panel.set_ylabel(y_label(result))
         learned = [
             row["nmse_db"] for row in result.rows if row["method"] == methods[0] and not (row["bound"] or losses)
         ]
         panels[0].set_ylim(bottom=max(panels[0].get_ylim()[0], max(min(learned, default=-200) - 12, -70)))
-        drawn.legend(handles.values(), handles.keys(), loc="outside right center")
+        drawn.legend(handles.values(), handles.keys(), **(_BELOW if one_column else {"loc": "outside right center"}))
     return drawn
+
+
+def differs_in_cost(result: Results) -> bool:
+    return len({row["channel_uses"] for row in headline_rows(result)}) > 1
+
+
+def cost_curves(result: Results) -> Figure:
+    """Each method's best decoder against its channel uses. A sweep that keeps those is shown at its first value."""
+    rows, methods = [as_ranked(row) for row in headline_rows(result)], ranked(result)
+    best = {(row["method"], repr(row.get("value"))): row for row in sorted(rows, key=level, reverse=True)}
+    shown, title = list(best.values()), ""
+    if result.sweep and len({(row["method"], row["channel_uses"]) for row in shown}) == len(methods):
+        shown, title = (
+            [row for row in shown if row["value"] == rows[0]["value"]],
+            f"{result.sweep} = {rows[0]['value']}",
+        )
+    with figure(COLUMN, 2.4 + _legend_height(methods)) as drawn:
+        panel, handles = drawn.subplots(), {}
+        for method in (method for method in methods if any(row["method"] == method for row in shown)):
+            own, style = [row for row in shown if row["method"] == method], look(method, methods) | {"markersize": 5}
+            handles[method] = _curve(
+                panel, [row["channel_uses"] for row in own], own, style, "loss" in own[0], bars=True
+            )
+        panel.set(xlabel="Channel uses, pilots included", ylabel=y_label(result), title=title)
+        uses = [row["channel_uses"] for row in shown]
+        _scale(panel, uses, {}, max(uses) >= 4 * min(uses))
+        panel.grid()
+        drawn.legend(handles.values(), handles.keys(), **_BELOW)
+    return drawn
+
+
+def _legend_height(methods: list[str]) -> float:
+    return 0.2 + 0.15 * ((len(methods) + 1) // 2)
 
 
 def front_curve(result: Results) -> Figure:
     """A collision has no place on a logarithmic axis, so it is drawn at the left edge."""
     widest, methods = max(point["margin"] for point in result.front), ranked(result)
     edge = min((point["margin"] for point in result.front if point["margin"] > COLLIDES * widest), default=1.0) / 3
-    with figure(5.0, 3.0) as drawn:
+    with figure(COLUMN, 2.8) as drawn:
         panel = drawn.subplots()
         for method in dict.fromkeys(point["method"] for point in result.front):
             margins, risks = np.array([(p["margin"], p["risk_db"]) for p in result.front if p["method"] == method]).T
@@ -72,7 +115,7 @@ def front_curve(result: Results) -> Figure:
         panel.set(xscale="log", xlabel="Margin, min D / L", ylabel="Risk (dB)")
         panel.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         panel.xaxis.set_minor_formatter(NullFormatter() if widest > 10 * edge else panel.xaxis.get_major_formatter())
-        panel.legend()
+        panel.legend(fontsize=7)
         panel.grid()
     return drawn
 
@@ -82,7 +125,7 @@ def training_curve(codebook: Codebook) -> Figure | None:
     history = np.array(record.get("validation", []))
     if not len(history) or (codebook.experiment or {}).get("loss"):  # a user's loss is no risk in dB
         return None
-    with figure(5.0, 2.6) as drawn:
+    with figure(COLUMN, 2.4) as drawn:
         panel = drawn.subplots()
         panel.axvspan(0, record["search_steps"], color="0.93")
         if record["search"]:
@@ -96,12 +139,12 @@ def training_curve(codebook: Codebook) -> Figure | None:
             xlim=(0, None),
             ylim=(min(low, high - 0.5), max(high, low + 0.5)),
         )
-        panel.legend()
+        panel.legend(fontsize=7)
         panel.grid()
     return drawn
 
 
-def _places(values: list[Any]) -> dict[str, float]:
+def places_of(values: list[Any]) -> dict[str, float]:
     """Where each value stands on the x axis: at itself if all are numbers, else in turn."""
     if all(type(value) in (int, float) for value in values):
         return {repr(value): value for value in values}
@@ -119,7 +162,9 @@ def _scale(panel: Axes, values: list[Any], places: dict[str, float], logarithmic
         panel.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
 
 
-def _curve(panel: Axes, places: list[float], rows: list[Row], style: dict[str, Any], losses: bool) -> Any:
+def _curve(
+    panel: Axes, places: list[float], rows: list[Row], style: dict[str, Any], losses: bool, bars: bool = False
+) -> Any:
     order = np.argsort(places)
     x, bound = np.array(places)[order], np.array([row["bound"] for row in rows])[order]
     if losses:
@@ -128,6 +173,9 @@ def _curve(panel: Axes, places: list[float], rows: list[Row], style: dict[str, A
         )
     else:
         y, low, high = np.array([[row["nmse_db"], *row["interval_db"]] for row in rows], dtype=float)[order].T
-    panel.fill_between(x, low, high, ~bound, color=style["color"], alpha=0.15, linewidth=0)
+    if bars:
+        panel.vlines(x[~bound], low[~bound], high[~bound], color=style["color"], linewidth=0.8)
+    else:
+        panel.fill_between(x, low, high, ~bound, color=style["color"], alpha=0.15, linewidth=0)
     panel.plot(x[bound], y[bound], linestyle="none", marker="v", markersize=6, fillstyle="none", color=style["color"])
     return panel.plot(x, np.where(bound, np.nan, y), **style)[0]

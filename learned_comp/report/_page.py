@@ -4,7 +4,7 @@ import base64
 from collections.abc import Callable
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 from matplotlib.figure import Figure
@@ -28,12 +28,20 @@ pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; font-size: .8rem }
 WORDS = ' class="words"'  # for a cell that is longer than a value with its interval
 
 
+class _Shown(NamedTuple):
+    place: int  # among the page's parts
+    name: str
+    caption: str
+    draw: Callable[[], Figure]
+    for_paper: Callable[[], Figure] | None
+
+
 class Page:
     def __init__(self, folder: Path, title: str, finding: str) -> None:
         self.folder = folder
         self.title = escape(title)
         self.parts = [f"<h1>{self.title}</h1>", f'<p class="finding">{escape(finding)}</p>']
-        self.figures: list[tuple[int, str, Callable[[], Figure], str]] = []  # each with its place among the parts
+        self.figures: list[_Shown] = []
 
     def heading(self, text: str) -> None:
         self.parts.append(f"<h2>{escape(text)}</h2>")
@@ -54,14 +62,16 @@ class Page:
             '<div class="wide"><table>' + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
         )
 
-    def figure(self, name: str, draw: Callable[[], Figure], caption: str) -> None:
-        """The figures are drawn side by side on every core, when the page is written."""
-        self.figures.append((len(self.parts), name, draw, caption))
+    def figure(
+        self, name: str, draw: Callable[[], Figure], caption: str, for_paper: Callable[[], Figure] | None = None
+    ) -> None:
+        """The figures are drawn side by side on every core, when the page is written. The PDF may be another one."""
+        self.figures.append(_Shown(len(self.parts), name, caption, draw, for_paper))
         self.parts.append("")
 
     def write(self, experiment: dict[str, Any]) -> None:
-        files = list(in_parallel(_files, [draw for _, _, draw, _ in self.figures]))
-        for (place, name, _, caption), (image, vector, inches) in zip(self.figures, files, strict=True):
+        files = list(in_parallel(_files, self.figures))
+        for (place, name, caption, *_), (image, vector, inches) in zip(self.figures, files, strict=True):
             write_atomic(self.folder / "figures" / f"{name}.png", image)
             write_atomic(self.folder / "figures" / f"{name}.pdf", vector)
             source, width = base64.b64encode(image).decode(), round(inches * 120)
@@ -82,7 +92,7 @@ class Page:
         )
 
 
-def _files(draw: Callable[[], Figure]) -> tuple[bytes, bytes, float]:
+def _files(shown: _Shown) -> tuple[bytes, bytes, float]:
     """The PNG, the PDF, and their width in inches."""
-    drawn = draw()
-    return render(drawn, "png"), render(drawn, "pdf"), drawn.get_figwidth()
+    drawn = shown.draw()
+    return render(drawn, "png"), render(shown.for_paper() if shown.for_paper else drawn, "pdf"), drawn.get_figwidth()

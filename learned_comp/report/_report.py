@@ -8,7 +8,7 @@ import numpy as np
 from learned_comp.evaluation import Results, ranked, verdict
 from learned_comp.report import _tables
 from learned_comp.report._constellations import constellations
-from learned_comp.report._curves import error_curves, front_curve, training_curve
+from learned_comp.report._curves import cost_curves, differs_in_cost, error_curves, front_curve, training_curve
 from learned_comp.report._page import Page
 
 SHOWN = 5  # designs side by side in one figure
@@ -42,7 +42,11 @@ def write_report(result: Results, folder: Path) -> None:
             "errors",
             partial(error_curves, result),
             f"{held} Bands are 95% intervals, and a hollow triangle is an upper bound that belongs to no curve.",
+            for_paper=partial(error_curves, result, one_column=True),
         )
+        if differs_in_cost(result):
+            text = "Each method's best decoder against the channel uses of a result. Bars are 95% intervals."
+            page.figure("costs", partial(cost_curves, result), text)
         page.heading("Results" if result.sweep else "At the design point")
         page.table(*_tables.summary(result, full=True))
         page.note(

@@ -51,7 +51,7 @@ class Comparison(Results):
 
     @checked
     def save(self, folder: PathLike, overwrite: bool = False) -> None:
-        """Write results.json, results.csv, report.html, figures/ and METHOD/codebook.json."""
+        """Write results.json, results.csv, results.tex, report.html, figures/ and METHOD/codebook.json."""
         folder = Path(folder)
         places = [folder, *(folder / name for name in (LEARNED, *self.codebooks))]
         with claim(folder, overwrite, spared=[place for place in places if _is_compared(place, self)]) as output:
@@ -76,6 +76,7 @@ class Comparison(Results):
 
 
 def write_comparison(result: Comparison, folder: Path) -> None:
+    from learned_comp.report._latex import write_latex
     from learned_comp.report._report import write_report
 
     for name, codebook in result.codebooks.items():
@@ -90,6 +91,7 @@ def write_comparison(result: Comparison, folder: Path) -> None:
     document |= {"skipped": result.skipped, "rows": result.rows, "designs": designs, "versions": library_versions()}
     write_json(folder / "results.json", document)
     write_atomic(folder / "results.csv", rows_as_csv(result.rows))
+    write_latex(result, folder)
     write_report(result, folder)
 
 

@@ -20,6 +20,7 @@ _COLOURS = (
     "#444444",
     "#999999",
 )
+COLUMN = 3.5  # inches: that of a two-column journal
 _MARKERS = "s^DP<>Xph*d"  # a triangle that points down is a bound
 _SETTINGS: dict[Any, Any] = {
     "font.size": 9,

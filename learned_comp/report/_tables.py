@@ -27,7 +27,7 @@ def error(row: Row | None, interval: bool) -> str:
     )
     if row["bound"]:
         return f"< {value:{digits}}"
-    if row["samples"] is None:
+    if row["samples"] is None and len(row.get("by_seed") or ()) < 2:
         return f"{value:{digits}}"
     if interval:
         mark = "*" if row.get("sampling") else ""
@@ -82,6 +82,8 @@ def leakage(result: Results) -> Table | None:
 def caption(result: Results) -> str:
     measure = "Task loss" if any("loss" in row for row in result.rows) else "NMSE in dB"
     text = f"{measure} by decoder. Simulated values carry a 95% interval; the others are exact."
+    if (seeds := max((len(row.get("by_seed") or ()) for row in result.rows), default=0)) > 1:
+        text = f"{measure} by decoder: the mean of {seeds} seeds, with a 95% interval. Margins are the first seed's."
     return text + " The quantisers differ, so only the totals compare." * any("ranked_by" in row for row in result.rows)
 
 

@@ -6,7 +6,10 @@ from learned_comp._base import offered
 
 if TYPE_CHECKING:
     from learned_comp.studies._compare import compare, fitted, fresh_name, score
+    from learned_comp.studies._job_store import JOBS, JobStore, claim_for_jobs
+    from learned_comp.studies._jobs import Runner, on_cluster
+    from learned_comp.studies._reproduce import Reproduction
     from learned_comp.studies._run import run, run_in
-    from learned_comp.studies._sweep import sweep
+    from learned_comp.studies._sweep import compare_on, sweep, sweep_on
 else:
     __getattr__ = offered(__name__, __file__)

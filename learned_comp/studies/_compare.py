@@ -27,6 +27,8 @@ from learned_comp.report import Comparison
 from learned_comp.studies._facts import facts_of_codebook, facts_of_system
 from learned_comp.studies._systems import on_channel, propagation_of
 
+RESERVED = {"figures", "jobs", "results.json", "results.csv", "results.tex", "report.html"}  # in a run's folder
+
 
 @checked
 def compare(
@@ -74,7 +76,7 @@ def compare(
 def fresh_name(name: str, entries: Sequence[Entry | SystemEntry]) -> str:
     """A name that no entry has, and that is safe as a folder's."""
     base = re.sub(r"[/\\:\x00-\x1f]|^\.+", "_", name)[:80] or "custom"
-    taken = {entry.name.lower() for entry in entries} | {"figures", "results.json", "results.csv", "report.html"}
+    taken = {entry.name.lower() for entry in entries} | RESERVED
     return next(new for new in (base, *(f"{base}_{i}" for i in range(2, len(taken) + 3))) if new.lower() not in taken)
 
 

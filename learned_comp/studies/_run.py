@@ -35,12 +35,14 @@ def run(experiment: Experiment) -> Comparison:
     return run_in(experiment, None, lambda text: None)
 
 
-def run_in(experiment: Experiment, output: Output | None, say: Progress) -> Comparison:
+def run_in(experiment: Experiment, output: Output | None, say: Progress, with_front: bool = True) -> Comparison:
     entries, skipped = designs(experiment, output, say)
     if experiment.evaluation.retrain and "learned" in methods_of(experiment):
         entries[1:1] = _retrained(experiment, entries[0].codebook, say)
     say("scoring")
     result = score(experiment, entries, skipped)
+    if not with_front:
+        return result
     with stage("tracing the front"):
         return replace(result, front=front_of(experiment, result.codebooks))
 

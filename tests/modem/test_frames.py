@@ -185,6 +185,14 @@ def test_a_frame_is_found_anywhere_and_stays_within_the_converter(results, lead,
     assert abs(received.start - lead) <= 1 and np.allclose(received.values, CROWD.task.evaluate(indices), atol=0.05)
 
 
+def test_single_precision_decides_as_double_does():
+    program, features = (
+        Codebook.load("max-mimo").decoder.program,
+        np.abs(np.random.default_rng(0).normal(size=(500, 6))),
+    )
+    assert 0 < np.abs(program.in_single_precision()(features) - program(features)).max() < 1e-2
+
+
 def test_a_table_with_a_large_mean_is_not_clipped():
     design = Codebook(Task("sum", 2, 2), np.array([[[0.0], [2**0.5]]]))
     samples = np.abs(Modem(design, 5000).transmit(0, np.ones(5000, int)))

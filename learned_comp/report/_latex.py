@@ -1,0 +1,102 @@
+"""A comparison for a paper: a booktabs table, and the curves as data files with their pgfplots axis."""
+
+import re
+import unicodedata
+from pathlib import Path
+
+from learned_comp._base import write_atomic
+from learned_comp.evaluation import Results, Row, as_ranked, point_key, ranked
+from learned_comp.report import _tables
+from learned_comp.report._curves import places_of, x_label, y_label
+
+_SPECIAL = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": "$<$", ">": "$>$",
+    "|": r"\textbar{}", '"': "''", "[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}",
+    "±": r"$\pm$", "≤": r"$\le$", "−": "$-$", "–": "--", "×": r"$\times$", "\xa0": "~",
+}  # fmt: skip
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
+COLUMNS = "x y low high uses bound"
+
+
+def as_text(text: str) -> str:
+    r"""For any engine and font encoding. A character that may be missing from those is spelt as its code point.
+
+    >>> print(as_text("50%_é \\input 中"))
+    50\%\_\'{e} \textbackslash{}input {[}U+4E2D{]}
+    """
+    return "".join(map(_character, text))
+
+
+def _character(character: str) -> str:
+    letter, *marks = unicodedata.normalize("NFD", character)
+    if character in _SPECIAL or " " <= character <= "~":
+        return _SPECIAL.get(character, character)
+    if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    return " " if character.isspace() else as_text(f"[U+{ord(character):04X}]")
+
+
+def write_latex(result: Results, folder: Path) -> None:
+    if not result.rows:
+        return
+    write_atomic(folder / "results.tex", _table(result))
+    key, curves = "value" if result.sweep else point_key(result), []
+    places = places_of([row[key] for row in result.rows])
+    for method in ranked(result):
+        own = [as_ranked(row) for row in result.rows if row["method"] == method]
+        for decoder in dict.fromkeys(row["decoder"] for row in own):
+            name = f"{len(curves) + 1}-{re.sub('[^A-Za-z0-9]+', '-', f'{method}-{decoder}')[:60]}.dat"
+            lines = sorted(_line(places[repr(row[key])], row) for row in own if row["decoder"] == decoder)
+            numbers = (" ".join(f"{value:.6g}" for value in line) for line in lines)
+            write_atomic(folder / "figures" / name, "\n".join([COLUMNS, *numbers, ""]))
+            curves.append((name, f"{method}, {decoder}"))
+    write_atomic(folder / "figures/errors.tex", _axis(result, [row[key] for row in result.rows], curves))
+
+
+def _table(result: Results) -> str:
+    header, lines = _tables.summary(result, full=False)
+    names = 1 + bool(result.sweep)  # the columns of words
+
+    def row(cells: list[str], numbers: bool) -> str:
+        signed = (re.sub(r"(?<![\de])-", "−", cell) if numbers else cell for cell in cells[names:])
+        return " & ".join(map(as_text, [*cells[:names], *signed])) + r" \\"
+
+    return "\n".join(
+        [
+            r"% Needs \usepackage{booktabs}. " + _tables.caption(result),
+            rf"\begin{{tabular}}{{{'l' * names}{'r' * (len(header) - names)}}}",
+            *(r"\toprule", row(header, False), r"\midrule"),
+            *(row(line, True) for line in lines),
+            *(r"\bottomrule", r"\end{tabular}", ""),
+        ]
+    )
+
+
+def _line(x: float, row: Row) -> list[float]:
+    errors = [row["loss"], *row["loss_interval"]] if "loss" in row else [row["nmse_db"], *row["interval_db"]]
+    return [x, *(float("nan") if value is None else value for value in errors), row["channel_uses"], row["bound"]]
+
+
+def _axis(result: Results, values: list[object], curves: list[tuple[str, str]]) -> str:
+    losses = any("loss" in row for row in result.rows)
+    options = [r"width=\columnwidth", "grid=major", f"xlabel={{{as_text(x_label(result))}}}"]
+    options += ["ylabel={Task loss}", "ymode=log"] if losses else [f"ylabel={{{y_label(result)}}}"]
+    options += [r"legend style={font=\scriptsize, at={(0.5,-0.22)}, anchor=north}", "legend columns=2"]
+    options += ["cycle multiindex* list={color list\\nextlist mark list*}"]
+    if not all(type(value) in (int, float) for value in values):
+        labels = [f"{{{as_text(str(value))}}}" for value in {repr(value): value for value in values}.values()]
+        options += [f"xtick={{{','.join(map(str, range(len(labels))))}}}", f"xticklabels={{{','.join(labels)}}}"]
+    plots = (
+        rf"\addplot table[x=x, y=y] {{\resultsdir/figures/{name}}}; \addlegendentry{{{as_text(label)}}}"
+        for name, label in curves
+    )
+    return "\n".join(
+        [
+            r"% Needs \usepackage{pgfplots}, and \resultsdir as the run's folder. With bound = 1, y is a bound.",
+            r"\providecommand{\resultsdir}{.}",
+            r"\begin{tikzpicture}",
+            "\\begin{axis}[\n  " + ",\n  ".join(options) + "]",
+            *plots,
+            *(r"\end{axis}", r"\end{tikzpicture}", ""),
+        ]
+    )
