@@ -28,7 +28,7 @@ def as_text(text: str) -> str:
 
 
 def _character(character: str) -> str:
-    letter, *marks = unicodedata.normalize("NFD", character)
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     if character in _SPECIAL or " " <= character <= "~":
         return _SPECIAL.get(character, character)
     if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
@@ -40,7 +40,7 @@ def write_latex(result: Results, folder: Path) -> None:
     if not result.rows:
         return
     write_atomic(folder / "results.tex", _table(result))
-    key, curves = "value" if result.sweep else point_key(result), []
+    key, curves = "value" if result.sweep else point_key(result), list[tuple[str, str]]()
     places = places_of([row[key] for row in result.rows])
     for method in ranked(result):
         own = [as_ranked(row) for row in result.rows if row["method"] == method]

@@ -69,16 +69,15 @@ class JobStore:
                 Entry(name, books[own], None if more is None else books[more]) for name, own, more in record["entries"]
             )
             codebooks = {name: books[number] for name, number in record["codebooks"].items()}
-            return Outcome(
-                Comparison({}, codebooks=codebooks, **{part: list(record[part]) for part in PARTS}), tuple(entries)
-            )
+            parts: dict[str, Any] = {part: list(record[part]) for part in PARTS}
+            return Outcome(Comparison({}, codebooks=codebooks, **parts), tuple(entries))
         except (InputError, KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
             warnings.warn(f"the stored job {folder} cannot be read, and is done again: {error}", Notice, stacklevel=2)
             return None
 
     def save(self, key: str, name: str, outcome: Outcome) -> None:
         """The record comes last, so a job that has one is whole."""
-        folder, comparison, books = self.folder / key, outcome.comparison, []
+        folder, comparison, books = self.folder / key, outcome.comparison, list[Codebook]()
 
         def stored(codebook: Codebook) -> int:
             codebook.save(folder / str(len(books)), overwrite=True)

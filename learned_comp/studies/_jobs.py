@@ -46,8 +46,8 @@ class Runner:
                 waiting = [job for job in waiting if not self._started(job)]
                 self._collect()
         except STOPS as stop:
-            if self.store is not None and (count := len(self.store.finished())):
-                stop.add_note(f"{self.store.folder} has {count} finished jobs")
+            if self.store is not None and self.store.finished():
+                stop.add_note(f"{self.store.folder} holds the finished jobs")
             raise
         finally:
             for _, future in self._running.values():

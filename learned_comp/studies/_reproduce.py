@@ -85,7 +85,7 @@ class Reproduction:
 def _recomputed(name: str, published: dict[str, Any]) -> Row:
     case, theirs, tolerance = published["case"], published["value"], published["tolerance"]
     with torch_seed(derive_seed(name, case)):
-        ours = SET_UPS[name](**case)  # type: ignore[operator]
+        ours = SET_UPS[name](**case)
     margin = tolerance * theirs if published.get("relative") else tolerance
     low, high = theirs - margin, theirs + margin
     if published.get("floor"):

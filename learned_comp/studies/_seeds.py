@@ -22,7 +22,7 @@ def over_seeds(each: list[list[Row]], seeds: int) -> list[Row]:
 
 
 def _merged(rows: list[Row], seeds: int) -> Row:
-    merged = rows[0] | {"by_seed": [row["nmse_db"] for row in rows]}
+    merged: Row = rows[0] | {"by_seed": [row["nmse_db"] for row in rows]}
     if len(rows) < seeds:
         merged["note"] = "; ".join(filter(None, [merged["note"], f"only {len(rows)} of {seeds} seeds"]))
     if len(rows) == 1:

@@ -30,6 +30,7 @@ KEYS = {"task.nodes": 2, "task.levels": 2, "train.effort": 0, "train.steps": 3, 
 TINY = [f"--{key}={value}" for key, value in (KEYS | {"evaluation.samples": 100, "evaluation.points": []}).items()]
 ANALOG = ["gaussian", *TINY, "--methods", "analog"]
 ARGUMENTS = {
+    "reproduce": ["--only", "zhu"],
     "train": ["gaussian", *TINY],
     "compare": ["gaussian", *TINY, "--methods", "learned,analog"],
     "design": [*ANALOG, "--method", "analog"],
@@ -74,7 +75,7 @@ def as_in_a_terminal(monkeypatch):
         ("compare", "learned_comp.studies._run.analytic_design", "run it again"),
         ("compare", SCORING, "with --resume goes on"),
         ("compare", "learned_comp.report._page.Page.write", "with --resume goes on"),
-        ("sweep", SCORING, "run it again"),
+        ("sweep", SCORING, "with --resume goes on"),
         ("evaluate", SCORING, "run it again"),
         ("federate", "learned_comp.federated.study._federate.federate", "run it again"),
         ("code", "learned_comp.coding._study.Study", "run it again"),
@@ -87,7 +88,7 @@ def test_a_signal_gives_its_status_and_advice_that_works(number, name, phase, ad
         status, _, error = command(*arguments)
     assert status == 128 + number and advice in error.splitlines()[-1] and handlers() == before
     assert not any((tmp_path / name).exists() for name in ("results.json", "codebook.json"))
-    if name in ("train", "compare") and number == signal.SIGTERM:
+    if name in ("train", "compare", "sweep") and number == signal.SIGTERM:
         assert command(*arguments, *["--resume"] * ("--resume" in advice))[0] == 0
 
 
@@ -149,7 +150,7 @@ def test_a_folder_is_held_for_as_long_as_its_run_lives(number, status, tmp_path,
 
 
 def test_every_writer_of_a_folder_is_refused_while_it_is_held(tmp_path, command):
-    assert set(ARGUMENTS) == set(COMMANDS) - {"export"}
+    assert set(ARGUMENTS) == set(COMMANDS) - {"export", "transmit", "receive"}
     with claim(tmp_path, overwrite=False):
         for name, arguments in ARGUMENTS.items():
             assert "another run is writing" in command(name, *arguments, "--out", tmp_path, "--overwrite")[2]
