@@ -74,6 +74,7 @@ def _table(result: Results) -> str:
 
 def _line(x: float, row: Row) -> list[float]:
     errors = [row["loss"], *row["loss_interval"]] if "loss" in row else [row["nmse_db"], *row["interval_db"]]
+    errors = [None, None, errors[0]] if row["bound"] else errors  # it is no point of the curve
     return [x, *(float("nan") if value is None else value for value in errors), row["channel_uses"], row["bound"]]
 
 
@@ -92,7 +93,7 @@ def _axis(result: Results, values: list[object], curves: list[tuple[str, str]]) 
     )
     return "\n".join(
         [
-            r"% Needs \usepackage{pgfplots}, and \resultsdir as the run's folder. With bound = 1, y is a bound.",
+            r"% Needs \usepackage{pgfplots}, and \resultsdir as the run's folder. Upper bounds are not drawn.",
             r"\providecommand{\resultsdir}{.}",
             r"\begin{tikzpicture}",
             "\\begin{axis}[\n  " + ",\n  ".join(options) + "]",

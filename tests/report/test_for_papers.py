@@ -20,7 +20,9 @@ def test_tables_curves_and_figures_for_a_paper(tmp_path):
     assert len({len(re.findall(r"(?<!\\)&", line)) for line in table.splitlines() if line.endswith(r"\\")}) == 1
     curve = np.genfromtxt(tmp_path / re.findall(r"figures/\S+apart-own.dat", axis)[0], names=True)
     wanted = sorted(
-        (row["snr_db"], row["nmse_db"]) for row in result.rows if (row["method"], row["decoder"]) == ("apart", "own")
+        (row["snr_db"], np.nan if row["bound"] else row["nmse_db"])
+        for row in result.rows
+        if (row["method"], row["decoder"]) == ("apart", "own")
     )
     np.testing.assert_allclose(np.transpose([curve["x"], curve["y"]]), wanted, atol=1e-3)
     for name in "errors", "costs":
