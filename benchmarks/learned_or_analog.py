@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 SEEDS = 5
-SHARED = {"task.levels": 16, "federate.rounds": 40, "federate.seeds": SEEDS}
+SHARED = {"task.levels": 16, "federate.rounds": 40, "federate.seeds": SEEDS, "federate.learning_rate": 0.1}
 SHARED |= {"train.effort": 0.05, "train.steps": 500, "train.unbiased": True}
 ONE_ANTENNA = {"channel.fading.rx_antennas": 1}
 NO_CSI = {"channel.fading.csi": "none", "link.uses": 2}

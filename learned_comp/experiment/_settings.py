@@ -146,7 +146,7 @@ class Federation:
         rounds: Aggregations.
         local_steps: SGD steps on each device in a round.
         batch_size: Examples in a local step.
-        learning_rate: Of the local steps.
+        learning_rate: Of the local steps. For "cnn" it is 0.1 unless it is set.
         clip: Updates are clipped at this many times their root mean square.
         seeds: Independent repetitions.
         channels: Any of "gaussian", "cauchy" and "ofdm"; or "experiment" for this file's `channel`.

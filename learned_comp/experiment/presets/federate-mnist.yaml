@@ -8,7 +8,6 @@ federate:
   model: cnn
   split: dirichlet
   rounds: 100
-  learning_rate: 0.1
   channels: [gaussian]
   snrs_db: [10]
   epsilons: []

@@ -21,6 +21,7 @@ from learned_comp.problem import Task, with_law
 from learned_comp.train import learn
 
 METHODS = ("orthogonal", "analog", "sumcomp", "learned")
+CNN_RATE = 0.1  # the usual learning rate is for softmax regression, and too high for it
 
 
 class _Found(NamedTuple):
@@ -47,6 +48,8 @@ def _channels(experiment: Experiment, settings: Federation) -> list[tuple[str, C
 
 
 def federate(experiment: Experiment, say: Callable[[str], None]) -> Federated:
+    if experiment.keys.get("federate.model") == "cnn":
+        experiment = replace(experiment, keys={"federate.learning_rate": CNN_RATE} | experiment.keys)
     settings: Federation = section(experiment.keys, "federate")
     channels, methods = _channels(experiment, settings), list(dict.fromkeys(experiment.keys.get("methods") or METHODS))
     _check(experiment, settings, methods)
