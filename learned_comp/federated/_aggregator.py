@@ -202,13 +202,11 @@ class Aggregator:
         if self._compress is None or not shapes:
             return None
         results = sum(math.ceil(math.prod(shape) / whole.together) for shape in shapes.values())
-        uncompressed = results * (
-            whole.elements / whole.codebook.uses if is_histogram(whole.codebook) else whole.elements
-        )
-        if share == 1 and rules is whole and not is_histogram(whole.codebook):
+        elements = whole.elements / (whole.codebook.uses if is_histogram(whole.codebook) else 1)  # of one of those
+        if share == 1 and elements == rules.elements:
             affordable = results
-        else:
-            affordable = int(int(share * uncompressed * rules.groups) / (rules.elements * rules.groups))
+        else:  # a round's elements are rounded up, so the budget is rounded down first
+            affordable = int(int(share * results * elements * rules.groups) / (rules.elements * rules.groups))
         return COMPRESSORS[self._compress](shapes, Budget(affordable, rules.together, share), seed)
 
     def _exchanged(self, this: Round, path: Path, names: list[Device]) -> Tensor:
