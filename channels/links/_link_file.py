@@ -1,13 +1,14 @@
 """Ray-traced or measured links from a file. Reading one does not load torch."""
 
 import hashlib
+import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
-from learned_comp._base import Array, InputError, generator
+from learned_comp._base import Array, InputError, Notice, generator
 from learned_comp.readers import ARRAY_SUFFIXES, pick, read_arrays
 
 AXES = "[draw, node, rx, tx, subcarrier]"
@@ -20,6 +21,7 @@ class LinkFile:
 
     digest: str
     h: Array = field(compare=False, repr=False)  # complex, of unit mean power
+    notes: tuple[str, ...] = field(default=(), compare=False)  # on what was read
 
     def draws(self, held_back: bool) -> Array:
         """The numbers of the draws for scoring, or of the others. The split does not depend on any seed."""
@@ -37,21 +39,28 @@ class LinkFile:
 def read_links(path: str, rx_antennas: int | None, tx_antennas: int | None) -> LinkFile:
     """The links between the first so many antennas; all of them for None."""
     if Path(path).suffix.lower() not in ARRAY_SUFFIXES:
-        raise InputError(f"channel.fading.file must be an NPZ, NPY or MAT file with h {AXES}, got {path}")
+        raise InputError(f"channel.fading.file must be an NPZ, NPY, MAT or HDF5 file with h {AXES}, got {path}")
     try:
         status = Path(path).stat()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    return _read(path, rx_antennas, tx_antennas, (status.st_ino, status.st_mtime_ns, status.st_size))
+    links = _read(path, rx_antennas, tx_antennas, (status.st_ino, status.st_mtime_ns, status.st_size))
+    for note in links.notes:
+        warnings.warn(note, Notice, stacklevel=2)
+    return links
 
 
 @lru_cache(maxsize=4)
 def _read(path: str, rx_antennas: int | None, tx_antennas: int | None, version: tuple[int, ...]) -> LinkFile:
     h = pick(path, read_arrays(path), ("h",))
     found = f"{h.dtype} {list(h.shape)}"
-    if Path(path).suffix.lower() == ".mat":  # MATLAB drops trailing axes of length 1
+    if h.dtype.kind != "c" and h.shape[-1:] == (2,):
+        raise InputError(
+            f"{path} must hold a complex array h {AXES}, got {found}; if its last axis is I and Q, join them"
+        )
+    if Path(path).suffix.lower() not in (".npz", ".npy"):  # MATLAB and Octave drop trailing axes of length 1
         h = h.reshape(h.shape + (1,) * (5 - h.ndim))
-    if h.ndim != 5 or not h.size or (h.dtype.kind != "c" and h.shape[-1] == 2):  # the last may be I and Q
+    if h.ndim != 5 or not h.size:
         raise InputError(f"{path} must hold a complex array h {AXES}, got {found}")
     if len(h) < 2:
         raise InputError(
@@ -66,4 +75,8 @@ def _read(path: str, rx_antennas: int | None, tx_antennas: int | None, version: 
         raise InputError(f"{path}: h holds NaN or infinity, or only zeros")
     h /= largest
     h = np.ascontiguousarray(h / np.sqrt(np.mean(np.abs(h) ** 2)), dtype=np.complex64)
-    return LinkFile(hashlib.sha256(repr(h.shape).encode() + h.tobytes()).hexdigest(), h)
+    digest, used = hashlib.sha256(repr(h.shape).encode() + h.tobytes()).hexdigest(), h.any((0, 1, 2, 3))
+    if used.all():
+        return LinkFile(digest, h)
+    note = f"Left out {len(used) - used.sum()} of the {len(used)} subcarriers of {path}, which are zero in every draw."
+    return LinkFile(digest, np.ascontiguousarray(h[..., used] * np.float32(np.sqrt(used.mean()))), (note,))

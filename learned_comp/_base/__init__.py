@@ -39,6 +39,7 @@ if TYPE_CHECKING:
         read_bytes,
         read_json,
         read_text,
+        text_of,
         write_atomic,
         write_json,
         writing,

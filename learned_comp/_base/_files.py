@@ -36,8 +36,11 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
+    return text_of(path, read_bytes(path, limit))
+
+
+def text_of(path: PathLike, data: bytes) -> str:
     """A file's text with "\\n" line ends: UTF-8, or UTF-16 or UTF-32 as its first bytes show."""
-    data = read_bytes(path, limit)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and len(data) > 1 and (data[0] == 0) != (data[1] == 0):
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

@@ -115,11 +115,12 @@ def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
 
 def load(source: PathLike, kind: type[AnyContents]) -> AnyContents:
     path = Path(source)
-    if not path.exists() and len(path.parts) == 1 and not path.suffix:
+    if len(path.parts) == 1 and not path.suffix and not (path.is_file() or (path / "codebook.json").exists()):
         names = sorted(design.name for design in DESIGNS.glob("*"))
-        if path.name not in names:
+        if path.name in names:  # also beside a folder of that name, such as that of its export
+            path = DESIGNS / path
+        elif not path.exists():
             raise unknown("codebook file or packaged design", path.name, names)
-        path = DESIGNS / path
     path = path / "codebook.json" if path.is_dir() else path
     document = read_json(path)
     if document.get("format") != FORMAT:

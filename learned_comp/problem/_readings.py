@@ -1,13 +1,24 @@
 """Real readings from a file or an array: a row per instant and a column per node."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from learned_comp._base import InputError, brief, check_choice, check_count, check_number, generator, plain, stage
+from learned_comp._base import (
+    InputError,
+    Notice,
+    brief,
+    check_choice,
+    check_count,
+    check_number,
+    generator,
+    plain,
+    stage,
+)
 from learned_comp.problem._quantiser import Readings, fit_quantiser
 from learned_comp.readers import (
     ARRAY_SUFFIXES,
@@ -42,7 +53,8 @@ def read_readings(
     Its `notes` say what was read.
 
     Args:
-        source: A text table, an XLSX, NPZ, NPY or MAT file, a pandas data frame, or an array [rows, K].
+        source: A text table, packed or not; an XLSX, Parquet, NPZ, NPY, MAT or HDF5 file; a pandas data frame; or an
+            array [rows, K].
         levels: How many levels to fit, or their values.
         columns: The columns to use, by name or by position from 1. By default all that look like readings.
         quantiser: "lloyd_max", "uniform", "quantile", or "learned" for `fit` to train the thresholds from Lloyd-Max.
@@ -70,6 +82,9 @@ def read_readings(
         raise InputError(f"there must be at least 8 rows and a column per node. {' '.join(notes)}")
     if np.abs(rows).max() > 1e100:
         raise InputError(f"the readings hold a number past 1e100. {notes[0]}")
+    if rows.shape[1] == 1 and not isinstance(source, np.ndarray):
+        notes.append("The table gives a single node, which is almost always a misreading; check data.columns.")
+        warnings.warn(" ".join(notes), Notice, stacklevel=2)
     order = generator(seed, "held back").permutation(len(rows)) if split == "random" else np.arange(len(rows))
     cut = len(rows) - min(max(2, round(held_back * len(rows))), len(rows) - 2)
     train = rows[order[:cut]]

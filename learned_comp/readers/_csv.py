@@ -4,11 +4,13 @@ import csv
 import io
 import re
 import unicodedata
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from learned_comp._base import InputError, PathLike, brief, read_text
+from learned_comp._base import InputError, PathLike, brief, read_bytes, text_of
 from learned_comp.readers._cells import NUMBER, is_data
+from learned_comp.readers._containers import PARQUET, parquet_as_sheet, unpacked
 from learned_comp.readers._layout import Hints, arrange
 from learned_comp.readers._sheet import Row, Sheet, rows_of
 from learned_comp.readers._workbook import SUFFIXES, read_workbook
@@ -16,27 +18,59 @@ from learned_comp.readers._workbook import SUFFIXES, read_workbook
 MAX_BYTES = 64 * 2**20
 MAX_LINES = 3_000_000  # each takes some 300 bytes while it is read, however short it is
 HEAD = 2**16  # characters from which the separator is judged
+UNIT_LINES = 50
 _COMMA_NUMBER = re.compile(r"[-+(]*\d*,\d+([eE][-+]?\d+)?([-+].*)?[ij)]*", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}", re.ASCII)
+_SERIAL_MONITOR = re.compile(r"(?m)^\d{1,2}:\d\d:\d\d(\.\d+)? -> ?")  # the time that Arduino's puts before each line
+_UNITS = r"°[CF]?|℃|[CFK]|%(?:RH)?|[mk]?[VW]|mA|A|k?Hz|[hk]?Pa|m?bar|lx|lux|pp[mb]|dBm?|[mck]?m|m/s|km/h|[µμu]g/m[³3]"
+_WITH_UNIT = re.compile(rf"(?<![\w.:])([-+]?\d+(?:[.,]\d+)?) ?({_UNITS})(?![^\s,;|\"])")
 _INVISIBLE = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None})
 
 
 def read_sheet(path: PathLike, hints: Hints | None = None, sheet: str | None = None) -> Sheet:
-    """A text table, or a `sheet` of a workbook."""
+    """A text table, which may be packed; Parquet; or a `sheet` of a workbook."""
     if Path(path).suffix.lower() in SUFFIXES:
         return arrange(str(path), read_workbook(path, sheet), hints, "row")
     if sheet is not None:
         raise InputError(f"data.sheet names a sheet of an .xlsx file, but {path} is none")
-    text = unicodedata.normalize("NFC", read_text(path, MAX_BYTES)).translate(_INVISIBLE)
+    data = unpacked(path, read_bytes(path, MAX_BYTES), MAX_BYTES)
+    if data.startswith(PARQUET) and (data.endswith(PARQUET) or b"\0" in data[:HEAD]):
+        if hints is not None and hints.header is not None:
+            raise InputError(f"data.header is for text tables and workbooks, and {path} is Parquet")
+        return parquet_as_sheet(path, data)
+    text = unicodedata.normalize("NFC", text_of(path, data)).translate(_INVISIBLE)
     if (lines := text.count("\n")) > MAX_LINES:
         raise InputError(f"{path} has {lines:,} lines, and the limit is {MAX_LINES:,}; give fewer, or an NPZ file")
     text = re.sub(r"(?<=\d) ([-+]) +(?=[\d.][\d.,eE+-]*[ij]\b)", r"\1", text)  # MATLAB prints 1 + 2i
+    text = _SERIAL_MONITOR.sub("", text)
+    has_units = hints is not None and _has_units(text)
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
-        separator = _separator(path, text if len(text) <= HEAD else text[: text.rfind("\n", 0, HEAD)])
-    table = arrange(str(path), _split(path, text, separator, strict=True), hints)
+        head = text if len(text) <= HEAD else text[: text.rfind("\n", 0, HEAD)]
+        separator = _separator(path, _WITH_UNIT.sub(r"\1", head) if has_units else head)
+    joined = _WITH_UNIT.sub(r"\1\2", text) if has_units and separator == " " else text  # or a unit would be a cell
+    rows = _split(path, joined, separator, strict=True)
+    table = arrange(str(path), _without_units(rows) if has_units else rows, hints)
     return replace(table, decimal_comma=_decimal_comma(path, table.rows, separator))
+
+
+def _has_units(text: str) -> bool:
+    """Whether most of the last lines have the same ones. In "12 A 21.5" and "12 B 19.0", a sensor is called A."""
+    lines = [line for line in text[-HEAD:].splitlines() if line.strip()][-UNIT_LINES:]
+    found = Counter(tuple(unit for _, unit in _WITH_UNIT.findall(line)) for line in lines)
+    return any(units and count > 0.7 * len(lines) for units, count in found.items())
+
+
+def _without_units(rows: list[Row]) -> list[Row]:
+    """Take off the unit that most of a column's cells have. A cell with another stays as it is, and is then refused."""
+    found = [(row, place, _WITH_UNIT.fullmatch(cell)) for row in rows for place, cell in enumerate(row.cells)]
+    units = Counter((place, match[2]) for _, place, match in found if match)
+    usual = {place: unit for (place, unit), count in reversed(units.most_common()) if count > max(1, len(rows) // 4)}
+    for row, place, match in found:
+        if match and match[2] == usual.get(place):
+            row.cells[place] = match[1]
+    return rows
 
 
 def _separator(path: PathLike, head: str) -> str:

@@ -1,17 +1,15 @@
 """A folder of images and labels in the IDX format of MNIST, as torchvision leaves it."""
 
-import gzip
-import io
 import math
 import re
 import struct
-import zlib
 from pathlib import Path
 
 import numpy as np
 
 from learned_comp._base import Array, InputError, PathLike, read_bytes
 from learned_comp.readers._array_files import MAX_UNPACKED
+from learned_comp.readers._containers import unpacked
 
 PLACES = ("*", "raw/*", "*/raw/*")  # torchvision writes ROOT/MNIST/raw, and any of the three may be given
 NAME = re.compile(r"(?P<set>.*?)(?P<part>train|t10k|test)-(?P<kind>images|labels)[-.]idx\d-ubyte(\.gz)?")
@@ -49,7 +47,7 @@ def read_idx_folder(folder: PathLike) -> dict[str, Array]:
 
 
 def _read_idx(path: Path) -> Array:
-    data = _unpacked(path)
+    data = unpacked(path, read_bytes(path), MAX_UNPACKED)
     if len(data) < 4 or data[:2] != b"\0\0" or data[2] not in TYPES or not 1 <= data[3] <= MAX_AXES:
         raise InputError(f"{path} is not an IDX file")
     kind, start = np.dtype(TYPES[data[2]]), 4 + 4 * data[3]
@@ -60,17 +58,3 @@ def _read_idx(path: Path) -> Array:
         found = f"{len(data) - start:,} bytes of values"
         raise InputError(f"{path} is cut short or damaged: it has {found}, and its shape {list(shape)} needs {size:,}")
     return np.frombuffer(data, kind, offset=start).reshape(shape).astype(kind.newbyteorder("="))
-
-
-def _unpacked(path: Path) -> bytes:
-    """By its first bytes, as a browser may unpack a file and keep the name."""
-    data = read_bytes(path)
-    if not data.startswith(b"\x1f\x8b"):
-        return data
-    try:
-        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_UNPACKED + 1)
-    except (OSError, EOFError, zlib.error):
-        raise InputError(f"{path} is cut short or damaged: it cannot be unpacked") from None
-    if len(data) > MAX_UNPACKED:
-        raise InputError(f"{path} unpacks to more than the limit of {MAX_UNPACKED // 2**20} MiB")
-    return data

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +10,39 @@ import numpy as np
 from learned_comp._base import InputError, brief
 from learned_comp.readers._columns import CALENDAR, TIME, Column, Verdict
 from learned_comp.readers._sheet import Row, Sheet
+from learned_comp.readers._slots import counts_instants, instants, slots_of
 
 _SENSOR = re.compile(
-    r"(sensor|node|mote|device|channel|probe|station|site|location|room|tag|variable|name|id)( ?(id|name|no|number))?"
+    r"(sensor|node|mote|device|channel|entity|probe|station|site|location|room|tag|variable|name|id)"
+    r"( ?(id|name|no|number))?"
 )
-_VALUE = re.compile(r"(.* )?(value|val|reading|measurement|result)")
+_QUANTITY = re.compile(r"(field|quantity|measurement|metric|parameter|variable|type)( ?name)?")
+_VALUE = re.compile(r"(.* )?(value|val|reading|measurement|result|state)")
 FILLED = 0.6  # the least share of the pairs of a time and a sensor that a long table holds
 
 
 class WideTable(NamedTuple):
     sheet: Sheet
     note: str
+    spent: str | None = None  # the one of the wanted names that chose the column of values by its position
+
+
+def of_one_quantity(sheet: Sheet, wanted: Sequence[str]) -> tuple[Sheet, str] | None:
+    """Where one column names a quantity and another the sensor: the rows of the `wanted` quantity, and its name."""
+    columns = [Column(sheet, place) for place in range(sheet.width)]
+    for column in (column for column in columns if _QUANTITY.fullmatch(column.words) and column.is_text):
+        kinds = sorted(set(column.cells))
+        asked = [name for name in wanted if name.strip().lower() in map(str.lower, kinds)]
+        sensors = [c for c in columns if c is not column and _SENSOR.fullmatch(c.words) and len(set(c.cells)) > 1]
+        crossed = any(len(set(zip(c.cells, column.cells, strict=True))) > len(set(c.cells)) for c in sensors)
+        if crossed and len(asked) != 1 and any(_VALUE.fullmatch(c.words) and not c.is_text for c in columns):
+            raise InputError(
+                f"{sheet.path} holds several quantities; name one in data.columns: {', '.join(kinds[:12])}"
+            )
+        if sensors and len(asked) == 1:
+            rows = [row for row in sheet.rows if row.cells[column.place].lower() == asked[0].strip().lower()]
+            return replace(sheet, rows=rows), asked[0]
+    return None
 
 
 def widened(columns: list[Column], verdicts: list[Verdict | None], wanted: Sequence[str]) -> WideTable | None:
@@ -45,12 +68,40 @@ def widened(columns: list[Column], verdicts: list[Verdict | None], wanted: Seque
                 rest = [c for c in columns if c is not sensor and c not in times]
                 if not (named or sensor.is_text) and len(_readings(rest, verdicts)) != 1:
                     continue  # more likely a part of the time in a wide table
-                return _pivot(sensor, times, stamps, _value_column(sensor.sheet.path, rest, verdicts, wanted))
+                return _pivot(sensor, times, stamps, *_value_column(sensor.sheet.path, rest, verdicts, wanted))
+        others = [name for name in wanted if name not in set(sensor.cells)]
+        in_doubt = not named and sensor.sheet.names is not None and len(wanted) != 1
+        if (
+            clocks
+            and len(others) <= 1
+            and not in_doubt
+            and (found := _unsynchronised(sensor, clocks, repeating, named))
+        ):
+            rest = [c for c in columns if c is not sensor and c not in (*clocks, *found[0])]
+            return _pivot(sensor, *found, *_value_column(sensor.sheet.path, rest, verdicts, wanted))
         if named and len(set(sensor.cells)) <= count / 4 and not wanted:
             raise InputError(
                 f"{sensor.sheet.path} looks like a long table by {sensor.sheet.name(sensor.place)}, but its sensors "
                 "share no times; round the times to a common step, or name the nodes' columns in data.columns"
             )
+    return None
+
+
+def _unsynchronised(
+    sensor: Column, clocks: list[Column], repeating: list[Column], named: bool
+) -> tuple[list[Column], list[tuple[str, ...]]] | None:
+    """What joins the rows of sensors with times of their own, and each row's stamp: a counter of rounds, or else the
+    nearness of those times."""
+    if (times := instants(clocks)) is None:
+        return None
+    names = set(sensor.cells)
+    for counter in (c for c in repeating if c is not sensor and not c.is_text and c.is_whole):
+        pairs, grid = set(zip(counter.cells, sensor.cells, strict=True)), len(set(counter.cells)) * len(names)
+        if len(pairs) == len(times) >= FILLED * grid and counts_instants(counter, sensor, times):
+            return [counter], [(cell,) for cell in counter.cells]
+    slots = slots_of(sensor, times)
+    if named and len(times) >= FILLED * len(set(slots)) * len(names):
+        return clocks, [(str(slot),) for slot in slots]
     return None
 
 
@@ -62,17 +113,24 @@ def _readings(columns: list[Column], verdicts: list[Verdict | None]) -> list[Col
     return [c for c in columns if not c.is_text and ((verdict := verdicts[c.place]) is None or verdict.doubt)]
 
 
-def _value_column(path: str, rest: list[Column], verdicts: list[Verdict | None], wanted: Sequence[str]) -> Column:
+def _value_column(
+    path: str, rest: list[Column], verdicts: list[Verdict | None], wanted: Sequence[str]
+) -> tuple[Column, str | None]:
+    """With its position, if that is how it was asked for."""
     numeric = _readings(rest, verdicts)
     asked = [c for c in rest if c.label.lower() in map(str.lower, wanted)]
-    for found in (asked, [c for c in rest if _VALUE.fullmatch(c.words)], numeric):
+    for found in (asked, [c for c in rest if _VALUE.fullmatch(c.words) and not c.is_text], numeric):
         if len(found) == 1:
-            return found[0]
+            return found[0], None
+    for column in (column for column in numeric if [str(column.place + 1)] == list(wanted[:1])):
+        return column, wanted[0]
     choices = ", ".join(column.label for column in numeric) or "none"
     raise InputError(f"{path} is a long table; name the one column of values in data.columns (it has {choices})")
 
 
-def _pivot(sensor: Column, times: list[Column], stamps: list[tuple[str, ...]], value: Column) -> WideTable:
+def _pivot(
+    sensor: Column, times: list[Column], stamps: list[tuple[str, ...]], value: Column, spent: str | None
+) -> WideTable:
     sheet, names = sensor.sheet, sorted(sorted(set(sensor.cells)), key=_natural)
     places, rows = {name: place for place, name in enumerate(names)}, dict[tuple[str, ...], Row]()
     seen: dict[tuple[tuple[str, ...], str], int] = {}
@@ -85,7 +143,10 @@ def _pivot(sensor: Column, times: list[Column], stamps: list[tuple[str, ...]], v
             sheet.number(row, value.place)
         rows.setdefault(stamp, Row(row.line, [""] * len(names))).cells[places[name]] = row.cells[value.place]
     order = list(rows)
-    if all(not np.isnan(column.numbers).any() for column in times):
+    matched = len(set(stamps)) < len(set(zip(*(column.cells for column in times), strict=True)))
+    if matched:
+        order.sort(key=lambda stamp: int(stamp[0]))
+    elif all(not np.isnan(column.numbers).any() for column in times):
         order.sort(key=lambda stamp: [float(sheet.plain(cell)) for cell in stamp])
     elif all(re.match(r"\d{4}\D|\d+:|\d+$", cell) for stamp in order for cell in stamp):  # no day can be a month
         order.sort(key=lambda stamp: _natural(" ".join(stamp)))
@@ -93,7 +154,8 @@ def _pivot(sensor: Column, times: list[Column], stamps: list[tuple[str, ...]], v
         sheet.path, names, [rows[stamp] for stamp in order], sheet.decimal_comma, f"at the time of {sheet.unit}"
     )
     when = " and ".join(column.label for column in times)
-    return WideTable(wide, f"A long table: {value.label} by {when}, with a column for each {sensor.label}.")
+    when += " to within half the usual step" * matched
+    return WideTable(wide, f"A long table: {value.label} by {when}, with a column for each {sensor.label}.", spent)
 
 
 def _natural(text: str) -> list[tuple[int, str]]:

@@ -8,7 +8,7 @@ import numpy as np
 from learned_comp._base import Array, InputError, brief, unknown
 from learned_comp.readers._cells import NUMBER, is_time
 from learned_comp.readers._columns import Column, Verdict, judge
-from learned_comp.readers._long import widened
+from learned_comp.readers._long import of_one_quantity, widened
 from learned_comp.readers._markers import far_marker
 from learned_comp.readers._sheet import Sheet
 
@@ -43,12 +43,17 @@ def from_sheet(sheet: Sheet, names: Sequence[str] | None, missing: Markers) -> N
         row for row in sheet.rows[-3:] if row.cells[0].lower() in ("total", "totals", "sum", "mean", "average")
     ):
         raise InputError(f"{sheet.place(row)}: this looks like a summary row; remove it")
+    notes = []
+    if (chosen := of_one_quantity(sheet, names or ())) is not None:
+        sheet, names = chosen[0], [name for name in names or () if name != chosen[1]] or None
+        notes.append(f"Only the rows of {chosen[1]}.")
     columns = [Column(sheet, place, missing or ()) for place in range(sheet.width)]
-    verdicts, notes = judge(columns), []
+    verdicts = judge(columns)
     wide = names is not None and len(names) > 1 and all(name.strip().lower() in (sheet.header or ()) for name in names)
     if not wide and (long := widened(columns, verdicts, names or ())):
-        names = [name for name in names or () if name.strip().lower() not in (sheet.header or ())] or None
-        sheet, notes = long.sheet, [long.note]
+        sensors = list(names or ())[long.spent is not None :]
+        names = [name for name in sensors if name.strip().lower() not in (sheet.header or ())] or None
+        sheet, notes = long.sheet, [*notes, long.note]
         columns = [Column(sheet, place, missing or ()) for place in range(sheet.width)]
         verdicts = [None] * len(columns)
     _check_times(columns)

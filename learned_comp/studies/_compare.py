@@ -99,6 +99,8 @@ def score(experiment: Experiment, entries: Sequence[Entry | SystemEntry], skippe
     skipped = skipped + [reason for part in parts for reason in part.skipped]
     codebooks = {name: codebook for part in parts for name, codebook in part.codebooks.items()}
     read = [*(experiment.task.readings.notes if experiment.task.readings else ())]
+    fading = experiment.channel.fading
+    read += fading.links.notes if fading and fading.links else ()
     infos = [entry.codebook.info for entry in entries if isinstance(entry, Entry)]
     read += [info["read"] for info in infos if "read" in info]
     return Comparison(experiment.describe(), rows, skipped, codebooks, notes=read)
