@@ -75,7 +75,7 @@ def _read(path: str, rx_antennas: int | None, tx_antennas: int | None, version: 
         raise InputError(f"{path}: h holds NaN or infinity, or only zeros")
     h /= largest
     h = np.ascontiguousarray(h / np.sqrt(np.mean(np.abs(h) ** 2)), dtype=np.complex64)
-    digest, used = hashlib.sha256(repr(h.shape).encode() + h.tobytes()).hexdigest(), h.any((0, 1, 2, 3))
+    digest, used = hashlib.sha256(repr(h.shape).encode() + h.tobytes()).hexdigest(), np.asarray(h.any((0, 1, 2, 3)))
     if used.all():
         return LinkFile(digest, h)
     note = f"Left out {len(used) - used.sum()} of the {len(used)} subcarriers of {path}, which are zero in every draw."

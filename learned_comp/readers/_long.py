@@ -134,13 +134,15 @@ def _pivot(
     sheet, names = sensor.sheet, sorted(sorted(set(sensor.cells)), key=_natural)
     places, rows = {name: place for place, name in enumerate(names)}, dict[tuple[str, ...], Row]()
     seen: dict[tuple[tuple[str, ...], str], int] = {}
-    for row, stamp, name, absent in zip(sheet.rows, stamps, sensor.cells, value.absent, strict=True):
+    for row, stamp, name, absent, number in zip(
+        sheet.rows, stamps, sensor.cells, value.absent, value.numbers, strict=True
+    ):
         if not name:
             raise sheet.fault(row, sensor.place, "a sensor")
         if (earlier := seen.setdefault((stamp, name), row.line)) != row.line:
             raise InputError(f"{sheet.place(row)}: sensor {brief(name)} has this time in {sheet.unit} {earlier} too")
-        if not absent:
-            sheet.number(row, value.place)
+        if not absent and np.isnan(number):
+            raise sheet.fault(row, value.place, "a plain, finite number; to drop such rows, list it in data.missing")
         rows.setdefault(stamp, Row(row.line, [""] * len(names))).cells[places[name]] = row.cells[value.place]
     order = list(rows)
     matched = len(set(stamps)) < len(set(zip(*(column.cells for column in times), strict=True)))
