@@ -33,7 +33,7 @@ from learned_comp.experiment import Experiment, Parts, Training
 from learned_comp.nn import Demapper, Mapper, System
 from learned_comp.problem import Link, Task, with_quantiser
 from learned_comp.train._module import Autoencoder
-from learned_comp.train._recipe import PLAIN_STEPS, SETTLING
+from learned_comp.train._recipe import PLAIN_STEPS, TABLE_STEPS
 from learned_comp.train._trainer import Fitting
 from learned_comp.train.storage._migration import check_unsealed
 from learned_comp.train.storage._stored import read_checkpoint
@@ -173,9 +173,15 @@ def _train(
 
 
 def receiver_steps(experiment: Experiment, baseline: Codebook) -> int | None:
-    """The gradient steps for a baseline's receiver: the learned design's, unless it starts as the Bayes decoder."""
+    """The gradient steps for a baseline's receiver: the learned design's, or none if it starts as the Bayes decoder."""
     channel, steps = experiment.channel, experiment.train.steps
-    steps = PLAIN_STEPS if experiment.parts.decoder is not None and steps is None else steps
-    with torch_seed(0):
-        decoder = Demapper(Mapper(baseline, channel), channel, span=experiment.train.range).decoder
-    return min(steps or SETTLING, SETTLING) if decoder.nearly_optimal else steps
+
+    def starts_as_bayes(design: Task | Codebook, link: Link | None = None) -> bool:
+        with torch_seed(0):
+            return Demapper(Mapper(design, channel, link), channel, span=experiment.train.range).decoder.nearly_optimal
+
+    if starts_as_bayes(baseline):
+        return 0
+    if steps is None and experiment.parts.decoder is not None:
+        return PLAIN_STEPS
+    return TABLE_STEPS if steps is None and starts_as_bayes(experiment.task, experiment.link) else steps

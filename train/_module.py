@@ -235,7 +235,7 @@ class Autoencoder(HoldsSystem, lightning.LightningModule):
         if _migration.is_version_1(state_dict):
             state_dict = _migration.migrated_weights(state_dict, self.state_dict())
         if (state := state_dict.get("_extra_state")) is not None:
-            check_same_run(state["experiment"], self._identity)
+            check_same_run(state, self._identity)
             check_same_parts(state.get("own", {}), self._runs.own_parts(self.system))
             check_fingerprints(state.get("fingerprints", {}), self._fingerprints)
             self._design_for([stored_law(law) for law in state["laws"]])

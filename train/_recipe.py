@@ -13,10 +13,11 @@ from learned_comp.nn import OwnDecoder, System
 
 PLAIN_STEPS, PLAIN_RATE = 3000, 1e-2  # for a receiver that starts from nothing
 USUAL_STEPS, USUAL_RATE = 1500, 3e-3
+FADED_STEPS = 1000  # on one fading channel, where a step is costly
 TABLE_STEPS, TABLE_RATE = 200, 1e-3  # where only the table can gain
 SETTLING_RATE, SETTLING_SYMBOLS = 1e-4, 10**5  # steps times nodes
 SLOW_RATE = 3e-4  # the most for a table that is a user's network, or that has a gain curve
-SETTLING = 50  # steps for a receiver that starts as the Bayes decoder
+SETTLING = 50  # steps where the search and the decoder are both exact
 NO_ERRORS = 1e-7
 WARM_UP = 20  # steps
 MAX_NORM = 10.0  # of a gradient of the product's own loss, which is scaled to about 1
@@ -40,6 +41,9 @@ class Recipe:
             steps, rate = TABLE_STEPS, TABLE_RATE
         else:
             steps, rate = USUAL_STEPS, USUAL_RATE
+        self.steps_in_version_2 = steps  # the default of checkpoints that do not record it
+        if decoder and as_made and not (plain or own or decoder.exact) and system.propagation.channel.fading:
+            steps = TABLE_STEPS if decoder.nearly_optimal else FADED_STEPS
         # The table starts well. An untrained decoder must not drag it far, and a network's weights move it together.
         # Beside a gain curve it also moves slowly, or it would lose its margin faster than the curve gains.
         slowly = parts.encoder is not None or (system.mapper is not None and system.mapper.curve is not None)
@@ -53,6 +57,11 @@ class Recipe:
         """Where validation sees no error before the first step, a few are enough to show that none can be gained."""
         if self.settings.steps is None and not self.parts.given() and first_risk < NO_ERRORS:
             self.steps = min(self.steps, WARM_UP)
+
+    def go_on_to(self, steps: int | None) -> None:
+        """A resumed run keeps its length, also where the default or its preset has changed since."""
+        if self.settings.steps is None:
+            self.steps = self.steps_in_version_2 if steps is None else steps
 
     def share(self, step: int) -> float:
         """Of the highest rate: a short warm-up, then a cosine."""

@@ -212,6 +212,7 @@ class Run:
         weights = {stored_name(name): value for name, value in self.best.weights.items()}
         return {
             "done": self.done,
+            "steps": self.recipe.steps,
             "initialised": self.initialised,
             "best": {"risk": self.best.risk, "term": self.best.term, "weights": weights},
             "history": self.best.history,
@@ -230,6 +231,7 @@ class Run:
         self.best.risk = state["best"]["risk"]
         self.best.weights = {full_name(name): value for name, value in state["best"]["weights"].items()}
         self.best.term = state["best"].get("term", math.inf)
+        self.recipe.go_on_to(state.get("steps", state["experiment"]["train"]["steps"]))
         if self.initialised:
             self.recipe.shorten(min((risk for step, risk in self.best.history if step == 0), default=math.inf))
         self.initialiser.restore(state["initialiser"])

@@ -29,6 +29,7 @@ from learned_comp._base._errors import Notice
 from learned_comp._base._threads import one_thread
 
 MAX_WORKERS = 16
+NICENESS = 10
 LOOK_EVERY = 0.25  # seconds between looks at the workers, while a result is awaited
 STUCK_AFTER = 16  # looks in a row at which they all slept
 IDLE_TICKS = 2  # of the processor's clock, which a sleeping worker may be charged in that time
@@ -73,11 +74,13 @@ def _words(path: Path) -> list[str]:
 class Workers:
     """Runs `job` on arguments that can be pickled. The workers see the objects as they were at the first `map`.
 
-    A result may refer to the `shared` objects, which are not copied and need not be picklable.
+    A result may refer to the `shared` objects, which are not copied and need not be picklable. Workers in the
+    `background` leave the cores to this process's own work, for as long as it has any.
     """
 
-    def __init__(self, job: Callable[[Any], Any], shared: Sequence[object] = ()) -> None:
+    def __init__(self, job: Callable[[Any], Any], shared: Sequence[object] = (), background: bool = False) -> None:
         self.job = job
+        self.niceness = NICENESS * background
         self.shared = shared
         self._pool: ProcessPoolExecutor | None = None
         self._others: set[Any] = set()
@@ -98,7 +101,7 @@ class Workers:
         if self._pool is None:
             self._others = set(multiprocessing.active_children())
             fork = multiprocessing.get_context("fork")
-            self._pool = ProcessPoolExecutor(min(cores(), len(arguments)), fork, _start, (os.getpid(),))
+            self._pool = ProcessPoolExecutor(min(cores(), len(arguments)), fork, _start, (os.getpid(), self.niceness))
         with one_thread(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)  # the workers use none of the threads
             futures = [self._pool.submit(_run, id(self), argument) for argument in arguments]
@@ -181,9 +184,10 @@ def _activity(pid: int) -> tuple[bool, int]:
     return state != "S", int(user_ticks) + int(system_ticks)
 
 
-def _start(parent: int) -> None:
+def _start(parent: int, niceness: int) -> None:
     global _alone
     _alone = True
+    os.nice(niceness)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent takes the interrupt, and ends its workers
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # in place of Lightning's handler
     keep_freed_memory()

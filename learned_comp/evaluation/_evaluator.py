@@ -12,7 +12,7 @@ from learned_comp.baselines import joint_decoder
 from learned_comp.channels import Channel, is_ideal, layout_of
 from learned_comp.codebook import Codebook, channel_for
 from learned_comp.evaluation._monte_carlo import RESOLVED, Job, MonteCarlo, decibels
-from learned_comp.evaluation._scoring import decide, exact_own, finest_moments
+from learned_comp.evaluation._scoring import as_scored, decide, exact_own, finest_moments
 from learned_comp.experiment import Experiment, points_of
 from learned_comp.nn import Propagation, System, fixed_system, propagation_for
 
@@ -160,10 +160,8 @@ class Evaluator:
                 row |= {"nmse_db": level, "interval_db": [None if bound else level, level], "samples": None}
                 yield row | {"bound": bound, "stop": "exact"}, None
             elif decoder != "optimal":
-                yield (
-                    row,
-                    Job(row, *sending, receiver.decoder.program, partial(_own_decisions, receiver, channel), work),
-                )
+                deciding = partial(_own_decisions, as_scored(receiver, channel), channel)
+                yield row, Job(row, *sending, receiver.decoder.program, deciding, work)
             elif (program := joint_decoder(self.task.results, codebook.symbols, law)) is not None:
                 yield row, Job(row, *sending, program, program, work)
             else:

@@ -23,9 +23,11 @@ from learned_comp.risk import FLOOR
 
 CHUNK = 8192
 LEAST_SAMPLES, LEAST_UNITS = 16_000, 40  # before a narrow interval is believed
+LOOSER = 4  # times the precision serves for the other points of a curve under fading, where draws are costly
 RARE = 0.01  # a share of draws with errors below which they are sampled by importance
 RESOLVED = 10 * FLOOR  # the lowest NMSE that a row states; under it, it is a bound
 SYMBOL_WORK = 4  # operations for each symbol that is sent
+ANTENNA_WORK = 24  # for each sample that is received through fading
 MIXTURE_WORK = 2000  # operations for each axis of a draw by importance
 WEAK_BOUND = 1e-3  # an NMSE above which a bound is sought on a noisier channel too
 LADDER_DB = range(60, -121, -4)  # from the design point: those channels, which all points of a curve share
@@ -198,9 +200,12 @@ class MonteCarlo:
         # Errors were met, but all are too unlikely to state: their weights may even be zero.
         unresolved = sampled and job.errors >= LEAST_UNITS and (high < RESOLVED or not tally.events)
         enough = tally.samples >= LEAST_SAMPLES and tally.units >= LEAST_UNITS
-        cost = job.system.propagation.uses * (SYMBOL_WORK * self.task.nodes + MIXTURE_WORK * sampled)
+        channel = self.experiment.channel
+        heard = 0 if channel.fading is None else ANTENNA_WORK * channel.fading.rx_antennas
+        cost = job.system.propagation.uses * (SYMBOL_WORK * self.task.nodes + heard + MIXTURE_WORK * sampled)
         cost += 0 if job.program is None else sum(job.program.widths)
-        if unresolved or (enough and low > 0 and decibels(high / low) <= 2 * settings.precision_db):
+        precision = settings.precision_db * (LOOSER if channel.fading and job.point != channel.point else 1)
+        if unresolved or (enough and low > 0 and decibels(high / low) <= 2 * precision):
             stop = "precision"
         elif tally.samples >= settings.samples and tally.units >= 8:
             stop = "samples"

@@ -19,6 +19,18 @@ from learned_comp.problem import Stream
 from learned_comp.risk import FLOOR, Moments, exact_moments, separation
 
 LEFT_OUT = 1e-4
+WIDE = 128  # columns of a decoder, from which single precision pays
+MAX_OFFSET = 30  # of f's mean, in deviations, up to which single precision rounds it by less than -110 dB
+
+
+def as_scored(codebook: Codebook, channel: Channel) -> Codebook:
+    """Fading is simulated in single precision, so a wide decoder behind it runs in that too, as it was trained."""
+    program, spreads = codebook.receiver.program, [stream.statistics for stream in codebook.task.results]
+    if channel.fading is None or program is None or not program.smooth or max(program.widths) < WIDE:
+        return codebook
+    if any(abs(spread.mean) > MAX_OFFSET * math.sqrt(spread.variance) for spread in spreads):
+        return codebook
+    return replace(codebook, receiver=replace(codebook.receiver, program=program.in_single_precision()))
 
 
 def decide(codebook: Codebook, channel: Channel, features: Array) -> Array:

@@ -13,12 +13,12 @@ class Training:
     Args:
         objective: "combined" (the widest margin within `slack_db` of the least error), "margin" or "risk".
         distance: The criterion's D: "channel" or "euclidean".
-        criterion_weight: Of the criterion in "combined": in the search's starts, and at most in the gradient stage.
+        criterion_weight: The most weight that "combined" gives the margin in the gradient stage.
         effort: Multiplies the search's budget. 0 only descends from the start.
-        steps: Gradient steps through the channel. By default 50 where the search is exact, 200 where only the
-            decoder is, 3000 with your own decoder or system, else 1500.
+        steps: Gradient steps through the channel. By default 50 to 1500, and the fewer the nearer the decoder starts to
+            the optimal one; 3000 with your own decoder or system.
         batch_size: Results in a step, for each process.
-        learning_rate: Adam's highest rate. By default 1e-4, 1e-3, 1e-2 and 3e-3 in the four cases of `steps`.
+        learning_rate: Adam's highest rate. By default 1e-4 to 3e-3 likewise, and 1e-2 with your own decoder.
             Beside your own encoder or decoder, the table gets a share of it.
         hidden: Width of the decoder's two hidden layers.
         range: Lowest and highest SNR in dB (or photons) for one design to serve. The decoder is then told the point.
@@ -83,7 +83,8 @@ class Evaluation:
         points: SNRs in dB (or photons) of the curve. The design point is always added. By default it and three steps
             of 3 dB on each side.
         samples: The most results to simulate for a row.
-        precision_db: Simulation stops once the 95% interval is within this of the estimate.
+        precision_db: Simulation stops once the 95% interval is within this of the estimate. Under fading, the curve's
+            other points stop at four times this.
         retrain: `compare` also retrains at each point, warm-started from the neighbouring one.
         leakage: Also measure how many bits the received signal tells about one node's level.
     """

@@ -188,8 +188,7 @@ class StructuredDecoder(Decoding):
     def _covariance_head(self, task: Task, shared: bool, seed: int) -> tuple[Head, States]:
         stream, listed = task.streams[0], task.streams[0].states(shared)
         states = varied_states(stream, shared, BLIND_PROTOTYPES, generator(seed, "prototypes"))
-        # An extreme hangs on the counts of a few levels, which a sample of the inputs covers.
-        covered = states is listed or all(each.function.name in ("max", "min") for each in task.results)
+        covered = states is listed or _are_extremes(task)
         self.exact = covered and stream.squared and self.span is None and is_rayleigh(self.channel, self.layout)
         self.nearly_optimal = self.exact
         array = array_of_antennas(self.channel, task.nodes)
@@ -212,7 +211,8 @@ class StructuredDecoder(Decoding):
             return GridHead(stream, layout, channel.numerics), None
         states = some_states(stream, shared, LISTED if few else PROTOTYPES, generator(seed, "prototypes"))
         if layout.front_end == Front.SUMMED:
-            self.nearly_optimal = few and stream.squared and self.span is None and is_rayleigh(channel, layout)
+            covered = few or _are_extremes(task)
+            self.nearly_optimal = covered and stream.squared and self.span is None and is_rayleigh(channel, layout)
             return AggregateHead(states, layout, index, array_of_antennas(channel, task.nodes)), states
         if layout.front_end == Front.SEPARATE:
             return SeparateHead(states, layout, index, task.prior, stream.presence), states
@@ -222,6 +222,11 @@ class StructuredDecoder(Decoding):
         self.optimal = self.optimal and (symmetric or not (task.joint and shared))
         self.exact = self.optimal and layout.axes <= 2
         return DirectHead(states, layout, index, law, law.point - channel.point, few, medium), states
+
+
+def _are_extremes(task: Task) -> bool:
+    """An extreme hangs on the counts of a few levels, so a sample of the inputs serves as well as all."""
+    return all(each.function.name in ("max", "min") for each in task.results)
 
 
 def _targets(states: States, readouts: list[Readout]) -> Array:

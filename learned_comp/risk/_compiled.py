@@ -25,6 +25,7 @@ from learned_comp.risk import _kernels
 FINE = 1.5  # nodes per noise scale from which a window covers the law's tail, and not only its core
 GAUSSIAN_REACH = 5.5, 7.0  # in noise scales, coarse and fine: enough for risks of 1e-6 and 1e-10
 LAPLACE_REACH = 9.0, 16.0
+DENSE_BLOCK = 2**16  # logits at a time, which stay in the cache
 
 
 class Coded(NamedTuple):
@@ -99,6 +100,25 @@ def bilinear_risk(
     return risk / len(terms), by_terms / len(terms), by_states.T / len(terms), visited
 
 
+def dense_bilinear_risk(terms: Array, rows: Array, shares: Array, g: Array) -> tuple[float, Array, Array]:
+    """As `bilinear_risk` for squared loss, by matrix products in single precision. That is quicker where many states
+    share in a posterior, as under fading, and resolves risks down to about 1e-6."""
+    powers = np.vander(g, 3, increasing=True)
+    states = np.vstack([np.ones(len(g)), rows]).T
+    summands = (powers[:, :, None] * states[:, None]).reshape(len(g), -1).astype(np.float32)
+    risk, by_terms, by_powers = 0.0, np.empty(terms.shape), np.zeros((len(g), 3, len(rows)))
+    size = max(16, DENSE_BLOCK // len(g))
+    for block in (slice(start, start + size) for start in range(0, len(terms), size)):
+        logits = terms[block] @ rows
+        weights = _kernels.below_their_tops(logits, logits.max(1))
+        sums = (np.exp(weights, out=weights) @ summands).reshape(len(weights), 3, -1).astype(np.float64)
+        factors, loss = _kernels.loss_slopes(sums, shares[block], by_terms[block])
+        pulls = (factors[:, :, None] * terms[block, None]).reshape(len(weights), -1).astype(np.float32)
+        by_powers += (weights.T @ pulls).reshape(by_powers.shape)
+        risk += loss
+    return risk / len(terms), by_terms / len(terms), np.einsum("pj,pjm->mp", powers, by_powers) / len(terms)
+
+
 class PairKernels:
     """The worst pairs of a set of states, and their soft maximum."""
 
@@ -119,7 +139,7 @@ class PairKernels:
     def worst(self, points: Array, count: int, slack: float) -> tuple[Array, Array]:
         """Up to `count` pairs [n, 2] of least (D + slack) / L, and those ratios, ascending."""
         ratios, codes = np.full(count, 1e300), np.full(count, -1)
-        _kernels.worst_pairs(self._scaled(points)[0], self.distance, self.loss, float(slack), ratios, codes)
+        self._fill(points, float(slack), ratios, codes)
         order = np.lexsort((codes, ratios))[: np.count_nonzero(codes >= 0)]
         return np.stack(np.divmod(codes[order], len(points)), 1), ratios[order]
 
@@ -132,6 +152,9 @@ class PairKernels:
         gradient = _kernels.log_distance_slopes(scaled, self.distance, pairs, weights / weights.sum(), float(slack))
         return math.log(weights.sum()) / sharpness - math.log(ratios[0]), -gradient.T * slope
 
+    def _fill(self, points: Array, slack: float, ratios: Array, codes: Array) -> None:
+        _kernels.worst_pairs(self._scaled(points)[0], self.distance, self.loss, slack, ratios, codes)
+
     def _scaled(self, points: Array) -> tuple[Array, Any]:
         """Coordinates [axes, P] in which the distance depends on the gap alone, and their derivative."""
         law = self.law
@@ -140,6 +163,17 @@ class PairKernels:
             return np.ascontiguousarray(root.T), law.scale / (4 * root)
         factor = 1.0 if law is None else 1 / law.scale / (math.sqrt(8) if law.law == _kernels.GAUSSIAN else 1)
         return np.ascontiguousarray(points.T * factor), factor
+
+
+class BlindPairKernels(PairKernels):
+    """The worst pairs under blind combining. `terms` are the nodes, and the factors of the distance's two terms."""
+
+    def __init__(self, values: Array, task: Stream, terms: tuple[float, float, float]) -> None:
+        super().__init__(values, task, None)
+        self.terms = terms
+
+    def _fill(self, points: Array, slack: float, ratios: Array, codes: Array) -> None:
+        _kernels.worst_blind_pairs(np.ascontiguousarray(points.T), self.terms, self.loss, slack, ratios, codes)
 
 
 def by_autograd(function: Callable[[Tensor], Tensor], x: Array) -> tuple[float, Array]:

@@ -18,6 +18,7 @@ from learned_comp.channels import (
 )
 from learned_comp.problem import Link, States, Stream, Task
 from learned_comp.risk._blind import PAIRED_ENTRIES, CovariancePairs
+from learned_comp.risk._compiled import BlindPairKernels, by_autograd
 from learned_comp.risk._criterion import Pairs, distance, hard_states, pair_losses, separable
 from learned_comp.risk._induced import by_histogram, known_medium
 
@@ -37,7 +38,12 @@ class BlindPairs(Pairs):
         super().__init__(states, task, None)
         self.layout = layout
         self.combiner = combiner
-        self.kernels = None
+        terms = float(layout.nodes), float(combiner.antennas), energy_dof(layout, combiner.antennas) + 1
+        self.kernels = BlindPairKernels(states.values, task, terms)
+
+    def penalty_with_gradient(self, table: Array, slack: float, sharpness: float = 4.0) -> tuple[float, Array]:
+        """The kernel only finds the pairs."""
+        return by_autograd(lambda tensor: self.penalty(tensor, slack, sharpness), table)
 
     def points(self, table: Tensor) -> Tensor:
         symbols = table.unflatten(2, (-1, 2)) / self.layout.streams**0.5

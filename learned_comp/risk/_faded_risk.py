@@ -14,7 +14,7 @@ from learned_comp.risk._compiled import by_autograd
 from learned_comp.risk._risk import Inputs
 
 STATES = 1024
-SHARE = 0.3  # of the usual budget: the gradient stage finishes what this search starts
+SHARE = 0.1  # of the usual budget: the gradient stage finishes what this search starts
 
 
 class FadedRisk:
@@ -57,6 +57,6 @@ class FadedRisk:
             rows.append(-rayleigh_rows(points[:, use], scale, dof) / variance[:, use])
         terms.append(table.new_ones(count, 1))
         rows.append(-(1 + dof) * variance.log().sum(1)[None])
-        risk, work = inputs.compiled_risk(torch.cat(terms, 1), torch.cat(rows), shares)
+        risk, work = inputs.compiled_risk(torch.cat(terms, 1), torch.cat(rows), shares, dense=True)
         self.work += work + 6e6
         return risk

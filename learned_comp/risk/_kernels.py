@@ -14,6 +14,7 @@ from learned_comp._base import Array, compiled
 GAUSSIAN, LAPLACE, STUDENT, POISSON = range(4)
 SQUARED, ABSOLUTE, LISTED = range(3)  # how a pair's loss follows from its two values
 NEGLIGIBLE = 15.0  # a log weight this far below the largest adds under 1e-6 to a posterior
+LEAST_LOGIT = -40.0
 
 
 @compiled
@@ -199,6 +200,38 @@ def posterior_risk(
 
 
 @compiled
+def below_their_tops(logits: Array, tops: Array) -> Array:
+    """Each row less its largest, in single precision. Lower values are raised, as denormal numbers are very slow."""
+    shifted = np.empty(logits.shape, np.float32)
+    for n in range(len(logits)):
+        row, top = logits[n], tops[n]
+        for p in range(np.uint64(len(row))):
+            gap = row[p] - top
+            shifted[n, p] = gap if gap > LEAST_LOGIT else LEAST_LOGIT
+    return shifted
+
+
+@compiled
+def loss_slopes(sums: Array, shares: Array, by_terms: Array) -> tuple[Array, float]:
+    """From each observation's weighted sums [N, 3, 1 + M] of (1, g, g²) times (1, a state's factors).
+
+    The loss's slope by a state's logit is its weight times a quadratic in its g. This gives that quadratic's
+    coefficients [N, 3] and the summed loss, and fills `by_terms`.
+    """
+    factors, risk = np.empty((len(sums), 3)), 0.0
+    for n in range(len(sums)):
+        total = sums[n, 0, 0]
+        mean, scale = sums[n, 1, 0] / total, shares[n] / total
+        loss = max(sums[n, 2, 0] / total - mean * mean, 0.0)
+        constant, linear = (mean * mean - loss) * scale, -2 * mean * scale
+        factors[n, 0], factors[n, 1], factors[n, 2] = constant, linear, scale
+        for m in range(by_terms.shape[1]):
+            by_terms[n, m] = constant * sums[n, 0, m + 1] + linear * sums[n, 1, m + 1] + scale * sums[n, 2, m + 1]
+        risk += shares[n] * loss
+    return factors, risk
+
+
+@compiled
 def _axis_distance(law: int, u: float, table: Array, step: float) -> tuple[float, float]:
     """The distance at a gap u, and its derivative. Student's comes from its table over log(1 + |u|)."""
     if law == LAPLACE:
@@ -259,6 +292,43 @@ def worst_pairs(points: Array, distance: Any, loss: Any, slack: float, heap: Arr
                     gap += _axis_distance(law, points[axis, p] - points[axis, p + 1 + k], table, step)[0]
                 if gap < heap[0] * losses[k]:
                     _replace_largest(heap, codes, gap / losses[k], p * size + p + 1 + k)
+
+
+@compiled
+def worst_blind_pairs(points: Array, terms: Any, loss: Any, slack: float, heap: Array, codes: Array) -> None:
+    """As `worst_pairs`, for the points [3 uses, P] of `BlindPairs`. As log(1 + a) ≥ a / (1 + a), few need a log."""
+    (nodes, antennas, samples), (kind, values, costs) = terms, loss
+    size, roots = len(values), np.sqrt(points[2::3])
+    bound, losses = np.empty(size), np.empty(size)
+    for p in range(size - 1):
+        after, rest = np.uint64(p + 1), np.uint64(size - p - 1)
+        for k in range(rest):
+            bound[k] = slack + 1e-300
+            losses[k] = _pair_loss(kind, values[p], values[after + k], costs)
+        for use in range(len(roots)):
+            x, y, v, root = points[3 * use], points[3 * use + 1], points[3 * use + 2], roots[use]
+            own_x, own_y, own_v, own_root = x[p], y[p], v[p], root[p]
+            for k in range(rest):
+                apart, both = (x[after + k] - own_x) ** 2 + (y[after + k] - own_y) ** 2, v[after + k] + own_v
+                unlike = (root[after + k] - own_root) ** 2
+                bound[k] += antennas * apart / (apart + 2 * nodes * both) + samples * unlike / both
+        for other in range(p + 1, size):
+            if bound[other - p - 1] < heap[0] * losses[other - p - 1]:
+                ratio = (slack + 1e-300 + _blind_distance(points, roots, terms, p, other)) / losses[other - p - 1]
+                if ratio < heap[0]:
+                    _replace_largest(heap, codes, ratio, p * size + other)
+
+
+@compiled
+def _blind_distance(points: Array, roots: Array, terms: Any, p: int, other: int) -> float:
+    (nodes, antennas, samples), total = terms, 0.0
+    for use in range(len(roots)):
+        x, y, v = 3 * use, 3 * use + 1, 3 * use + 2
+        apart = (points[x, p] - points[x, other]) ** 2 + (points[y, p] - points[y, other]) ** 2
+        unlike = (roots[use, p] - roots[use, other]) ** 2 / (2 * roots[use, p] * roots[use, other])
+        total += antennas * math.log1p(apart / (2 * nodes * (points[v, p] + points[v, other])))
+        total += samples * math.log1p(unlike)
+    return total
 
 
 @compiled

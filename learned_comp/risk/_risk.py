@@ -14,7 +14,7 @@ from learned_comp._base import Array, derive_seed, generator
 from learned_comp.channels import AdditiveLaw, Law, PoissonLaw
 from learned_comp.problem import HISTOGRAM, States, Stream, Task, some_states
 from learned_comp.risk import _kernels, _quadrature, _transforms
-from learned_comp.risk._compiled import attached, bilinear_risk, by_autograd, coded, dense_squared_risk, windows_on
+from learned_comp.risk._compiled import attached, bilinear_risk, by_autograd, coded, dense_bilinear_risk, dense_squared_risk, windows_on
 from learned_comp.risk._induced import Induced, by_histogram
 from learned_comp.risk._midpoints import MAX_POINTS, Midpoints
 from learned_comp.risk._quadrature import FLOOR, Moments
@@ -33,6 +33,8 @@ NOISIER_DB = 5.0  # so it is also taken under this much more noise, and cubed: a
 # above RINGING. At the clean one, ringing is below rounding, which a law that is inverted in bands always needs.
 LEAST_RESOLUTION, CLEAN_RESOLUTION, RINGING = 1.6, 2.6, 1e-4
 TAIL, ROUGH_TAIL = 1e-6, 1e-4  # the share of f's variance that a transform's grid may miss
+DENSE_RESOLVES = 1e-4  # a lower risk is worked out again in double precision
+CALL_WORK, SCAN_WORK, VISIT_WORK, DENSE_WORK = 6e6, 20, 150, 40  # of a posterior risk, a logit, and a likely state
 SPAN_STEP = 0.125  # a grid covers a span rounded out to this, so that most calls reuse one
 
 
@@ -69,9 +71,11 @@ class Inputs:
         first, second = (posterior @ torch.stack([self.g, self.g**2], 1).to(posterior)).unbind(1)
         return (second - first**2).mean().double().clamp_min(0) + 1e-6
 
-    def compiled_risk(self, terms: Tensor, rows: Tensor, shares: Array | None = None) -> tuple[Tensor, float]:
+    def compiled_risk(
+        self, terms: Tensor, rows: Tensor, shares: Array | None = None, dense: bool = False
+    ) -> tuple[Tensor, float]:
         """`posterior_risk` of terms [N, M] @ rows [M, P], by the compiled kernel; and the work that took. `shares`
-        weight the observations."""
+        weight the observations. `dense` takes the quicker way for broad posteriors."""
         shares = np.ones(len(terms)) if shares is None else shares
         terms = torch.cat([terms, terms.new_ones(len(terms), 1)], 1)
         rows = torch.cat([rows, self.weights.log()[None]])
@@ -79,8 +83,14 @@ class Inputs:
             (self.classes, self.costs.numpy()) if self.discrete else (np.empty(0, np.int64), np.empty((0, 0)))
         )
         left, right = (np.ascontiguousarray(x.detach().numpy()) for x in (terms, rows))
+        if dense and not self.discrete:
+            risk, by_terms, by_rows = dense_bilinear_risk(left, right, shares, self.g.numpy())
+            if risk > DENSE_RESOLVES:
+                work = CALL_WORK + len(terms) * rows.shape[1] * (DENSE_WORK + 3 * len(rows))
+                return attached(risk + FLOOR, (terms, by_terms), (rows, by_rows)), work
         risk, by_terms, by_rows, visited = bilinear_risk(left, right, shares, self.g.numpy(), classes, costs)
-        work = 6e6 + len(terms) * rows.shape[1] * (20 + len(rows)) + visited * (150 + 15 * len(rows) + 8 * len(costs))
+        each_visit = VISIT_WORK + 15 * len(rows) + 8 * len(costs)
+        work = CALL_WORK + len(terms) * rows.shape[1] * (SCAN_WORK + len(rows)) + visited * each_visit
         return attached(risk + FLOOR, (terms, by_terms), (rows, by_rows)), work
 
     def tilted(self, count: int) -> tuple[Tensor, Array]:

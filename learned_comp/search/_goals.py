@@ -38,25 +38,13 @@ def hidden_gap(law: Law | None, channel: Law) -> float:
 
 
 class RiskGoal:
-    """log risk. With a criterion, its worst-pair term shapes the start of each run: alone it avoids collisions, but it
-    is a poor last step for average error.
+    """log risk.
 
     `risks` has an entry for each number of tables in use; `explorer`, if given, is a cheaper stand-in for rough work.
     """
 
-    def __init__(
-        self,
-        risks: dict[int, Scorer],
-        criterion: Pairs | None = None,
-        weight: float = 0.0,
-        slack: float = 1.0,
-        explorer: Scorer | None = None,
-        rigid: str | None = None,
-    ) -> None:
+    def __init__(self, risks: dict[int, Scorer], explorer: Scorer | None = None, rigid: str | None = None) -> None:
         self.risks = risks
-        self.criterion = criterion
-        self.weight = weight
-        self.slack = slack
         self.explorer = explorer
         self.tables = min(risks)
         self.budget = BUDGET * (1.5 if rigid else max(risk.size for risk in risks.values()))
@@ -76,12 +64,7 @@ class RiskGoal:
         self._pair_work += work
 
     def smoothed_loss(self, table: Array, shift_db: float) -> tuple[float, Array]:
-        value, gradient = self.coarse_loss(table, shift_db)
-        if self.criterion is None or not self.weight:
-            return value, gradient
-        self.charge(self.criterion.work)
-        penalty, slope = self.criterion.penalty_with_gradient(table, self.slack)
-        return value + self.weight * penalty, gradient + self.weight * slope
+        return self.coarse_loss(table, shift_db)
 
     def coarse_loss(self, table: Array, shift_db: float = 0.0) -> tuple[float, Array]:
         return _logarithm(*self._coarse_risk(table).with_gradient(table, COARSE, shift_db))

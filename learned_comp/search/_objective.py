@@ -27,7 +27,6 @@ from learned_comp.search._goals import MarginGoal, RiskGoal, Scorer, hidden_gap
 from learned_comp.search._scorers import MeanRisk, OneNode, OverPoints
 from learned_comp.search._widening import Widener
 
-SHAPING_STATES = 512  # whose pairs shape a start
 SOFT_STATES = 2000  # whose pairs the soft steps towards the widest margin feel
 DRAWN_SHARE = 0.7  # of the budget where few draws stand for many states: a longer search would only fit those draws
 STAND_IN_NODES = 24  # a sum of more nodes is explored on this many
@@ -41,13 +40,12 @@ class Objective(NamedTuple):
 
     kind: str = "combined"
     distance: str = "channel"
-    criterion_weight: float = 0.3
     span: tuple[float, ...] | None = None
     slack_db: float = 0.2
 
     @classmethod
     def of(cls, train: Any) -> Objective:
-        return cls(train.objective, train.distance, train.criterion_weight, train.range, train.slack_db)
+        return cls(train.objective, train.distance, train.range, train.slack_db)
 
 
 def explorer_for(
@@ -81,7 +79,6 @@ def _margin_goal(
 def _risk_goal(stream: Stream, task: Task, channel: Channel, link: Link, objective: Objective, seed: int) -> RiskGoal:
     law, tables = equivalent(channel, task, link.power, link.precoder), table_count(link, task)
     medium = known_medium(channel, task.nodes, link.uses)
-    distance = law if objective.distance == "channel" else None
     layout = layout_of(channel, task, link.uses)
     plane = layout.front_end == Front.DIRECT and layout.axes == 2 and not law.intensity and medium is None
     one_sum = stream.function.reduction == "sum" and not task.joint
@@ -99,11 +96,7 @@ def _risk_goal(stream: Stream, task: Task, channel: Channel, link: Link, objecti
     if one_sum and isinstance(risks.get(1), Risk) and medium is None:
         smaller = stand_in(stream, STAND_IN_NODES)
         explorer = None if smaller is stream else Risk(smaller, law, True, seed)
-    if objective.kind == "risk" or task.joint or not layout.has_sum:
-        return RiskGoal(risks, explorer=explorer)
-    states = hard_states(stream, by_histogram(min(sizes) == 1, medium), SHAPING_STATES, seed)[0]
-    pairs = Pairs(states, stream, distance, medium)
-    return RiskGoal(risks, pairs, objective.criterion_weight, hidden_gap(distance, law), explorer)
+    return RiskGoal(risks, explorer)
 
 
 def risk_for(stream: Stream, task: Task, channel: Channel, link: Link, shared: bool, seed: int) -> Scorer:

@@ -72,7 +72,13 @@ def designs(experiment: Experiment, output: Output | None, say: Progress) -> tup
     trains = not is_ideal(experiment.channel) and experiment.train.steps != 0
     jobs = [(learned_like, n) for n, rival in enumerate(rivals) if learns and has_other_terms(experiment, rival)]
     jobs += [(with_receiver, n) for n, rival in enumerate(rivals) if trains and not why_untrained(rival)]
-    workers = Workers(lambda place: jobs[place][0](experiment, rivals[jobs[place][1]]), (task, *task.results))
+    jobs.sort(key=lambda job: -rivals[job[1]].uses)  # the longest first
+
+    def companion(place: int) -> Codebook:
+        train, number = jobs[place]
+        return train(experiment, rivals[number])
+
+    workers = Workers(companion, (task, *task.results), background=True)
     with _sharing(experiment), workers:
         results, made = workers.map(range(len(jobs))), {}
         if learns and not entries:

@@ -31,8 +31,10 @@ def identity_of(experiment: Experiment) -> dict[str, Any]:
     return {key: document[key] for key in ("task", "link", "channel", "train", "seed", *PARTS) if key in document}
 
 
-def check_same_run(stored: dict[str, Any], own: dict[str, Any]) -> None:
-    before, now = schema.flatten(stored), schema.flatten(own)
+def check_same_run(state: dict[str, Any], own: dict[str, Any]) -> None:
+    before, now = schema.flatten(state["experiment"]), schema.flatten(own)
+    if "steps" not in state and now["train.steps"] is None:  # some presets named their steps then
+        del now["train.steps"]
     before = {key: schema.KEYS[key].default for key in LATER_KEYS} | before
     for key in (*before, *schema.OBJECTS):
         comparable = key in schema.OBJECTS or key in now

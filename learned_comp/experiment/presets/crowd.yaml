@@ -3,5 +3,4 @@ task: {function: max, nodes: 32, levels: 8, prior: [128, 64, 32, 16, 8, 4, 2, 1]
 channel:
   snr_db: 10
   fading: {kind: mimo, rx_antennas: 8, csi: aggregate}
-train: {steps: 1000}
 evaluation: {points: [-5, 0, 5, 10, 20]}

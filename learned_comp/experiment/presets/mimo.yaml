@@ -3,5 +3,4 @@ task: {function: max, nodes: 4, levels: 8}
 channel:
   snr_db: 10
   fading: {kind: mimo, rx_antennas: 32, csi: aggregate}
-train: {steps: 1000}
 evaluation: {points: [-5, 0, 5, 10, 20]}
