@@ -14,7 +14,15 @@ from learned_comp._base import Array, derive_seed, generator
 from learned_comp.channels import AdditiveLaw, Law, PoissonLaw
 from learned_comp.problem import HISTOGRAM, States, Stream, Task, some_states
 from learned_comp.risk import _kernels, _quadrature, _transforms
-from learned_comp.risk._compiled import attached, bilinear_risk, by_autograd, coded, dense_bilinear_risk, dense_squared_risk, windows_on
+from learned_comp.risk._compiled import (
+    attached,
+    bilinear_risk,
+    by_autograd,
+    coded,
+    dense_bilinear_risk,
+    dense_squared_risk,
+    windows_on,
+)
 from learned_comp.risk._induced import Induced, by_histogram
 from learned_comp.risk._midpoints import MAX_POINTS, Midpoints
 from learned_comp.risk._quadrature import FLOOR, Moments

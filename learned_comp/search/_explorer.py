@@ -19,6 +19,10 @@ HOPELESS, NEAR = 0.45, 0.15  # how far the log loss may be behind the best, afte
 ANNEAL_DB, ANNEAL_STEP_DB = (2.0, 16.0), 5.0  # more noise at the start of a random run, and its fall at each stage
 RUGGED = -4.2  # below this log loss, -18 dB, the minima multiply, and a random run must start from yet more noise
 JUMP = 0.025, 0.35  # the deviation of a small jump of all symbols
+# Among many minima, a jump first settles under more noise, which makes it about three times as likely to gain. It then
+# is near its end after the first leg. Some of those jumps stretch and shear the whole table, by this deviation.
+REHEAT_DB, REHEATED, REHEATED_HOPELESS = (2.0, 7.0), 12, 0.2
+SHEAR_SHARE, SHEAR = 0.3, 0.25
 MAX_SHARE = 0.06  # of the budget, for a single run where evaluations are costly
 
 
@@ -28,7 +32,7 @@ class Goal(Protocol):
     tables: int  # to explore with: one shared table is a cheap way into a per-node design
     budget: float  # the most work that a default search may spend
     floor: float  # a score that is good enough
-    extension: float  # how many budgets it may spend where the minima are many
+    cheap: bool  # whether a budget holds thousands of descents
     anneals: bool  # whether the coarse loss can be had under more noise
     ties: bool  # whether levels that hardly matter start with one symbol, which pays where inputs are too many to list
 
@@ -74,11 +78,6 @@ class Explorer:
         stand_ins = _starts.stand_ins(task) if goal.ties else np.arange(shape[1])
         self.kept, self.spread = np.unique(stand_ins, return_inverse=True)
 
-    def allowed(self, pool: Sequence[LocalMinimum]) -> float:
-        """The most work, given the best minima so far."""
-        rugged = bool(pool) and pool[0].score < RUGGED and self.shape[2] <= 2  # further axes make room
-        return self.budget * (self.goal.extension if rugged else 1.0)
-
     def from_table(self, table: Array, origin: str) -> list[LocalMinimum]:
         """A given table as it is, and after a descent."""
         table = np.repeat(table, self.goal.tables, 0) if len(table) == 1 else table
@@ -93,12 +92,18 @@ class Explorer:
         parent = None
         if pool and not self.goal.rigid and rng.random() < 0.3 + 0.6 * progress:
             parent = pool[int(rng.exponential(4 - 3 * progress)) % len(pool)]
-        raw, origin = self._fresh(pool, rng) if parent is None else (self._jump(parent, progress, rng), "perturbed")
+        origin, hopeless = "perturbed", HOPELESS
+        if parent is None:
+            raw, origin = self._fresh(pool, rng)
+        elif self._reheats(pool):
+            raw, hopeless = self._reheated_jump(parent, progress, rng), REHEATED_HOPELESS
+        else:
+            raw = self._jump(parent, progress, rng)
         rival = self._coarse(parent or self._rival(pool)) if pool else math.inf
         # A loss that is far below 1 falls more steeply, so a run may then catch up from further behind.
         patience, rigid = max(1.0, -rival / 4), bool(self.goal.rigid)
         loss, table = self.descend(raw, self.goal.coarse_loss, FIRST_LEG, rigid=rigid)
-        if loss < rival + HOPELESS * patience:
+        if loss < rival + hopeless * patience:
             loss, table = self.descend(self.limit.invert(table), self.goal.coarse_loss, SECOND_LEG, rigid=rigid)
         if loss >= rival + NEAR * patience:
             return None
@@ -109,6 +114,10 @@ class Explorer:
         raw = raw + (self._jitter(raw) if len(found.table) < len(raw) else 0)
         table = self.descend(raw, self.goal.fine_loss, POLISH, 1e-7, rigid=self.goal.rigid == "always")[1]
         return self._finished(table, found.origin, found.family, thorough=True)
+
+    def _reheats(self, pool: Sequence[LocalMinimum]) -> bool:
+        """Whether the minima are many. Further axes make room, and so have few."""
+        return self.goal.cheap and pool[0].score < RUGGED and self.shape[2] <= 2
 
     def _rival(self, pool: Sequence[LocalMinimum]) -> LocalMinimum:
         """Where the minima are many, a middling one is still worth jumping from."""
@@ -123,6 +132,15 @@ class Explorer:
         if rng.random() < 0.5:
             return (raw + rng.normal(size=raw.shape) * np.exp(rng.uniform(*np.log(JUMP))))[:, self.spread]
         return _starts.perturbed(raw, rng)[:, self.spread]
+
+    def _reheated_jump(self, parent: LocalMinimum, progress: float, rng: Any) -> Array:
+        if rng.random() < SHEAR_SHARE:
+            axes = self.shape[2]
+            raw = self.limit.invert(parent.table) @ (np.eye(axes) + SHEAR * rng.normal(size=(axes, axes)))
+        else:
+            raw = self._jump(parent, progress, rng)
+        noisier = partial(self.goal.coarse_loss, shift_db=-round(rng.uniform(*REHEAT_DB)))
+        return self.limit.invert(self.descend(raw, noisier, REHEATED)[1])
 
     def _fresh(self, pool: Sequence[LocalMinimum], rng: Any) -> tuple[Array, str]:
         goal, axes = self.goal, self.shape[2]

@@ -15,7 +15,6 @@ from learned_comp.risk import FEW_STATES, Pairs, Risk
 from learned_comp.search._max_min import MaxMin
 
 BUDGET = 3.6e11  # about a minute of one core: the most work of a search on a few hundred states
-EXTENSION = 2.5  # with few states, descents are cheap enough for more budgets to pay at a high SNR
 COARSE, FINE, FINAL = 1.0, 1.6, 2.3  # grid nodes per noise scale
 NOTHING_LEFT = math.log(1e-8)  # a risk this low is not worth lowering
 
@@ -48,8 +47,7 @@ class RiskGoal:
         self.explorer = explorer
         self.tables = min(risks)
         self.budget = BUDGET * (1.5 if rigid else max(risk.size for risk in risks.values()))
-        few = all(isinstance(risk, Risk) and len(risk.inputs.g) <= FEW_STATES for risk in risks.values())
-        self.extension = EXTENSION if few else 1.0
+        self.cheap = all(isinstance(risk, Risk) and len(risk.inputs.g) <= FEW_STATES for risk in risks.values())
         self.floor = NOTHING_LEFT
         self.anneals = True
         self.rigid = rigid
@@ -100,7 +98,7 @@ class MarginGoal:
         self.criterion = criterion
         self.solver = MaxMin(exact, limit.prior, limit.power, limit.intensity)
         self.budget = BUDGET * float(np.clip(len(criterion.states) / 330, 0.2, 4)) / 2
-        self.extension = 1.0
+        self.cheap = False
         self.floor = -math.inf
         self.anneals = False
         self.rigid = None

@@ -80,13 +80,13 @@ class Standing:
         stale = self.confirmations >= 2 and self.spent >= max(PATIENT_SHARE * budget, PATIENCE * self.found_at)
         # Many starts give the same lattice, so their agreement says nothing of a better and rarer one.
         agreed = (confirmed or stale) and not goal.rigid
-        return agreed or self.pool[0].score <= goal.floor or self.spent >= explorer.allowed(self.pool)
+        return agreed or self.pool[0].score <= goal.floor or self.spent >= budget
 
 
 def run_lane(explorer: Explorer, standing: Standing, allowance: float, rng: np.random.Generator) -> list[LocalMinimum]:
     """Descents until the `allowance` of work is spent, and at least one. It sees its own finds, but no other lane's."""
     goal, own, found = explorer.goal, replace(standing), []
-    until, progress = goal.work + allowance, standing.spent / max(explorer.allowed(standing.pool), 1.0)
+    until, progress = goal.work + allowance, standing.spent / max(explorer.budget, 1.0)
     while True:
         minimum = explorer.explore(own.pool, progress, rng)
         if minimum is not None:

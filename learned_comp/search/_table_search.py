@@ -71,8 +71,7 @@ class TableSearch:
     @property
     def progress(self) -> float:
         """The share of the budget that is spent; 1 once the search has ended."""
-        pairs = zip(self.explorers, self.standings, strict=True)
-        budget = sum(explorer.allowed(standing.pool) for explorer, standing in pairs)
+        budget = sum(explorer.budget for explorer in self.explorers)
         return 1.0 if self.finished else min(0.99, sum(standing.spent for standing in self.standings) / max(budget, 1))
 
     def generations(self, rank: int = 0) -> Iterator[None]:
@@ -129,7 +128,7 @@ class TableSearch:
                 if any(self.starts.values()) and not explorer.budget:
                     continue
             work = min(max(FIRST_SHARE * explorer.budget, GROWTH * standing.spent), LARGEST_SHARE * explorer.budget)
-            work = min(work, explorer.allowed(standing.pool) - standing.spent)
+            work = min(work, explorer.budget - standing.spent)
             lanes = int(np.clip(work / runs[output] // 2 * 2, 2, LANES)) if explorer.budget else 1
             seed = (self.seed, "search", output, rank, round(standing.spent))
             jobs += [SearchJob("lane", output, number, standing, seed, work / lanes) for number in range(lanes)]

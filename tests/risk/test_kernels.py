@@ -6,10 +6,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from learned_comp import Cauchy, Gaussian, Laplace, Poisson, StudentT, Task
+from learned_comp import Cauchy, Fading, Gaussian, Laplace, Link, Poisson, StudentT, Task
 from learned_comp.problem._power import PowerLimit
 from learned_comp.risk._compiled import by_autograd
 from learned_comp.risk._criterion import Pairs
+from learned_comp.risk._faded_pairs import pairs_for
 from learned_comp.risk._powers import plain_power_sums, power_sums
 from learned_comp.risk._risk import Inputs, Risk
 
@@ -37,13 +38,16 @@ def test_the_compiled_risk_is_the_plain_one(channel, loss, tables):
     assert_close(risk.with_gradient(table, 5), by_autograd(lambda tensor: risk(tensor, 5), table), tolerance)
 
 
-@pytest.mark.parametrize("loss", LOSSES)
-def test_the_compiled_posterior_is_the_plain_one(loss):
+@pytest.mark.parametrize(("loss", "dense"), [*((loss, False) for loss in LOSSES), ("squared", True)])
+def test_the_compiled_posterior_is_the_plain_one(loss, dense):
     stream = Task("median", 3, 4, loss=loss).streams[0]
     inputs, rng = Inputs(stream, stream.states(True)), np.random.default_rng(0)
     terms, rows = torch.tensor(rng.normal(size=(300, 5))), 2 * rng.normal(size=(5, 20))
-    compiled = by_autograd(lambda tensor: inputs.compiled_risk(terms, tensor)[0], rows)
+    compiled = by_autograd(lambda tensor: inputs.compiled_risk(terms, tensor, dense=dense)[0], rows)
     assert_close(compiled, by_autograd(lambda tensor: inputs.posterior_risk(terms @ tensor), rows), 1e-4)
+    rows = torch.tensor(rows)
+    compiled = by_autograd(lambda tensor: inputs.compiled_risk(tensor, rows, dense=dense)[0], terms.numpy())
+    assert_close(compiled, by_autograd(lambda tensor: inputs.posterior_risk(tensor @ rows), terms.numpy()), 1e-4)
 
 
 @pytest.mark.parametrize("channel", [None, *CHANNELS[1:]])
@@ -55,6 +59,17 @@ def test_the_compiled_criterion_is_the_plain_one(channel, loss):
     worst = [pairs.worst(torch.tensor(table), 50)[1] for pairs in (compiled, plain)]
     np.testing.assert_allclose(*worst, rtol=1e-5)
     assert_close(compiled.penalty_with_gradient(table, 1e-3), plain.penalty_with_gradient(table, 1e-3), 1e-4)
+
+
+@pytest.mark.parametrize(("loss", "uses"), [("squared", 1), ("squared", 2), (LOSSES[3], 1)])
+def test_the_compiled_pairs_under_blind_combining_are_the_plain_ones(loss, uses):
+    task, channel = Task("max", 3, 4, loss=loss), Gaussian(10, fading=Fading(rx_antennas=8))
+    table = torch.tensor(np.random.default_rng(uses).normal(size=(1, 4, 2 * uses)))
+    compiled, plain = (
+        pairs_for(task.streams[0], task, channel, table.shape, Link(uses), "channel", 1000)[0] for _ in range(2)
+    )
+    plain.kernels = None
+    np.testing.assert_allclose(*(pairs.worst(table, 20)[1] for pairs in (compiled, plain)), rtol=1e-5)
 
 
 @pytest.mark.parametrize("nodes", [1, 2, 5, 6, 33])
