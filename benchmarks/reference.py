@@ -33,7 +33,7 @@ def keys_of(function: str, channel: dict[str, Any], nodes: int = 4, levels: int 
 SMALL = {f"{f}-{name}": keys_of(f, channel) for f in BEST_KNOWN for name, channel in CHANNELS.items()}
 CASES = [
     *zip(SMALL, SMALL.values(), [best for values in BEST_KNOWN.values() for best in values], strict=True),
-    ("max-gaussian24", keys_of("max", {"snr_db": 24}), -32.77),
+    ("max-gaussian24", keys_of("max", {"snr_db": 24}), -33.04),
     ("max-k16q16", keys_of("max", {"snr_db": 10}, 16, 16), -16.99),
     ("sum-k100q16", keys_of("sum", {"snr_db": 12}, 100, 16), -38.75),
 ]

@@ -1,55 +1,65 @@
-"""Write docs/results.md from the benchmarks' records."""
+"""Write the manual's figures from the benchmarks' records: docs/results.md, and the first table of docs/access.md."""
 
 import json
+import re
 from pathlib import Path
 
 from harness import RESULTS
 
-ORDER = (
+DOCS = Path(__file__).parents[1] / "docs"
+SHOWN = (
     "reference",
-    "published",
-    "speed",
-    "growth",
-    "presets",
     "access",
-    "building",
+    "presets",
     "vectors",
+    "published",
+    "intervals",
     "objectives",
     "criterion",
     "designs",
-    "pyramid",
-    "scale",
-    "limits",
+    "building",
+    "quantiser",
     "radio",
     "frames",
     "federated",
     "compression",
-    "compression_cost",
     "learned_or_analog",
-    "throughput",
-    "quantiser",
     "coding",
-    "intervals",
+    "pyramid",
+    "scale",
 )
+LINKED = "growth", "limits", "throughput", "compression_cost"  # of time and memory, which few readers need
 INTRODUCTION = """# Results
 
-Every measured figure, written by `python benchmarks/write_results.py` from the benchmarks' output. All of it is
-simulation, with seed 0. A value with ± has a 95% interval of that half-width, one with < is an upper bound, and the
-other errors are exact. With `--jobs 2`, two runs share the machine with one thread each, so their times are upper
-bounds for a run that has it alone. Processors of one name differed in speed by a factor of two, so compare times only
-within a section. Another processor also rounds differently, which can end a search in another minimum.
+All of this is simulation, and `python benchmarks/write_results.py` writes it from the benchmarks' records. Errors are NMSE
+in dB. A value with ± has a 95% interval of that half-width, one with < is an upper bound, and the others are exact.
+
+Compare times only within a section: processors of one name differed by a factor of two, and with `--jobs 2` two runs
+share the machine. Another processor also rounds differently, which can end a search in another minimum.
 """
 
 
-def page() -> str:
-    parts = [INTRODUCTION]
-    for name in ORDER:
-        kept = json.loads((RESULTS / f"{name}.json").read_text())
-        title, _, about = kept["about"].partition("\n\n")
-        source = f"`{kept['command']}`, at commit {kept['commit']}, on {kept['hardware']}."
-        parts.append(f"## {title}\n\n{about}\n{kept['text']}\n\n{source}\n")
-    return "\n".join(parts)
+def record_of(name: str) -> tuple[str, str, str]:
+    """A benchmark's title, its method with its findings, and where they come from."""
+    kept = json.loads((RESULTS / f"{name}.json").read_text())
+    title, _, about = kept["about"].partition("\n\n")
+    return title, f"{about}\n{kept['text']}", f"`{kept['command']}`, at commit {kept['commit']}, on {kept['hardware']}."
 
+
+def results_page() -> str:
+    sections = [f"## {title}\n\n{text}\n\n{source}\n" for title, text, source in map(record_of, SHOWN)]
+    links = "".join(f"- [{record_of(name)[0]}](../benchmarks/results/{name}.json)\n" for name in LINKED)
+    return "\n".join([INTRODUCTION, *sections, f"## More on time and memory\n\n{links}"])
+
+
+def access_page() -> str:
+    _, text, source = record_of("choosing")
+    between_marks = re.compile(r"(?<=<!-- choosing -->\n).*(?=<!-- end -->)", re.DOTALL)
+    return between_marks.sub(lambda _: f"{text}\n\n{source}\n", (DOCS / "access.md").read_text("utf-8"))
+
+
+PAGES = {DOCS / "results.md": results_page, DOCS / "access.md": access_page}
 
 if __name__ == "__main__":
-    (Path(__file__).parents[1] / "docs" / "results.md").write_text(page(), "utf-8")
+    for path, page in PAGES.items():
+        path.write_text(page(), "utf-8")

@@ -24,6 +24,11 @@ BLOCKS = {page.name: re.findall(r"^```(bash|python)\n(.*?)^```", page.read_text(
 EXAMPLES = {"tutorial.md": BLOCKS.pop("tutorial.md")}  # its steps build on each other
 EXAMPLES |= {f"{page}-{i}": [block] for page, blocks in BLOCKS.items() for i, block in enumerate(blocks)}
 KEYS_HEADER = "| Key | Default | Meaning |\n|---|---|---|\n"
+API_INTRODUCTION = """# API
+
+Every public name in brief. `help(name)` gives its arguments, shapes and an example, and
+[Experiments](experiments.md#keys) explains the settings. `python tests/test_docs.py` writes this page.
+"""
 
 
 def keys_table():
@@ -34,8 +39,8 @@ def keys_table():
 
 
 def api_page():
-    """Each public name once, with its signature and its docstring. Examples stay in the docstrings."""
-    parts, seen = ["# API\n\nMade from the docstrings by `python tests/test_docs.py`.\n"], set()
+    """Each public name once, with its signature, the first paragraph of its docstring, and the names of its members."""
+    parts, seen = [API_INTRODUCTION], set()
     for package in ("learned_comp", "learned_comp.train", "learned_comp.nn", "learned_comp.export"):
         module = importlib.import_module(package)
         names = [name for name in sorted(module.__all__) if callable(getattr(module, name))]
@@ -43,27 +48,33 @@ def api_page():
         for name, value in ((name, getattr(module, name)) for name in names if getattr(module, name) not in seen):
             seen.add(value)
             parts.append(f"### `{name}`\n\n{described(name, value)}")
-            for member in vars(value) if inspect.isclass(value) else ():
-                found = getattr(value, member, None)
-                own = (callable(found) or isinstance(found, property)) and found.__doc__ and member[0] != "_"
-                if own and not found.__doc__.startswith("Internal:") and not inspect.isclass(found):
-                    parts.append(described(f"{name}.{member}", found))
     return "\n".join(parts)
 
 
 def described(name, value):
     call = name
-    if callable(value) and not (inspect.isclass(value) and issubclass(value, Exception)):
+    if not (inspect.isclass(value) and issubclass(value, Exception)):
         given = inspect.signature(value).parameters.values()
-        hidden = ("receiver", "keys", "parts") if is_dataclass(value) else ("self",)
-        shown = [p.replace(annotation=p.empty) for p in given if p.name not in hidden]
-        call += str(inspect.Signature(shown))
-    text = inspect.cleandoc(value.__doc__ or "").partition(">>>")[0].strip()
-    text = "" if text.startswith(f"{name}(") else text  # a dataclass's own
-    text = re.sub(r"^    (\w[\w, ]*): ", r"- `\1`: ", text.replace("Args:\n", ""), flags=re.M).replace(
-        "\n        ", "\n  "
-    )
-    return f"```text\n{textwrap.fill(call, 116, subsequent_indent='    ')}\n```\n" + f"\n{text}\n" * bool(text)
+        hidden = ("receiver", "keys", "parts") if is_dataclass(value) else ()
+        call += str(inspect.Signature([p.replace(annotation=p.empty) for p in given if p.name not in hidden]))
+    text = inspect.cleandoc(value.__doc__ or "").partition("\n\n")[0]
+    paragraphs = [
+        f"```text\n{textwrap.fill(call, 116, subsequent_indent='    ')}\n```",
+        "" if text.startswith((f"{name}(", "Args:")) else text,  # a dataclass's own
+        textwrap.fill("Members: " + ", ".join(members), 120) if (members := members_of(value)) else "",
+    ]
+    return "\n\n".join(filter(None, paragraphs)) + "\n"
+
+
+def members_of(value):
+    found = {name: getattr(value, name, None) for name in (vars(value) if inspect.isclass(value) else ())}
+    return [
+        f"`{name}`"
+        for name, member in found.items()
+        if (inspect.isroutine(member) or isinstance(member, property))
+        and name[0] != "_"
+        and not (member.__doc__ or "Internal:").startswith("Internal:")
+    ]
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -128,15 +139,22 @@ def test_the_api_page_is_current():
     assert (ROOT / "docs/api.md").read_text() == api_page()
 
 
-def test_the_results_page_is_the_benchmarks_output(monkeypatch):
+def test_the_manuals_figures_are_the_benchmarks_output(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    assert (ROOT / "docs/results.md").read_text() == importlib.import_module("write_results").page()
+    for path, page in importlib.import_module("write_results").PAGES.items():
+        assert path.read_text() == page(), path.name
+
+
+def anchors_of(page):
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in re.findall(r"^#+ (.*)", page, re.M)}
 
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([\w./]+)[#)]", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for file, anchor in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", page.read_text()):
+            target = page.parent / file if file else page
+            assert target.exists(), f"{page.name}: {file}"
+            assert not anchor or anchor in anchors_of(target.read_text()), f"{page.name}: {file}#{anchor}"
 
 
 if __name__ == "__main__":
