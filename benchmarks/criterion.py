@@ -25,11 +25,12 @@ def margin_of(codebook: Any, channel: Any) -> float:
     """min D / L in the channel's own distance, under fading too."""
     import torch
 
+    from learned_comp import Link
     from learned_comp._base._arrays import to_axes
     from learned_comp.risk._faded_pairs import pairs_for
 
     task, table = codebook.task, torch.tensor(to_axes(codebook.symbols, codebook.intensity))
-    return pairs_for(task.streams[0], task, channel, table.shape, "average", "channel", 1000)[0].margin(table)
+    return pairs_for(task.streams[0], task, channel, table.shape, Link(), "channel", 1000)[0].margin(table)
 
 
 def errors_of(codebook: Any, channel: Any) -> list[str]:

@@ -198,3 +198,12 @@ def test_the_finding_never_ranks_a_bound_as_an_error(rows, said, unsaid):
     for order in itertools.permutations(rows):
         text = finding(list(order), "snr_db", 10)
         assert all(words in text for words in said) and not any(words in text for words in unsaid), text
+
+
+@pytest.mark.parametrize("offset", [0, 1e7])
+def test_the_precision_of_the_scoring_does_not_move_a_score(offset, monkeypatch):
+    task, channel = Task("max", 4, offset + np.arange(8)), Gaussian(20, fading=Fading(rx_antennas=16))
+    design = lc.nn.Demapper(lc.nn.Mapper(lc.analog(task, channel), channel), channel).codebook()
+    usual = rows_of(design, channel)[0]["nmse_db"]
+    monkeypatch.setattr("learned_comp.evaluation._evaluator.as_scored", lambda codebook, channel: codebook)
+    assert usual == pytest.approx(rows_of(design, channel)[0]["nmse_db"], abs=0.01)

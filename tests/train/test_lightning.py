@@ -229,3 +229,11 @@ def test_runs_paused_by_any_release_resume(name, tmp_path):
     assert len(watch.sizes) == (150 if "search" in name else 113)
     fresh = lc.fit(*arguments, **own)  # these samples leave each score uncertain by 0.05 dB
     assert score(resumed, FADED, 200_000) == pytest.approx(score(fresh, FADED, 200_000), abs=0.2)
+
+
+def test_a_run_whose_preset_named_its_steps_resumes_to_that_many(tmp_path):
+    """The presets of version 2 had `train.steps`, and today's leave it to the default."""
+    shutil.copytree(FIXTURES / "v2/paused", tmp_path / "run")
+    settings, watch = lc.Training(effort=0.05, batch_size=128, hidden=8), Watch()
+    lc.fit(TASK, FADED, None, settings, out=tmp_path / "run", resume=True, trainer={"callbacks": [watch]})
+    assert len(watch.sizes) == 113
