@@ -1,7 +1,7 @@
 """Which design for my radios?
 
-The learned design's NMSE for 4 nodes with 8 levels at 10 dB, in 2 channel uses and any pilots. The links are Rayleigh, to 4
-antennas. What nodes are told of their links is not counted.
+The learned design's NMSE for 4 nodes with 8 levels at 10 dB, in 2 channel uses and any pilots. The links are Rayleigh,
+to 4 antennas. What nodes are told of their links is not counted.
 """
 
 from typing import Any

@@ -1,7 +1,7 @@
 """The presets
 
-`learned-comp compare PRESET` at its design point, each method with its best decoder. The rival is the best baseline in no
-more data uses. The last column has the best of any cost, with its channel uses, where that is another.
+`learned-comp compare PRESET` at its design point, each method with its best decoder. The rival is the best baseline
+in no more data uses. The last column has the best of any cost, with its channel uses, where that is another.
 """
 
 import json

@@ -43,6 +43,8 @@ CASES = {
     ),
     "compare mimo": "compare mimo",
     "compare ofdm": "compare ofdm",
+    "compare crowd": "compare crowd",
+    "train, max, 24 dB": "train gaussian --channel.snr_db 24",
     "train, median, K=8, 4 uses": "train gaussian --task.function median --task.nodes 8 --link.uses 4",
     "train, sum, K=10,000, q=16": "train gaussian --task.function sum --task.nodes 10000 --task.levels 16",
     "train, sum, q=256": "train gaussian --task.function sum --task.levels 256",

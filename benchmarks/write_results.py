@@ -31,8 +31,8 @@ SHOWN = (
 LINKED = "growth", "limits", "throughput", "compression_cost"  # of time and memory, which few readers need
 INTRODUCTION = """# Results
 
-All of this is simulation, and `python benchmarks/write_results.py` writes it from the benchmarks' records. Errors are NMSE
-in dB. A value with ± has a 95% interval of that half-width, one with < is an upper bound, and the others are exact.
+All of this is simulation, and `python benchmarks/write_results.py` writes it from the benchmarks' records. Errors are
+NMSE in dB. A value with ± has a 95% interval of that half-width, one with < is an upper bound, and the rest are exact.
 
 Compare times only within a section: processors of one name differed by a factor of two, and with `--jobs 2` two runs
 share the machine. Another processor also rounds differently, which can end a search in another minimum.

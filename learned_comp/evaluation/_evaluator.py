@@ -11,7 +11,7 @@ from learned_comp._base import Array, cores, in_parallel, stage
 from learned_comp.baselines import joint_decoder
 from learned_comp.channels import Channel, is_ideal, layout_of
 from learned_comp.codebook import Codebook, channel_for
-from learned_comp.evaluation._monte_carlo import RESOLVED, Job, MonteCarlo, decibels
+from learned_comp.evaluation._monte_carlo import RESOLVED, MonteCarlo, RowJob, decibels
 from learned_comp.evaluation._scoring import as_scored, decide, exact_own, finest_moments
 from learned_comp.experiment import Experiment, points_of
 from learned_comp.nn import Propagation, System, fixed_system, propagation_for
@@ -117,13 +117,13 @@ class Evaluator:
             self._systems[codebook] = fixed_system(codebook, self._propagations[key])
         return self._systems[codebook]
 
-    def _plan_own(self, entry: SystemEntry, point: float) -> Iterator[tuple[dict[str, Any], Job | None]]:
+    def _plan_own(self, entry: SystemEntry, point: float) -> Iterator[tuple[dict[str, Any], RowJob | None]]:
         row = {"method": entry.name, "decoder": "own", self.channel.numerics.point_key: point}
-        yield row, Job(row, entry.system, None, point, None, lambda estimates, _: estimates, ROW_WORK)
+        yield row, RowJob(row, entry.system, None, point, None, lambda estimates, _: estimates, ROW_WORK)
 
     def _plan(
         self, entry: Entry, point: float, skipped: list[dict[str, str]]
-    ) -> Iterator[tuple[dict[str, Any], Job | None]]:
+    ) -> Iterator[tuple[dict[str, Any], RowJob | None]]:
         codebook, task, channel = (
             entry.codebook,
             self.task.streams[0],
@@ -161,9 +161,9 @@ class Evaluator:
                 yield row | {"bound": bound, "stop": "exact"}, None
             elif decoder != "optimal":
                 deciding = partial(_own_decisions, as_scored(receiver, channel), channel)
-                yield row, Job(row, *sending, receiver.decoder.program, deciding, work)
+                yield row, RowJob(row, *sending, receiver.decoder.program, deciding, work)
             elif (program := joint_decoder(self.task.results, codebook.symbols, law)) is not None:
-                yield row, Job(row, *sending, program, program, work)
+                yield row, RowJob(row, *sending, program, program, work)
             else:
                 skipped.append(skipping | {"reason": "the inputs are too many to list, and no transform resolves them"})
 

@@ -35,7 +35,7 @@ SOME_EVENTS = 5  # equal errors that its estimate must be worth
 
 
 @dataclass(eq=False)
-class Job:
+class RowJob:
     """A row to fill in, within `work` operations for the default number of samples."""
 
     row: dict[str, Any]
@@ -75,7 +75,7 @@ class MonteCarlo:
         self._first_chunks: dict[Propagation, tuple[Batch, DrawnScene]] = {}  # every noisier point is tried on them
         self._noisier: dict[tuple[System, Program | None, float], dict[str, Any] | None] = {}
 
-    def simulate(self, jobs: list[Job]) -> None:
+    def simulate(self, jobs: list[RowJob]) -> None:
         """Fill in the jobs' rows."""
         for job in self._on_shared_draws(jobs):
             self._by_importance(job)
@@ -83,7 +83,7 @@ class MonteCarlo:
             if job.row["bound"] and job.sampler is None and job.row["nmse_db"] > decibels(WEAK_BOUND):
                 self._bound_by_more_noise(job)
 
-    def _on_shared_draws(self, jobs: list[Job]) -> list[Job]:
+    def _on_shared_draws(self, jobs: list[RowJob]) -> list[RowJob]:
         """Chunk i of every row has the same inputs, links and noise, as far as its channel uses allow.
 
         Returns the jobs whose errors are so rare that they are left to a sampler.
@@ -98,7 +98,7 @@ class MonteCarlo:
             jobs, chunk = [job for job in jobs if "stop" not in job.row and job.sampler is None], chunk + 1
         return rare
 
-    def _add_chunk(self, jobs: list[Job], chunk: int) -> None:
+    def _add_chunk(self, jobs: list[RowJob], chunk: int) -> None:
         seed, sent = self.experiment.seed, None
         drawn = self._first_chunks if chunk == 0 else {}
         for job in jobs:
@@ -115,7 +115,7 @@ class MonteCarlo:
             if batch.real is not None:
                 job.tallies["total"].add((np.square(decided - batch.real) / self.variance).mean(1), simulator.group)
 
-    def _bound_by_more_noise(self, job: Job) -> None:
+    def _bound_by_more_noise(self, job: RowJob) -> None:
         """Without errors, few independent draws bound next to nothing. But noise does not help a design, so its error
         at the first noisier point that shows enough of them is a bound too."""
         law = self.experiment.channel.numerics
@@ -129,11 +129,11 @@ class MonteCarlo:
                 job.row |= {"loss": loss, "loss_interval": [0.0, loss], "bound_from": round(point, 6)}
             return
 
-    def _at(self, job: Job, point: float) -> dict[str, Any] | None:
+    def _at(self, job: RowJob, point: float) -> dict[str, Any] | None:
         """The job's row at another point, on the fewest draws that are believed. None if it has too few errors."""
         key = job.system, job.program, point
         if key not in self._noisier:
-            other = Job({}, job.system, job.sender, point, job.program, job.decide, work=0.0)
+            other = RowJob({}, job.system, job.sender, point, job.program, job.decide, work=0.0)
             for chunk in itertools.count():
                 self._add_chunk([other], chunk)
                 if not other.wrong or self._finish(other):
@@ -141,7 +141,7 @@ class MonteCarlo:
             self._noisier[key] = other.row if other.wrong and other.tallies["nmse"].events >= SOME_EVENTS else None
         return self._noisier[key]
 
-    def _start_sampler(self, job: Job) -> bool:
+    def _start_sampler(self, job: RowJob) -> bool:
         """Whether the row's errors are rare, and can be sampled by importance."""
         tally = job.tallies["nmse"]
         if job.sender is None or tally.events >= RARE * tally.units:
@@ -152,7 +152,7 @@ class MonteCarlo:
             job.sampler = ImportanceSampler(source, job.system, job.point, job.decide)
         return source is not None
 
-    def _by_importance(self, job: Job) -> None:
+    def _by_importance(self, job: RowJob) -> None:
         """The draws that showed the errors to be rare are left out: they were selected for having few."""
         assert job.sampler is not None
         job.tallies |= {"nmse": Tally(), "loss": Tally()}
@@ -169,7 +169,7 @@ class MonteCarlo:
         wanted = min(CHUNK, self.experiment.evaluation.samples)
         return min(simulator.chunk, -(-wanted // simulator.group) * simulator.group)
 
-    def _add(self, job: Job, true: Array, decided: Array, weights: Array | None) -> Array:
+    def _add(self, job: RowJob, true: Array, decided: Array, weights: Array | None) -> Array:
         """Tally decisions [N, results], and return them as they were scored."""
         streams, group = self.task.results, job.simulator.group
         job.failed += int((~np.isfinite(decided)).any(1).sum())
@@ -186,7 +186,7 @@ class MonteCarlo:
             job.tallies["loss"].add(((errors > FLOOR) * costs * weights).mean(1), group)
         return decided
 
-    def _finish(self, job: Job) -> bool:
+    def _finish(self, job: RowJob) -> bool:
         """Fill in the row if its simulation may stop, with the reason."""
         settings, tally, sampled = self.experiment.evaluation, job.tallies["nmse"], job.sampler is not None
         spans = np.array([stream.statistics.high - stream.statistics.low for stream in self.task.results])

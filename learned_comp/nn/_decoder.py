@@ -177,7 +177,8 @@ class StructuredDecoder(Decoding):
 
     def calibrate(self, tables: Tensor, trial: Callable[[int], tuple[Tensor, Array]]) -> None:
         self.start(tables)
-        if not (self.exact or self.optimal or self.nearly_optimal) and self.span is None and self.readouts[0].stream.squared:
+        needs_correction = not (self.exact or self.optimal or self.nearly_optimal)
+        if needs_correction and self.span is None and self.readouts[0].stream.squared:
             features, true = trial(REGRESSION_SAMPLES)
             for decoder, values in zip(self.each, np.split(true, len(self.each), 1), strict=True):
                 decoder.fit_last_layer(features, values, tables)

@@ -31,7 +31,7 @@ KEY = re.compile(r"[0-9a-f]{20}")
 PARTS = "rows", "skipped", "front", "notes"  # of a comparison, that are plain values
 
 
-class Outcome(NamedTuple):
+class JobOutcome(NamedTuple):
     comparison: Comparison  # without its experiment
     entries: tuple[Entry, ...] = ()  # designs that other jobs score
 
@@ -56,7 +56,7 @@ class JobStore:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
-    def load(self, key: str) -> Outcome | None:
+    def load(self, key: str) -> JobOutcome | None:
         """None for a job that is missing or damaged, which is then done again."""
         folder = self.folder / key
         if not (folder / RECORD).is_file():
@@ -70,12 +70,12 @@ class JobStore:
             )
             codebooks = {name: books[number] for name, number in record["codebooks"].items()}
             parts: dict[str, Any] = {part: list(record[part]) for part in PARTS}
-            return Outcome(Comparison({}, codebooks=codebooks, **parts), tuple(entries))
+            return JobOutcome(Comparison({}, codebooks=codebooks, **parts), tuple(entries))
         except (InputError, KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
             warnings.warn(f"the stored job {folder} cannot be read, and is done again: {error}", Notice, stacklevel=2)
             return None
 
-    def save(self, key: str, name: str, outcome: Outcome) -> None:
+    def save(self, key: str, name: str, outcome: JobOutcome) -> None:
         """The record comes last, so a job that has one is whole."""
         folder, comparison, books = self.folder / key, outcome.comparison, list[Codebook]()
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from learned_comp._base import STOPS, InputError, brief, one_thread, require
-from learned_comp.studies._job_store import JobStore, Outcome
+from learned_comp.studies._job_store import JobOutcome, JobStore
 
 LOOK_EVERY = 0.05  # seconds. Futures are polled, as submitit's take no callback
 _ONE_AT_A_TIME = threading.Lock()  # in a process: jobs seed torch's one generator, so threads would mix their draws
@@ -16,7 +16,7 @@ _ONE_AT_A_TIME = threading.Lock()  # in a process: jobs seed torch's one generat
 class Job(NamedTuple):
     name: str
     key: str
-    work: Callable[..., Outcome]  # it must pickle
+    work: Callable[..., JobOutcome]  # it must pickle
     needs: "Job | None" = None  # whose outcome `work` takes
 
 
@@ -32,7 +32,7 @@ class Runner:
         self.store = store
         self.executor = executor
         self.say = say
-        self.outcomes: dict[str, Outcome] = {}
+        self.outcomes: dict[str, JobOutcome] = {}
         self.failures: dict[str, tuple[Job, BaseException]] = {}
         self._running: dict[str, tuple[Job, Any]] = {}
 
@@ -86,7 +86,7 @@ class Runner:
         if self._running and not ended:
             time.sleep(LOOK_EVERY)
 
-    def _end(self, job: Job, result: Callable[[], Outcome]) -> bool:
+    def _end(self, job: Job, result: Callable[[], JobOutcome]) -> bool:
         try:
             outcome = self.outcomes[job.key] = result()
         except STOPS:
@@ -102,7 +102,7 @@ class Runner:
         self.failures[job.key] = job, error
 
 
-def _alone_in_its_process(work: Callable[..., Outcome], *given: Outcome) -> Outcome:
+def _alone_in_its_process(work: Callable[..., JobOutcome], *given: JobOutcome) -> JobOutcome:
     with _ONE_AT_A_TIME, one_thread():
         return work(*given)
 

@@ -12,7 +12,7 @@ from learned_comp._base import InputError, Notice, PathLike, brief, check_count,
 from learned_comp.experiment import Experiment, alone, methods_of
 from learned_comp.report import Comparison, write_comparison
 from learned_comp.studies._compare import fitted, score
-from learned_comp.studies._job_store import JOBS, JobStore, Outcome, claim_for_jobs, key_of, settings_of
+from learned_comp.studies._job_store import JOBS, JobOutcome, JobStore, claim_for_jobs, key_of, settings_of
 from learned_comp.studies._jobs import Job, Runner
 from learned_comp.studies._run import designs, run_in
 from learned_comp.studies._seeds import over_seeds
@@ -115,21 +115,21 @@ def _score_job(where: str, experiment: Experiment, made: Job | None, keeps_codeb
     return Job(f"{where}, seed {experiment.seed}", key, partial(_scored, experiment, keeps_codebooks), made)
 
 
-def _designed(experiment: Experiment) -> Outcome:
+def _designed(experiment: Experiment) -> JobOutcome:
     entries, skipped = designs(experiment, None, lambda text: None)
-    return Outcome(Comparison({}, [], skipped), tuple(entries))
+    return JobOutcome(Comparison({}, [], skipped), tuple(entries))
 
 
-def _scored(experiment: Experiment, keeps_codebooks: bool, made: Outcome | None = None) -> Outcome:
+def _scored(experiment: Experiment, keeps_codebooks: bool, made: JobOutcome | None = None) -> JobOutcome:
     made = made or _designed(experiment)
     entries = [replace(entry, codebook=fitted(entry.codebook, experiment)) for entry in made.entries]
     part = score(experiment, entries, made.comparison.skipped)
-    return Outcome(replace(part, codebooks=part.codebooks if keeps_codebooks else {}))
+    return JobOutcome(replace(part, codebooks=part.codebooks if keeps_codebooks else {}))
 
 
-def _compared(experiment: Experiment, is_first: bool) -> Outcome:
+def _compared(experiment: Experiment, is_first: bool) -> JobOutcome:
     part = run_in(experiment, None, lambda text: None, with_front=is_first)
-    return Outcome(replace(part, codebooks=part.codebooks if is_first else {}))
+    return JobOutcome(replace(part, codebooks=part.codebooks if is_first else {}))
 
 
 def _gather(result: Comparison, runner: Runner, jobs: list[Job]) -> list[dict[str, Any]]:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from learned_comp._base import Notice, clamp_inward
 
-MEMORY = 1024  # vectors that a running mean spans
+MEMORY = 4096  # vectors that a running mean spans
 LONGEST_MEMORY = 10  # batches, as the weights move meanwhile
 CHANCE = 8.0  # over the root of the batch's size: the share by which its power may pass the mean by chance
 WORTH_A_WARNING = 2.0
