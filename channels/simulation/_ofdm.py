@@ -70,6 +70,8 @@ class Ofdm(Carrier):
         gains = at_distances(self.fading, gains, 3, draw.seed)
         if self._waveform is not None:
             gains = self._waveform.realise(draw, gains, delays)
+        if (delays == delays[:1, :, :1]).all():  # as in TDL and CDL. One link's phases then serve for all
+            delays = delays[:1, :, :1]
         grid = phy.channel.cir_to_ofdm_channel(self._frequencies, gains, delays)
         draw.links["grid"] = grid  # [F, 1, R, K, A, S or 1, M]
         draw.links["response"] = self._results(grid[:, 0].expand(*[-1] * 4, self.grid.num_ofdm_symbols, -1))

@@ -111,7 +111,18 @@ def trace(decode: Callable[[Any, Any], Any], width: int, smooth: bool = False) -
     result = decode(Traced(steps, 0), Traced(steps, 1))
     if result.register != len(steps) + 1:
         result.record("concat", (result,))
-    return Program(width, tuple(steps), smooth)
+    return Program(width, _needed(steps), smooth)
+
+
+def _needed(steps: list[Step]) -> tuple[Step, ...]:
+    """The steps that the last one depends on, with their registers numbered anew."""
+    read = {0, 1, len(steps) + 1}
+    for register, step in reversed(list(enumerate(steps, 2))):
+        if register in read:
+            read.update(step.inputs)
+    renumbered = {register: place for place, register in enumerate(sorted(read))}
+    kept = (step for register, step in enumerate(steps, 2) if register in read)
+    return tuple(step._replace(inputs=tuple(renumbered[i] for i in step.inputs)) for step in kept)
 
 
 def nearest(x: Traced, points: Array) -> Traced:

@@ -99,7 +99,9 @@ class StreamDecoder(nn.Module):
     def forward(self, x: Any, point: Any, tables: Tensor) -> list[Any]:
         """An output for each readout."""
         answer, hidden = self.features(x, point, tables)
-        output = answer + (hidden @ self.last.weight.T + self.last.bias) * CORRECTION
+        # A correction that has stayed at zero is left out of the stored decoder.
+        corrects = isinstance(x, Tensor) or self.last.weight.any() or self.last.bias.any()
+        output = answer + (hidden @ self.last.weight.T + self.last.bias) * CORRECTION if corrects else answer
         ends = np.cumsum([0, *(readout.width for readout in self.readouts)]).tolist()
         return [output] if len(self.readouts) == 1 else [output[:, a:b] for a, b in itertools.pairwise(ends)]
 
