@@ -1,7 +1,7 @@
 """Speed against the last release
 
 Whole commands, imports included, run by commit 1e8dcaf and by this commit. Both are unpacked alike, and their compiled
-kernels are cached already. They take turns to go first, for at least two rounds and a minute each. The times are
+kernels are cached already. They take turns to go first, until the release has run for a minute. The times are
 medians, and the ratio is the median of the rounds' ratios; above 1, this commit is faster. The small cases time `fit`
 alone, a case being a round. Memory is the peak of all processes together. The errors are those of the learned design's
 own decoder, both scored by this code.
@@ -23,7 +23,6 @@ import harness
 from reference import SMALL
 
 RELEASE = "1e8dcaf"
-LEAST_ROUNDS = 2
 LEAST_SECONDS = 60
 ROOT = Path(__file__).parents[1]
 COMMAND = "import sys; from learned_comp.train import main; sys.exit(main())"
@@ -98,7 +97,7 @@ def timing(seconds: list[list[float]], rounds: list[Round]) -> list[Any]:
 
 def command(name: str, scratch: Path, versions: list[dict[str, str]]) -> list[Any]:
     rounds: list[Round] = []
-    while len(rounds) < LEAST_ROUNDS or sum(each.runs[0].seconds for each in rounds) < LEAST_SECONDS:
+    while sum(each.runs[0].seconds for each in rounds) < LEAST_SECONDS:
         rounds.append(one_round(len(rounds), [COMMAND, *CASES[name].split(), "--out"], scratch, versions))
     seconds = [[run.seconds for run in each.runs] for each in rounds]
     return [name, *timing(seconds, rounds), *map(error_of, rounds[0].folders)]

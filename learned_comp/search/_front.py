@@ -18,11 +18,13 @@ def trace_front(
     first, others = widener.measured(least), [widener.measured(table) for table in known]
     last = None if widest is None else widener.measured(widest)
     span = 2.0 if last is None else last.score - first.score
-    shares = np.geomspace(FIRST, LAST, ceilings)
+    # With one descent from each end, the two take different ceilings.
+    rising = np.geomspace(FIRST, LAST, ceilings) if ceilings > 1 else np.sqrt([FIRST * LAST])
+    falling = np.geomspace(LAST, FIRST, ceilings)
 
     def chain(start: Widened) -> list[Widened]:
         found, table = [], start.table
-        for number, share in enumerate(shares if start is first else shares[::-1]):
+        for number, share in enumerate(rising if start is first else falling):
             jump = generator(seed, "front", number).normal(size=table.shape) * 0.01
             found += widener.descend(table, jump, first.score, share * span)
             table = found[-1].table if found else table

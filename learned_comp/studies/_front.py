@@ -12,7 +12,7 @@ from learned_comp.experiment import Experiment
 from learned_comp.search import BRIEF, Objective, TableSearch, Widened, trace_front
 
 MAX_STATES = 1500
-CEILINGS, FADED_CEILINGS = 5, 2  # descents from each end of the front. Under fading they cost ten times as much
+CEILINGS = 5  # descents from each end of the front. Under fading they cost ten times as much, so one serves
 WIDEST = "channelcomp_noise_aware", "channelcomp", "veccomp"  # the first that is present ends the front
 
 
@@ -36,7 +36,7 @@ def front_of(experiment: Experiment, codebooks: dict[str, Codebook]) -> list[dic
     }
     tables["risk"] = np.array(learned.info.get("least_error", tables["learned"]))
     widest = next((tables[name] for name in WIDEST if name in tables), None)
-    ceilings = 1 if settings.effort <= BRIEF else CEILINGS if experiment.channel.fading is None else FADED_CEILINGS
+    ceilings = CEILINGS if settings.effort > BRIEF and experiment.channel.fading is None else 1
     with one_thread():
         front = trace_front(widener, tables["risk"], widest, [tables["learned"]], ceilings, experiment.seed)
         marks = [_point(name, widener.measured(table)) for name, table in tables.items()]
