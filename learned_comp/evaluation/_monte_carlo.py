@@ -194,7 +194,8 @@ class MonteCarlo:
         worst_error = heaviest * float((spans**2 / self.variance).mean())
         low, high = tally.interval(worst_error)
         # A soft decoder that was never wrong has only hesitated a few times. One real error would outweigh that.
-        unseen = not (sampled or job.wrong) and tally.events < min(RARE * tally.units, LEAST_UNITS)
+        few = np.clip(RARE * tally.units, SOME_EVENTS, LEAST_UNITS)  # OFDM frames may be only a hundred units
+        unseen = not (sampled or job.wrong) and bool(tally.events < few)
         if unseen:
             low, high = 0.0, high * bool(tally.events) + Tally(tally.units).interval(worst_error)[1]
         # Errors were met, but all are too unlikely to state: their weights may even be zero.

@@ -92,8 +92,9 @@ def test_a_better_snr_never_reads_worse_and_a_bound_joins_no_curve():
     assert lines and not any(np.isfinite(line.get_ydata()[-1]) for line in lines if line.get_xdata()[-1] == 30)
 
 
-def test_a_soft_decoder_that_was_never_wrong_gives_a_bound():
+@pytest.mark.parametrize(("keys", "samples"), [({}, 4000), ({"kind": "ofdm"}, 1000)])
+def test_a_soft_decoder_that_was_never_wrong_gives_a_bound(keys, samples):
     """Under fading nothing is sampled by importance, and its few hesitations say little of its errors."""
-    task, channel = Task("max", 3, 4), Gaussian(10, fading=lc.Fading(rx_antennas=16))
-    row = own(lc.noncoherent(task, channel), channel, samples=4000)
+    task, channel = Task("max", 3, 4), Gaussian(10, fading=lc.Fading(rx_antennas=16, **keys))
+    row = own(lc.noncoherent(task, channel), channel, samples=samples)
     assert row["bound"] and row["nmse_db"] > 10 * np.log10(3 / row["samples"])
