@@ -122,7 +122,7 @@ def _needed(steps: list[Step]) -> tuple[Step, ...]:
             read.update(step.inputs)
     renumbered = {register: place for place, register in enumerate(sorted(read))}
     kept = (step for register, step in enumerate(steps, 2) if register in read)
-    return tuple(step._replace(inputs=tuple(renumbered[i] for i in step.inputs)) for step in kept)
+    return tuple(Step(step.op, tuple(renumbered[i] for i in step.inputs), step.data) for step in kept)
 
 
 def nearest(x: Traced, points: Array) -> Traced:
