@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from learned_comp._base import Array
-from learned_comp.search._explorer import Explorer, LocalMinimum
+from learned_comp.search._explorer import RUGGED, Explorer, LocalMinimum
 from learned_comp.search._widening import Widened
 
 POOL = 10  # minima kept to jump from: the best of each family, or one family would crowd out the rest
@@ -21,6 +21,8 @@ SAME = 0.01  # log scores this close are one minimum: 0.04 dB
 CONFIRMATIONS = 5  # fresh starts that must end at the best minimum before the search may stop early
 PATIENCE = 4.0  # with only two, it stops once it has spent this many times the work that found the best
 LEAST_SHARE, PATIENT_SHARE = 0.02, 0.15  # of the budget, before it stops in those two ways
+LINE_SHARE = 0.4  # of the budget, before it stops at a line where descents are few
+THIN = 0.05  # a table whose width is below this share of its length is a line
 
 
 @dataclass
@@ -80,7 +82,17 @@ class Standing:
         stale = self.confirmations >= 2 and self.spent >= max(PATIENT_SHARE * budget, PATIENCE * self.found_at)
         # Many starts give the same lattice, so their agreement says nothing of a better and rarer one.
         agreed = (confirmed or stale) and not goal.rigid
+        # At a high SNR most folded starts fall back onto their line, while the few that hold gain several dB.
+        if not goal.cheap and self.pool[0].score < RUGGED and _is_a_line(self.pool[0].table):
+            agreed = agreed and self.spent >= LINE_SHARE * budget
         return agreed or self.pool[0].score <= goal.floor or self.spent >= budget
+
+
+def _is_a_line(table: Array) -> bool:
+    """Whether the symbols [T, q, axes] have several axes and use only one direction."""
+    symbols = (table - table.mean(1, keepdims=True)).reshape(-1, table.shape[-1])
+    extents = np.linalg.svd(symbols, compute_uv=False)
+    return len(extents) > 1 and extents[1] < THIN * extents[0]
 
 
 def run_lane(explorer: Explorer, standing: Standing, allowance: float, rng: np.random.Generator) -> list[LocalMinimum]:
