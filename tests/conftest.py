@@ -29,6 +29,12 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.long)
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    """Layers and loaders draw from torch's global generator, which starts anywhere in a new process."""
+    torch.manual_seed(0)
+
+
 @pytest.fixture(scope="session")
 def brief():
     """Training settings for tests of the machinery, not of quality."""

@@ -43,11 +43,6 @@ CHANNELS = {
 EVERY = pytest.mark.parametrize("channel", CHANNELS.values(), ids=CHANNELS)
 
 
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
-
-
 def chain(channel, task=TASK):
     mapper = nn.Mapper(task, channel)
     return mapper, nn.Air(channel, task.nodes, outputs=task.outputs), nn.Demapper(mapper, channel)

@@ -62,11 +62,6 @@ def powers(system, count=200_000, indices=None):
         return system.send(indices, system.propagation.draw(len(indices)).at_nodes).abs().square().sum(3).mean(1)
 
 
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
-
-
 @pytest.mark.parametrize("keys", [{}, GRID, {"path_loss_db": (0, 3, 10), "power_control": False}, None])
 def test_the_antennas_hear_the_links_times_the_signals_of_the_active_nodes_and_noise(keys):
     fading = None if keys is None else Fading(rx_antennas=4, tx_antennas=2, csi="receiver", **keys)

@@ -54,9 +54,9 @@ def fitted(brief, tmp_path_factory):
 
 
 def test_forward_validate_test_and_predict_agree_with_the_codebook(fitted):
-    module, indices = fitted[0], torch.randint(4, (16_000, 3), generator=torch.Generator().manual_seed(0))
-    expected, true = score(module.codebook(), Gaussian(5)), indices.amax(1).float()
-    loader = DataLoader(TensorDataset(indices), 1000)
+    module, indices = fitted[0], torch.randint(4, (200_000, 3))  # these leave each risk uncertain by 0.06 dB
+    expected, true = score(module.codebook(), Gaussian(5), 200_000), indices.amax(1).float()
+    loader = DataLoader(TensorDataset(indices), 10_000)
     assert not torch.equal(module(indices), module(indices))
     risks = [
         (estimates - true).square().mean().item() / true.var()

@@ -40,11 +40,6 @@ def score(codebook, channel):
     return lc.compare([codebook], channel, lc.Evaluation(points=(), samples=20_000)).rows[0]
 
 
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
-
-
 def test_two_small_networks_come_near_the_best_known_error(tmp_path, python):
     task, channel, own = Task("max", 4, 8), Gaussian(10), {"encoder": Encoder(8), "decoder": decoder()}
     codebook = lc.fit(task, channel, train=lc.Training(effort=0.1, steps=1000, batch_size=512), out=tmp_path, **own)
