@@ -84,7 +84,6 @@ def test_a_learned_precoder_holds_in_a_plain_simulation(name, brief, plain, row_
 
 @pytest.mark.parametrize("power", ["average", "peak"])
 def test_any_weights_keep_the_limit(power):
-    torch.manual_seed(0)
     channel = own_link(tx_antennas=2, path_loss_db=LOSSES)
     system = lc.nn.System.of(SUM, channel, Link(power=power, precoder="learned"))
     system.mapper.curve.change.data.normal_(0.5, 0.2)

@@ -167,7 +167,6 @@ def test_pilots_keep_the_limit_and_spend_what_the_row_says(power, kind, csi, out
 
 @pytest.mark.parametrize("keys", [{"csi": "pilots"}, {}, {"time_domain": True}], ids=str)
 def test_the_rows_of_a_batch_meet_independent_frames(keys):
-    torch.manual_seed(0)
     air = nn.Air(Gaussian(60, fading=Fading(kind="ofdm", rx_antennas=1, **keys)), 1)
     y = torch.stack([air(torch.ones(32, 1, 2))[:, 0] for _ in range(40)])
     assert 0.4 / 32 < y.mean(1).var() / y.var() < 2 / 32

@@ -97,7 +97,6 @@ FUNCTIONS = {name: getattr(nn, name) for name in ACTIVATIONS} | {
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_the_program_is_the_module_also_after_its_weights_change(name):
-    torch.manual_seed(0)
     module, lowering, probe = Around(FUNCTIONS[name]()), Lowering(), torch.randn(32, 3)
     module(probe)
     lowering(module, probe)

@@ -68,7 +68,6 @@ def test_what_is_not_sent_comes_later(compress):
 
 
 def test_a_matrix_of_low_rank_arrives_at_once_and_a_second_round_finds_the_strongest_part():
-    torch.manual_seed(0)
     left, right = (torch.linalg.qr(torch.randn(side, 3))[0] for side in (60, 40))
     two, three = ((left * torch.tensor(values)) @ right.T for values in ([5.0, 3.0, 0.0], [5.0, 3.0, 0.3]))
     received = Aggregator(FINE, CLEAN, "low_rank", 0.1, seed=0)([two, two * 3])
@@ -111,7 +110,6 @@ def test_a_round_keeps_to_its_share(shapes, compress, share, paired, groups):
     "channel", [Gaussian(10), lc.Poisson(50), Gaussian(10, fading=Fading(rx_antennas=64, csi="none"))]
 )
 def test_vq_finds_its_own_histogram_design(channel):
-    torch.manual_seed(0)
     design = (lc.noncoherent if channel.fading else lc.analog)(Task("mean", 3, 4), channel)
     aggregator, steady = Aggregator(design, channel, "vq", 0.5, seed=0), torch.randn(3, 500)
     rounds = [aggregator(steady) for _ in range(40)]
@@ -121,7 +119,6 @@ def test_vq_finds_its_own_histogram_design(channel):
 
 @pytest.mark.parametrize("present", [1, 2, 3])
 def test_vq_takes_a_histogram_for_a_changing_crowd(present):
-    torch.manual_seed(0)
     aggregator, steady = Aggregator(CHANGING, CLEAN, "vq", 1.0), torch.randn(4, 100)
     total = sum(aggregator(steady[:present]).value for _ in range(30))
     assert (total / 30 - steady[:present].mean(0)).norm() < 0.15 * steady[:present].mean(0).norm()
@@ -210,7 +207,6 @@ def test_privacy_noise_is_fresh_and_each_device_has_its_account(compress):
 @pytest.mark.parametrize("paired", [False, True])
 @pytest.mark.parametrize("spread", [0.1, 3.0])
 def test_the_power_is_fitted_and_the_noise_falls_as_theory_says(paired, spread):
-    torch.manual_seed(0)
     channel, values = Gaussian(20), (torch.randn(4, 20_000) * spread).clamp(-1, 1)
     design = lc.analog(Task("mean", 4, 255), channel)
     received = Aggregator(design, channel, scale=1.0, paired=paired, seed=0)(values)

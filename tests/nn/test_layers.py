@@ -316,7 +316,6 @@ def test_a_layer_works_under_torchs_transforms_or_says_that_it_does_not(transfor
 
 
 def test_a_large_batch_goes_in_pieces_with_the_same_result_and_gradient(monkeypatch):
-    torch.manual_seed(0)
     mapper = nn.Mapper(TASK, Gaussian(10))
     demapper, features = nn.Demapper(mapper, Gaussian(10)), torch.randn(100, 2, requires_grad=True)
 

@@ -123,7 +123,6 @@ def test_a_node_needs_only_its_own_vector_and_keeps_the_limit_on_larger_ones(poi
 
 
 def test_gradients_batch_axes_states_and_precisions():
-    torch.manual_seed(0)
     channel = Gaussian(10, fading=Fading(kind="ofdm", rx_antennas=2, tx_antennas=2, csi="pilots"))
     layer = nn.VectorOverTheAir(channel, 3, 5, 2, out=7, points=4)
     vectors = torch.randn(4, 6, 3, 5, requires_grad=True)
