@@ -6,10 +6,7 @@ results, and the SNR in an element is the design's. "Level" links are scaled to 
 """
 
 import contextlib
-import os
 import runpy
-import sys
-import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
@@ -19,8 +16,6 @@ import harness
 import numpy as np
 
 RESULTS, FRAMES = 500, 400
-TIMED_RESULTS = 4000
-CAPTURE = 10_000_000  # samples of all antennas, on which the speed is measured
 OPEN = {  # the preset, and its other keys
     "`no-csi`": ("no-csi", {}),
     "`mimo`, 16 antennas, `pilots`": ("mimo", {"channel.fading.rx_antennas": 16, "channel.fading.csi": "pilots"}),
@@ -29,6 +24,7 @@ OPEN = {  # the preset, and its other keys
         {"channel.fading.rx_antennas": 6, "channel.fading.csi": "node_pilots"},
     ),
 }
+CLOSED = "max-gaussian", "sum-gaussian"
 WANDERS = 0, 1, 2, 5, 10, 20  # degrees that a node's phase wanders in a frame, as a standard deviation
 CLEAN, DAMAGED = 500, 20  # frames, and those of each kind of damage
 SHARED_OFFSETS, OFFSET_FRAMES = (0, 3e-4, 1 / 128, -2.5e-2), 50
@@ -52,33 +48,6 @@ def nmse(task: Any, errors: list[np.ndarray]) -> str:
     return f"{10 * np.log10(each.mean()):.1f} ±{10 * np.log10(1 + 2 * each.std() / each.mean() / len(each) ** 0.5):.1f}"
 
 
-def speed(design: Any, antennas: int | None) -> list[Any]:
-    """Of the whole command `receive`, on a file of frames that follow closely."""
-    from learned_comp import Modem
-
-    modem, rng, task = Modem(design, TIMED_RESULTS, antennas), np.random.default_rng(0), design.task
-    air, noise = radios().drawn(rng, task.nodes, modem.antennas, even=True), noise_of(modem, design.receiver.point)
-    frames, length, feedback = 1 + CAPTURE // (modem.length * modem.antennas), 0, None
-    with tempfile.TemporaryDirectory() as folder:
-        with open(f"{folder}/rx.cf32", "wb") as file:
-            for frame in range(frames):
-                samples = sent(modem, task.streams[0].sample(TIMED_RESULTS, rng), frame, feedback)
-                capture = air.heard(samples, noise, frame * modem.length, lead=0)
-                feedback = modem.receive(capture, frame).feedback if modem.closed_loop else None
-                capture.T.astype(np.complex64).tofile(file)
-                length += capture.shape[1]
-        design.save(f"{folder}/design")
-        line = f"-m learned_comp.modem receive design rx.cf32 --results {TIMED_RESULTS} --antennas {modem.antennas}"
-        one_core = os.environ | {"OMP_NUM_THREADS": "1"}
-        run = harness.watched([sys.executable, *line.split(), "--out", "out.csv"], Path(folder), one_core)
-    return [
-        modem.antennas,
-        length / run.seconds / 1e6,
-        f"{TIMED_RESULTS * frames / run.seconds / 1e3:.0f}",
-        run.peak_gb,
-    ]
-
-
 def open_loop(name: str) -> dict[str, Any]:
     from learned_comp import Experiment, Modem, fit
 
@@ -95,7 +64,7 @@ def open_loop(name: str) -> dict[str, Any]:
         row.append(nmse(task, errors))
     row.append(f"{Modem(design, RESULTS).length:,}; {modem.length:,}")
     level = [trust(design, f"{name}; one antenna, level", 1, even=True)]
-    return {"row": row, "design": design, "trust": [trust(design, name, None), *level]}
+    return {"row": row, "trust": [trust(design, name, None), *level]}
 
 
 def closed_loop(name: str) -> dict[str, Any]:
@@ -117,7 +86,7 @@ def closed_loop(name: str) -> dict[str, Any]:
             errors.append(received.values - task.evaluate(indices))
         row.append(nmse(task, errors))
     level = trust(design, f"`{name}`; one level path", 1, profile=(1,), even=True)
-    return {"row": row, "design": design, "length": modem.length, "trust": [level]}
+    return {"row": row, "length": modem.length, "trust": [level]}
 
 
 def trust(design: Any, name: str, antennas: int | None, **links: Any) -> list[Any]:
@@ -179,11 +148,9 @@ def job(kind: str, case: Any) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    cases = [("open", name) for name in OPEN] + [("closed", name) for name in ("max-gaussian", "sum-gaussian")]
+    cases = [("open", name) for name in OPEN] + [("closed", name) for name in CLOSED]
     found = harness.each(job, [*cases, *(("integrity", snr_db) for snr_db in (3, 10, 20))])
     rows = [each["row"] for each in found]
-    timed = [(each, antennas) for each in found[:3] for antennas in (1, None)] + [(each, 1) for each in found[3:5]]
-    speeds = [[each["row"][0], *speed(each["design"], antennas)] for each, antennas in timed]  # on an idle machine
     harness.record(
         "NMSE in dB of learned designs in an open loop:",
         harness.table(
@@ -203,10 +170,4 @@ if __name__ == "__main__":
         "Frames that are not `intact`, over level links to one antenna. The outsider has a node's power and a Rayleigh "
         "link of its own:",
         harness.table(["SNR (dB)", "Honest", "Outsider", "Out of step", "Replay", "Honest nodes missed"], rows[5:]),
-        f"The command `receive` on one core, from its start to the CSV, for {CAPTURE:,} samples in all and "
-        f"{TIMED_RESULTS:,} results in a frame:",
-        harness.table(
-            ["Design", "Antennas", "Msample/s on each", "Thousand results/s", "GB"],
-            speeds,
-        ),
     )

@@ -27,6 +27,7 @@ SHOWN = (
     "quantiser",
     "radio",
     "frames",
+    "frame_speed",
     "federated",
     "compression",
     "learned_or_analog",

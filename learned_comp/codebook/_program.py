@@ -31,6 +31,7 @@ TINY = {"float64": -300.0, "float32": -60.0}  # smaller ones are raised to this,
 PIECE_BYTES = 2**20  # of the widest register
 NARROW = 16  # columns, up to which NumPy reduces a row slowly
 SPARSE = 0.12  # the share of the weights below which it pays to pick them out
+SAMPLED = 16  # that share is judged by one row in so many
 
 
 class Step(NamedTuple):
@@ -85,8 +86,9 @@ class Program:
         """Decisions [N, outputs] for features [N, width], in cache-sized pieces."""
         out = np.empty((len(features), self.widths[-1]))
         inverts = any(step.op == "inverse" for step in self.steps)  # among thousands of steps on narrow registers
-        piece = max(16, PIECE_BYTES * (3 if inverts else 1) // np.dtype(self.precision).itemsize // max(self.widths))
         steps = self._merged
+        widest = max(self.width, *(width for step, width in zip(steps, self.widths[2:], strict=True) if step))
+        piece = _rows_in_cache(widest, self.precision) * (3 if inverts else 1)
         last_read = {i: number for number, step in enumerate(steps) if step for i in step.inputs}
 
         def decide(start: int) -> None:
@@ -117,21 +119,29 @@ class Program:
 
     @cached_property
     def _merged(self) -> list[Step | None]:
-        """The steps as NumPy runs them. Wide decoders spend their time in two pairs of steps, which are much faster
-        as one: a product plus a constant, and a softmax times a matrix. The first of such a pair becomes None."""
+        """The steps as NumPy runs them. Wide decoders spend their time in softmax(x @ A + b) @ V, which is much faster
+        as one step, `posterior`. So are its halves, `affine` and `average`. A step that another took in is None."""
         steps: list[Any] = list(self.steps)
         readers = Counter(i for step in self.steps for i in step.inputs)
+
+        def sources(step: Step) -> list[Any]:
+            return [steps[i - 2] if i >= 2 and readers[i] == 1 else None for i in step.inputs]
+
         for number, step in enumerate(self.steps):
-            earlier: list[Any] = [steps[i - 2] if i >= 2 and readers[i] == 1 else None for i in step.inputs]
-            kinds = (step.op, *(source and source.op for source in earlier))
-            if kinds == ("matmul", "softmax"):
-                steps[number] = Step("average", earlier[0].inputs, step.data)
-            elif kinds == ("add", "matmul", "const") and earlier[0].data.shape[1] == len(earlier[1].data):
-                steps[number] = Step("affine", earlier[0].inputs, np.vstack([earlier[0].data, earlier[1].data]))
-            else:
-                continue
-            for i in step.inputs:
-                steps[i - 2] = None
+            while True:
+                earlier = sources(step)
+                kinds = (step.op, *(source and source.op for source in earlier))
+                if kinds == ("matmul", "softmax"):
+                    merged = Step("average", earlier[0].inputs, step.data)
+                elif kinds == ("add", "matmul", "const") and earlier[0].data.shape[1] == len(earlier[1].data):
+                    merged = Step("affine", earlier[0].inputs, np.vstack([earlier[0].data, earlier[1].data]))
+                elif kinds == ("average", "affine"):
+                    merged = Step("posterior", earlier[0].inputs, (earlier[0].data, step.data))
+                else:
+                    break
+                for i in step.inputs:
+                    steps[i - 2] = None
+                steps[number] = step = merged
         return steps
 
     def to_document(self) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -181,7 +191,9 @@ def _run(step: Step, inputs: list[Array], rows: int, precision: str) -> Array:
     if op == "const":
         return data[None].astype(precision)
     if op in UNARY or op in BINARY:
-        return (UNARY.get(op) or BINARY[op])(*inputs)
+        out = (UNARY.get(op) or BINARY[op])(*inputs)
+        # A guard against outliers is mostly zero in all rows. What follows from it is then worked out for one.
+        return out[:1] if op == "maximum" and out.shape[1] == 1 and not out.any() else out
     if op == "concat":
         return np.concatenate([x if len(x) == rows else x.repeat(rows, 0) for x in inputs], 1)
     (x,) = inputs
@@ -200,11 +212,23 @@ def _run(step: Step, inputs: list[Array], rows: int, precision: str) -> Array:
         places = x.argmax(1)[:, None]
         return np.where(np.isnan(np.take_along_axis(x, places, 1)), np.nan, places)
     if op == "affine":
-        return np.concatenate([x, np.ones((len(x), 1), precision)], 1) @ data
+        return _with_ones(x) @ data
+    if op == "posterior":
+        (matrix, values), x = data, _with_ones(x)
+        size = _rows_in_cache(len(values), precision)
+        return np.concatenate([_average(x[start : start + size] @ matrix, values) for start in range(0, len(x), size)])
     if op == "average":
         return _average(x, data)
     weights = _weights(x, x.max(1))
     return weights / weights.sum(1, keepdims=True)
+
+
+def _rows_in_cache(width: int, precision: str) -> int:
+    return max(16, PIECE_BYTES // np.dtype(precision).itemsize // width)
+
+
+def _with_ones(x: Array) -> Array:
+    return np.concatenate([x, np.ones((len(x), 1), x.dtype)], 1)
 
 
 def _weights(logits: Array, top: Array) -> Array:
@@ -214,15 +238,15 @@ def _weights(logits: Array, top: Array) -> Array:
 
 def _average(logits: Array, values: Array) -> Array:
     """softmax(logits) @ values. At a useful SNR only a few weights of a row count."""
-    if logits.shape[1] <= NARROW:
-        weights = _weights(logits, np.asfortranarray(logits).max(1))
-        return weights @ values / (weights @ np.ones((len(values), 1), weights.dtype))
-    top = logits.max(1)
-    counting = logits >= (top + NEGLIGIBLE)[:, None]
-    if np.count_nonzero(counting) * values.shape[1] > SPARSE * logits.size or not np.isfinite(top).all():
+    is_narrow = logits.shape[1] <= NARROW
+    top = (np.asfortranarray(logits) if is_narrow else logits).max(1)
+    least = (top + NEGLIGIBLE)[:, None]
+    counting = logits[::SAMPLED] >= least[::SAMPLED]
+    is_dense = np.count_nonzero(counting) * values.shape[1] > SPARSE * counting.size
+    if is_narrow or is_dense or not np.isfinite(top).all():
         weights = _weights(logits, top)
         return weights @ values / (weights @ np.ones((len(values), 1), weights.dtype))
-    places = np.flatnonzero(counting)
+    places = np.flatnonzero(logits >= least)
     rows = places // logits.shape[1]
     weights = np.exp(logits.ravel()[places] - top[rows])
     starts = np.searchsorted(rows, np.arange(len(logits)))

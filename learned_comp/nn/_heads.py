@@ -43,8 +43,9 @@ FILTERED = 32  # the most sequences whose energies the network sees
 ANCHORS = 3  # operating points of a range, between whose likelihoods the head interpolates
 FIRST_LEAK = 1e-3  # the share of the energy that is taken to be spread over all uses, as changing links do
 
-# A receiver that is not told its SNR must not do worse at a higher one. So it weighs channels that are so much cleaner.
-CLEANER_DB, CLEANER_CHANCES = (3.0, 7.0, 20.0, 40.0), (0.1, 0.2, 0.35, 0.0)
+# A receiver that is not told its SNR must not do worse at a higher one. So it weighs channels that are so much cleaner,
+# with about the least chances that achieve this: greater ones cost error at the design point.
+CLEANER_DB, CLEANER_CHANCES = (3.0, 7.0, 20.0, 40.0), (0.11, 0.16, 0.1, 0.0)
 NOISELESS_CHANCE = 0.02  # of the last of them
 VISIBLE = 0.7  # standard errors of the measured energy, by which less noise must move a prototype's to be weighed
 
@@ -210,7 +211,7 @@ def _rayleigh_logits(terms: Any, rows: Tensor, variance: Any, excess: Any, dof: 
 
     def general(terms: Any, excess: Any, before: Any) -> Any:
         raised = excess + variance
-        return raised.log() * (-1 - dof) - (terms @ rows) / raised + before
+        return raised.log() * (-1 - dof) + before - (terms @ rows) / raised
 
     if not isinstance(terms, Tensor):
         return general(terms, excess, before)

@@ -223,6 +223,16 @@ def test_merged_steps_give_a_posterior_mean(sharpness, outputs):
     np.testing.assert_allclose(program(x), softmax(x @ rows + bias, 1) @ values, atol=1e-10)
 
 
+@pytest.mark.parametrize("outliers", [0, 3])
+def test_a_guard_that_is_zero_in_every_row_changes_no_result(outliers):
+    from learned_comp.codebook._tracing import join, trace
+
+    x, scales = np.random.default_rng(0).uniform(size=(50, 2)), np.array([1.0, 2.0, 3.0])
+    x[:outliers, 0] += 5
+    program = trace(lambda x, point: join([((x[:, 0:1] - 2).relu() + scales).log(), x[:, 1:2]]), 2)
+    np.testing.assert_allclose(program(x), np.c_[np.log((x[:, :1] - 2).clip(0) + scales), x[:, 1]])
+
+
 def test_a_design_of_format_version_2_receives_as_it_did():
     folder = Path(__file__).parents[1] / "fixtures/v2/robust"
     heard = np.load(folder / "heard.npz")
