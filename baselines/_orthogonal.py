@@ -14,7 +14,7 @@ from learned_comp._base import Array, NotApplicable, derive_seed, from_axes, gen
 from learned_comp.baselines import _lattice
 from learned_comp.baselines._design import Design, Problem, assemble, check_uses
 from learned_comp.baselines._optimal import weighing_all, with_decoder
-from learned_comp.channels import Channel, FrontEnd, array_of_antennas, for_separating, layout_of
+from learned_comp.channels import Channel, FrontEnd, Layout, array_of_antennas, for_separating, layout_of
 from learned_comp.codebook import Codebook, Traced, join, nearest, take, trace
 from learned_comp.nn import Propagation, fixed_system, propagation_for, through
 from learned_comp.problem import (
@@ -28,7 +28,7 @@ from learned_comp.problem import (
     tabulable,
     with_silence,
 )
-from learned_comp.risk import detection
+from learned_comp.risk import alphabets, detection, expectation_propagation
 
 CENTRES = (0.0, 0.0), (0.2, 0.0), (0.5, 0.0), (0.5, 0.29)  # of a hexagonal packing: on a point, an edge or a hole
 GRIDS = "hexagonal", "qam", "qam by rows", "pam"
@@ -89,32 +89,35 @@ def separate(task: Task, channel: Channel, link: Link | None = None, *, seed: in
 def _detectors(codebook: Codebook, channel: Channel) -> list[Codebook]:
     """The same symbols with each detector that may be the best. The first is so most often."""
     task, given = codebook.task, layout_of(channel, codebook.task, codebook.uses)
-    layout, tables = given.behind(FrontEnd.GRAM), torch.tensor(to_axes(codebook.tables))
-    for each in (layout,) if channel.numerics.gaussian else (given.behind(FrontEnd.ANTENNAS), layout):
-        if (listed := weighing_all(codebook, channel, each)) is not None:
-            return [listed]
-    symbols, log_prior, factor = detection.alphabets(
-        tables, task, array_of_antennas(channel, task.nodes, codebook.power)
-    )
+    gram, samples = given.behind(FrontEnd.GRAM), given.behind(FrontEnd.ANTENNAS)
+    weighs_samples = channel.numerics.heavy and detection.can_propagate(samples)
+    if not channel.numerics.gaussian and (listed := weighing_all(codebook, channel, samples)) is not None:
+        return [listed]
+    if not weighs_samples and (listed := weighing_all(codebook, channel, gram)) is not None:
+        return [listed]
+    array = array_of_antennas(channel, task.nodes, codebook.power)
+    symbols, log_prior, factor = alphabets(torch.tensor(to_axes(codebook.tables)), task, array)
     streams, levels = log_prior.shape
 
-    def propagating(x: Traced) -> list[Traced]:
-        return detection.expectation_propagation(x, symbols, log_prior, factor)
+    def propagating(x: Traced, layout: Layout) -> list[Traced]:
+        return expectation_propagation(x, layout, array, symbols, log_prior, factor)
 
-    def searching(x: Traced) -> list[Traced]:
-        alphabets = torch.cat([torch.view_as_real(symbols).flatten(2), log_prior[..., None]], 2).flatten(0, 1)
-        found = x.record("tree", [x[:, 0 : layout.block] * factor], alphabets.numpy())
+    def searching(x: Traced, layout: Layout) -> list[Traced]:
+        choices = torch.cat([torch.view_as_real(symbols).flatten(2), log_prior[..., None]], 2).flatten(0, 1)
+        found = x.record("tree", [x[:, 0 : layout.block] * factor], choices.numpy())
         return [found[:, stream * levels : (stream + 1) * levels] for stream in range(streams)]
 
-    def decoder(detect: Callable[[Traced], list[Traced]]) -> Codebook:
+    def decoder(detect: Callable[[Traced, Layout], list[Traced]], layout: Layout) -> Codebook:
         def decode(x: Traced, point: Traced) -> Traced:
-            posteriors = detect(x)
+            posteriors = detect(x, layout)
             return join([_decided(target, posteriors[i :: task.outputs]) for i, target in task.by_output()])
 
         return with_decoder(codebook, channel, layout, trace(decode, layout.width))
 
-    detectors = [decoder(propagating)] if detection.can_propagate(layout) else []
-    return [decoder(searching), *detectors] if streams <= MAX_SEARCHED else [codebook]
+    if weighs_samples:
+        return [decoder(propagating, samples), decoder(searching, gram)]
+    detectors = [decoder(propagating, gram)] if detection.can_propagate(gram) else []
+    return [decoder(searching, gram), *detectors] if streams <= MAX_SEARCHED else [codebook]
 
 
 def _decided(target: Target, posteriors: list[Traced]) -> Traced:

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from learned_comp.codebook._front_end import RadioFrontEnd, StoredFrontEnd
     from learned_comp.codebook._lowering import Lowering
     from learned_comp.codebook._program import UNARY, Program
-    from learned_comp.codebook._traced_arrays import without_inverses
-    from learned_comp.codebook._tracing import Traced, inverse, join, nearest, take, trace
+    from learned_comp.codebook._traced_arrays import spelt_out
+    from learned_comp.codebook._tracing import Traced, inverse, join, nearest, product, take, trace
     from learned_comp.codebook._user_tables import read_codebook
 else:
     __getattr__ = offered(__name__, __file__)

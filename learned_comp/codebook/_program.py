@@ -44,6 +44,7 @@ class Step(NamedTuple):
     concat   the inputs side by side
     softmax  along a row
     inverse  of each row, as a square matrix
+    product  of two registers, each row as a matrix. The first one has `data`[0] rows
     tree     `tree_search` with the alphabets `data`
     argmax   along a row, as one column; the first of equals
     """
@@ -172,6 +173,11 @@ def _width(step: Step, widths: list[int]) -> int | None:
         return (1 if op == "argmax" else widths[0]) if len(widths) == 1 else None
     if data is None or not data.size or not np.isfinite(data).all() or data.ndim != 1 + (op in ("matmul", "tree")):
         return None
+    if op == "product":
+        rows = max(int(data[0]), 1)
+        inner = max(widths[0] // rows, 1) if len(widths) == 2 else 0
+        fits = inner and data[0] * inner == widths[0] and widths[1] % inner == 0
+        return rows * widths[1] // inner if fits else None
     if op == "const" or len(widths) != 1:
         return len(data) if op == "const" and not widths else None
     if op == "matmul":
@@ -196,6 +202,10 @@ def _run(step: Step, inputs: list[Array], rows: int, precision: str) -> Array:
         return out[:1] if op == "maximum" and out.shape[1] == 1 and not out.any() else out
     if op == "concat":
         return np.concatenate([x if len(x) == rows else x.repeat(rows, 0) for x in inputs], 1)
+    if op == "product":
+        first = inputs[0].reshape(len(inputs[0]), int(data[0]), -1)
+        out = first @ inputs[1].reshape(len(inputs[1]), first.shape[2], -1)
+        return out.reshape(len(out), -1)
     (x,) = inputs
     if op == "matmul":
         return x @ data

@@ -187,8 +187,8 @@ def _inverse(matrix: TracedArray) -> TracedArray:
 linalg = SimpleNamespace(inv=_inverse)
 
 
-def without_inverses(program: Program) -> Program:
-    """The same program with each inversion spelt out, as no export has a step for it."""
+def spelt_out(program: Program) -> Program:
+    """The same program with each `inverse` and `product` in simpler steps, as no export has these."""
 
     def decode(x: Traced, point: Traced) -> Traced:
         values = [x, point]
@@ -196,6 +196,10 @@ def without_inverses(program: Program) -> Program:
             inputs, side = [values[register] for register in step.inputs], math.isqrt(width)
             if step.op == "inverse":
                 values.append(_inverse(TracedArray.read(inputs[0], width).reshape(1, side, side)).write())
+            elif step.op == "product":
+                first, second = map(TracedArray.read, inputs, (program.widths[i] for i in step.inputs))
+                first = first.reshape(1, int(step.data[0]), -1)
+                values.append((first @ second.reshape(1, first.shape[2], -1)).write())
             else:
                 values.append(x.record(step.op, inputs, step.data))
         return values[-1]

@@ -106,6 +106,14 @@ def inverse(x: Any, side: int) -> Any:
     return torch.linalg.inv_ex(x.reshape(-1, side, side))[0].flatten(1)
 
 
+def product(first: Any, second: Any, rows: int) -> Any:
+    """Each row of both as a matrix in row order, multiplied. The first matrix has so many `rows`."""
+    if isinstance(first, Traced):
+        return first.record("product", (first, second), np.array([float(rows)]))
+    first = first.unflatten(1, (rows, -1))
+    return (first @ second.unflatten(1, (first.shape[2], -1))).flatten(1)
+
+
 def take(table: Any, index: Any) -> Any:
     """table[index], for whole numbers held as floats."""
     if isinstance(index, Traced):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from learned_comp._base import InputError, PathLike, brief, check_choice, write_atomic
-from learned_comp.codebook import Codebook, without_inverses
+from learned_comp.codebook import Codebook, spelt_out
 from learned_comp.export._common import peak_note
 
 if TYPE_CHECKING:
@@ -82,9 +82,9 @@ def _in_plain_steps(codebook: Codebook) -> Codebook:
             "this decoder is a tree search, which no export can hold; "
             "fit(task, channel, start=codebook, receiver_only=True) gives the same symbols one that can"
         )
-    if program is None or "inverse" not in kinds:
+    if program is None or not kinds & {"inverse", "product"}:
         return codebook
-    return replace(codebook, receiver=replace(codebook.receiver, program=without_inverses(program)))
+    return replace(codebook, receiver=replace(codebook.receiver, program=spelt_out(program)))
 
 
 def _written(design: object, writer: tuple[str, str, str | None], out: PathLike, overwrite: bool) -> Exported:

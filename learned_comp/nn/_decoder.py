@@ -26,10 +26,11 @@ from learned_comp.nn._grid_head import GridHead
 from learned_comp.nn._heads import (
     AggregateHead,
     CovarianceHead,
+    DetectedHead,
+    Detector,
     DirectHead,
     Head,
     ListedHead,
-    PropagatingHead,
     SeparateHead,
     compress,
 )
@@ -152,6 +153,7 @@ class StructuredDecoder(Decoding):
         self.layout = layout
         self.hidden = hidden
         self.free = free
+        self.detector: Detector | None = None
         self.each: list[StreamDecoder] = []
         for index in range(mapper.task.outputs):
             (head, states), results = self._head(mapper, index, seed), mapper.task.results_of(index)
@@ -167,21 +169,22 @@ class StructuredDecoder(Decoding):
             readouts = [
                 Readout(each, classifies, own, clips=not free) for each, own in zip(results, rounds, strict=True)
             ]
-            counted = layout.width - 1 if layout.counted else None
+            counted = (0 if self.detector else layout.width - 1) if layout.counted else None
             self.each.append(StreamDecoder(head, states, readouts, hidden, counted, span))
             if span is not None and isinstance(head, Head):  # it is told its SNR
                 head.cleaner.zero_()
         self.streams = nn.ModuleList(self.each)
         self.readouts = [readout for decoder in self.each for readout in decoder.readouts]
         self.gridded = isinstance(self.each[0].head, GridHead)
+        self.width = sum(decoder.width for decoder in self.each) + (self.detector.width if self.detector else 0)
         if layout.is_joint:
-            self.most_steps = max(FEWEST_STEPS, int(JOINT_WORK / sum(decoder.width for decoder in self.each)))
+            self.most_steps = max(FEWEST_STEPS, int(JOINT_WORK / self.width))
 
     def forward(self, x: Tensor, point: Tensor | None, tables: Tensor) -> list[Tensor]:
         def decode(piece: Tensor, number: int) -> list[Tensor]:
             return self._outputs(piece, point, tables)
 
-        pieces = in_pieces(decode, x, sum(decoder.width for decoder in self.each))
+        pieces = in_pieces(decode, x, self.width)
         return pieces[0] if len(pieces) == 1 else [torch.cat(parts) for parts in zip(*pieces, strict=True)]
 
     def receiver(self, tables: Tensor) -> Receiver:
@@ -202,11 +205,17 @@ class StructuredDecoder(Decoding):
         needs_correction = not (self.exact or self.optimal or self.nearly_optimal)
         if needs_correction and self.span is None and self.readouts[0].stream.squared:
             features, true = trial(REGRESSION_SAMPLES)
+            features = torch.cat([self._detected(piece, tables) for piece in features.split(2048)])
             for decoder, values in zip(self.each, np.split(true, len(self.each), 1), strict=True):
                 decoder.fit_last_layer(features, values, tables)
 
     def _outputs(self, x: Any, point: Any, tables: Tensor) -> list[Any]:
+        x = self._detected(x, tables)
         return [output for decoder in self.each for output in decoder(x, point, tables)]
+
+    def _detected(self, x: Any, tables: Tensor) -> Any:
+        with no_autocast(tables.device):
+            return x if self.detector is None else self.detector(x, tables)
 
     def _covariance_head(self, task: Task, shared: bool, seed: int) -> tuple[Head, States]:
         target, listed = task.streams[0], task.streams[0].states(shared)
@@ -226,7 +235,8 @@ class StructuredDecoder(Decoding):
             self.nearly_optimal = known
             return ListedHead(joint[index], inputs, layout, array), joint[index]
         states = some_states(task.streams[index], shared, PROTOTYPES, generator(seed, "prototypes"))
-        head = PropagatingHead(states, layout, index, task, array)
+        self.detector = self.detector or Detector(task, layout, array)
+        head = DetectedHead(states, layout, index, task)
         self.nearly_optimal = known and head.knows_f
         return head, None if head.knows_f else states
 

@@ -129,7 +129,8 @@ class Demapper(nn.Module):
             state[key.replace(".knobs", ".log_scales")] = state.pop(key)
             state[key.replace(".knobs", ".cleaner")] = torch.zeros(len(CLEANER_DB))
         layout = layout_of(self.channel, self.mapper.task, self.mapper.uses)
-        reads_lmmse = head + "bias" in state and not {head + "offsets", head + "log_steps"} & state.keys()
+        other_heads = {head + "offsets", f"{prefix}decoder.detector.log_steps"}
+        reads_lmmse = head + "bias" in state and not other_heads & state.keys()
         if (
             isinstance(own, StructuredDecoder)
             and reads_lmmse

@@ -30,7 +30,7 @@ from learned_comp.channels import (
 )
 from learned_comp.codebook import join
 from learned_comp.problem import States, Task
-from learned_comp.risk import Induced, detection
+from learned_comp.risk import STEPS, Induced, alphabets, detection, expectation_propagation, numbers_per_result
 
 if TYPE_CHECKING:
     from learned_comp.channels import Medium
@@ -45,7 +45,7 @@ FIRST_LEAK = 1e-3  # the share of the energy that is taken to be spread over all
 
 # A receiver that is not told its SNR must not do worse at a higher one. So it weighs channels that are so much cleaner,
 # with about the least chances that achieve this: greater ones cost error at the design point.
-CLEANER_DB, CLEANER_CHANCES = (3.0, 7.0, 20.0, 40.0), (0.11, 0.16, 0.1, 0.0)
+CLEANER_DB, CLEANER_CHANCES = (3.0, 7.0, 20.0, 40.0), (0.1, 0.15, 0.12, 0.0)
 NOISELESS_CHANCE = 0.02  # of the last of them
 VISIBLE = 0.7  # standard errors of the measured energy, by which less noise must move a prototype's to be weighed
 
@@ -259,25 +259,39 @@ class SeparateHead(Head):
         return (expected @ (2 * counts.T) - counts.square().sum(1)) * (6 * focus) + self.bias, expected
 
 
-class PropagatingHead(SeparateHead):
-    """The posteriors are those of expectation propagation, with learned steps. Where it `knows_f`, it answers with
-    E f in place of log weights."""
+class Detector(nn.Module):
+    """Expectation propagation for all streams at once, with learned steps and a learned factor on the noise."""
 
-    def __init__(self, states: States, layout: Layout, stream: int, task: Task, array: AntennaArray) -> None:
+    def __init__(self, task: Task, layout: Layout, array: AntennaArray) -> None:
+        super().__init__()
+        self.task = task
+        self.layout = layout
+        self.array = array
+        self.log_noise = nn.Parameter(torch.zeros(()))
+        self.log_steps = nn.Parameter(torch.zeros(len(STEPS)))
+        self.width = 8 * numbers_per_result(layout)
+
+    def forward(self, x: Any, tables: Tensor) -> Any:
+        """Each node's and stream's posterior in turn, after the share of active nodes if the features have that."""
+        steps = (tables.new_tensor(STEPS).logit() + SPEED * self.log_steps).sigmoid()
+        known = alphabets(tables, self.task, self.array, (SPEED * self.log_noise).exp())
+        posteriors = expectation_propagation(x, self.layout, self.array, *known, steps)
+        last = self.layout.width - 1
+        return join([x[:, last : last + 1], *posteriors] if self.layout.counted else posteriors)
+
+
+class DetectedHead(SeparateHead):
+    """It reads the `Detector`'s posteriors. Where it `knows_f`, it answers with E f in place of log weights."""
+
+    def __init__(self, states: States, layout: Layout, stream: int, task: Task) -> None:
         super().__init__(states, layout, stream, task)
         self.task = task
-        self.array = array
         self.knows_f = all(map(detection.has_expectation, task.results_of(stream)))
-        self.log_steps = nn.Parameter(torch.zeros(len(detection.STEPS)))
-        self.width = 8 * layout.uses * len(detection.STEPS) * (2 * layout.nodes * layout.streams + 1) ** 2
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> Reading:
-        sharpness, focus = self.factors()
-        steps = (tables.new_tensor(detection.STEPS).logit() + SPEED * self.log_steps).sigmoid()
-        found = detection.expectation_propagation(
-            x, *detection.alphabets(tables, self.task, self.array, 1 / sharpness), steps
-        )
-        posteriors = found[self.stream :: self.layout.streams]
+        layout, choices, focus = self.layout, self.levels + (self.task.active is not None), self.factors()[1]
+        starts = layout.counted + choices * (self.stream + layout.streams * np.arange(layout.nodes))
+        posteriors = [x[:, start : start + choices] for start in starts.tolist()]
         logits, expected = self.nearness(posteriors, focus)
         if not self.knows_f:
             return Reading(logits, expected)

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from learned_comp.risk import _transforms as transforms
     from learned_comp.risk._compiled import attached, by_autograd
     from learned_comp.risk._criterion import ALL_PAIRS, Pairs, distance, hard_states, pair_losses, separable, separation
+    from learned_comp.risk._expectation_propagation import STEPS, alphabets, expectation_propagation, numbers_per_result
     from learned_comp.risk._faded import CovarianceRisk, EnergyRisk, FadedRisk, pairs_for
     from learned_comp.risk._induced import Induced, by_histogram, known_medium
     from learned_comp.risk._lattice import Lattice, lattice_of

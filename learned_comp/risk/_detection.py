@@ -1,14 +1,14 @@
 """Detection where the receiver knows each node's link. It runs on tensors and on traced values.
 
 In each use y = G s + noise, where G has a column for each of the C = K L streams of all nodes. Few inputs are all
-weighed by their likelihood. Of many, expectation propagation gives each node's posterior.
+weighed by their likelihood. Of many, `expectation_propagation` gives each node's posterior.
 """
 
 import functools
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,16 +16,13 @@ from torch import Tensor
 
 from learned_comp._base import as_complex
 from learned_comp.channels import AntennaArray, Channel, FrontEnd, Layout, combining, layout_of, pick_symbols
-from learned_comp.codebook import inverse, join
 from learned_comp.problem import MAX_STATES, States, Target, Task
 
 MAX_WEIGHTS = 6e6  # of a decoder that weighs every input
 MAX_RESIDUALS = 2**17  # inputs times real samples, where each sample has a likelihood of its own
 MAX_MATRICES = 65**2  # entries that expectation propagation inverts in a round: 32 streams in one use
+MAX_PRODUCTS = 2**17  # those entries times the real samples of a use, where each sample has a weight of its own
 MOST_OVERLOAD = 2.5  # streams for each antenna and use, beyond which it does worse than blind combining
-STEPS = np.geomspace(0.04, 0.12, 8)  # the share of the way that the sites move in each round
-LEAST_VARIANCE, LEAST_PRECISION = 1e-3, 0.02  # of a symbol's posterior, and of its site
-MOST_SNR = 3e3  # of a stream over all antennas, at which single precision can still invert
 
 
 def front_end_for(task: Task, channel: Channel, uses: int) -> str:
@@ -34,10 +31,13 @@ def front_end_for(task: Task, channel: Channel, uses: int) -> str:
     if layout.front_end != FrontEnd.SEPARATE:
         return layout.front_end
     streams = task.nodes * task.outputs
-    if not channel.numerics.gaussian and can_list(task, layout.behind(FrontEnd.ANTENNAS)):
+    gram, samples = layout.behind(FrontEnd.GRAM), layout.behind(FrontEnd.ANTENNAS)
+    resolves = streams <= MOST_OVERLOAD * layout.antennas * uses
+    if not channel.numerics.gaussian and can_list(task, samples):
         return FrontEnd.ANTENNAS
-    resolves = can_propagate(layout) and streams <= MOST_OVERLOAD * layout.antennas * uses
-    if resolves or can_list(task, layout.behind(FrontEnd.GRAM)):
+    if channel.numerics.heavy and resolves and can_propagate(samples):
+        return FrontEnd.ANTENNAS
+    if (resolves and can_propagate(gram)) or can_list(task, gram):
         return FrontEnd.GRAM
     return FrontEnd.SEPARATE if layout.antennas >= streams else FrontEnd.SUMMED
 
@@ -53,7 +53,9 @@ def can_list(task: Task, layout: Layout) -> bool:
 
 
 def can_propagate(layout: Layout) -> bool:
-    return layout.uses * (2 * layout.nodes * layout.streams + 1) ** 2 <= MAX_MATRICES
+    entries = layout.uses * (2 * layout.nodes * layout.streams + 1) ** 2
+    samples = 2 * layout.antennas if layout.front_end == FrontEnd.ANTENNAS else 0
+    return entries <= MAX_MATRICES and entries * samples <= MAX_PRODUCTS
 
 
 def joint_states(task: Task) -> tuple[list[States], Tensor]:
@@ -94,111 +96,6 @@ def log_posterior(
             rows = torch.view_as_real(axis * math.sqrt(array.n0) * weights[:, use].conj()).flatten(1)
             total = array.law.log_likelihood(x[:, start : start + 2 * size] @ rows.T, 0.0) + total
     return total
-
-
-def alphabets(tables: Tensor, task: Task, array: AntennaArray, noise: Any = 1.0) -> tuple[Tensor, Tensor, Any]:
-    """Each stream's complex symbols [C, q, U] and log prior [C, q], with silence last in a changing crowd; and the
-    factor that makes the `gram` features those of noise with a variance of 1."""
-    prior = tables.new_tensor(task.streams[0].chances).expand(task.nodes, -1)
-    symbols = as_complex(tables, False).expand(-1, task.nodes, -1, -1).transpose(0, 1).flatten(0, 1) * array.shrinkage
-    if task.active is not None:
-        symbols = torch.cat([symbols, torch.zeros_like(symbols[:, :1])], 1)
-        prior = torch.cat([prior, 1 - prior.sum(1, keepdim=True)], 1)
-    factor = array.told_n0 / (noise * (array.n0 + array.link_error * task.nodes))
-    return symbols, (prior.clamp_min(0) + 1e-30).log().repeat_interleave(task.outputs, 0), factor
-
-
-class Normal(NamedTuple):
-    """A normal law of I and Q for each use and stream, in fields [N, U C]. As moments it holds the mean and the
-    covariance. In natural form it holds the precision times the mean, and the precision."""
-
-    i: Any
-    q: Any
-    ii: Any
-    qq: Any
-    iq: Any
-
-    def minus(self, other: "Normal") -> "Normal":
-        return Normal(*map(operator.sub, self, other))
-
-    def times(self, i: Any, q: Any) -> tuple[Any, Any]:
-        """Its matrix times a vector."""
-        return self.ii * i + self.iq * q, self.iq * i + self.qq * q
-
-    def natural(self) -> "Normal":
-        scale = 1 / (self.ii * self.qq - self.iq * self.iq).clamp(min=1e-20)
-        precision = Normal(None, None, self.qq * scale, self.ii * scale, self.iq * scale * -1)
-        return Normal(*precision.times(self.i, self.q), *precision[2:])
-
-    def made_definite(self, i: Any, q: Any) -> "Normal":
-        """With the precision's eigenvalues raised to `LEAST_PRECISION`. What is added pulls towards this point."""
-        middle, gap = (self.ii + self.qq) / 2, (self.ii - self.qq) / 2
-        radius = (gap * gap + self.iq * self.iq + 1e-6).sqrt()
-        upper, lower = (LEAST_PRECISION - middle - radius).relu(), (LEAST_PRECISION - middle + radius).relu()
-        raised, slope = (upper + lower) / 2, (upper - lower) / (2 * radius)
-        added = Normal(None, None, raised + slope * gap, raised - slope * gap, slope * self.iq)
-        return Normal(*map(operator.add, self, (*added.times(i, q), *added[2:])))
-
-
-def expectation_propagation(x: Any, symbols: Tensor, log_prior: Tensor, factor: Any, steps: Any = STEPS) -> list[Any]:
-    """Each stream's posterior [N, q], from the `gram` front end and what `alphabets` gives.
-
-    A normal site stands for each stream's discrete prior. In a round, one inversion gives every stream's cavity: what
-    the antennas and the other sites say of it. Its site then takes a step towards that for which the two together have
-    the moments of the cavity times the true prior. Sites are 2 x 2 in I and Q, so any constellation serves.
-    """
-    streams, _, uses = symbols.shape
-    i, q = symbols.real, symbols.imag
-    statistics = torch.cat([i, q, i * i, q * q, i * q], 2)  # [C, q, 5 U]
-    exponents = torch.cat([i, q, -i * i / 2, -q * q / 2, -i * q], 2).mT
-    by_stream = np.arange(5 * uses * streams).reshape(-1, streams).T
-    by_field = by_stream.ravel().argsort().reshape(5, -1)
-    matrices = [_likelihood_matrix(x, use, streams, factor, symbols.real) for use in range(uses)]
-
-    def moments(means: Any) -> Normal:
-        i, q, ii, qq, iq = (means[:, columns] for columns in by_field)
-        return Normal(i, q, (ii - i * i).relu() + LEAST_VARIANCE, (qq - q * q).relu() + LEAST_VARIANCE, iq - i * q)
-
-    def posteriors(cavity: Normal) -> list[Any]:
-        fields = join(cavity)
-        return [(fields[:, own] @ exponents[c] + log_prior[c]).softmax(1) for c, own in enumerate(by_stream)]
-
-    prior = moments((log_prior.softmax(1)[:, None] @ statistics).reshape(1, -1)).natural()
-    site = Normal(*(x[:, 0:1] * 0 + field for field in prior))
-    for step in steps:
-        cavity = _marginals(matrices, site, streams).natural().minus(site)
-        found = moments(join(list(map(operator.matmul, posteriors(cavity), statistics))))
-        change = found.natural().minus(cavity).minus(site)
-        site = Normal(*(old + own * step for old, own in zip(site, change, strict=True))).made_definite(*found[:2])
-    return posteriors(_marginals(matrices, site, streams).natural().minus(site))
-
-
-def _likelihood_matrix(x: Any, use: int, streams: int, factor: Any, like: Tensor) -> Any:
-    """[[Λ, Λ mean], [0, -1]] as a row, with the likelihood's precision Λ of all I and then all Q in a use.
-    The inverse of such a matrix is [[covariance, mean], [0, -1]]."""
-    real, imaginary, signs = (part[1:] for part in combining.hermitian_places(streams + 1))
-    ones, first = np.ones_like(signs), use * (streams + 1) ** 2
-    columns = np.block(
-        [[real[:, 1:], imaginary[:, 1:], real[:, :1]], [imaginary[:, 1:], real[:, 1:], imaginary[:, :1]]]
-    )
-    signs = np.block([[ones[:, 1:], -signs[:, 1:], ones[:, :1]], [signs[:, 1:], ones[:, 1:], signs[:, :1]]])
-    columns, signs = (np.pad(part, ((0, 1), (0, 0))).ravel() for part in (columns, signs))
-    snr = x[:, first + 1 : first + 1 + streams] @ like.new_full((streams, 1), 1 / streams) * factor
-    scaled = x[:, first : first + (streams + 1) ** 2] * (2 * factor) / (snr / MOST_SNR + 1)
-    return scaled[:, columns] * like.new_tensor(signs) - like.new_tensor(np.arange(len(signs)) == len(signs) - 1)
-
-
-def _marginals(matrices: list[Any], site: Normal, streams: int) -> Normal:
-    """The moments of each stream under the likelihood and all sites."""
-    side, i, q = 2 * streams + 1, np.arange(streams), np.arange(streams, 2 * streams)
-    places = np.stack([i * side + side - 1, q * side + side - 1, i * side + i, q * side + q, i * side + q])
-    fields, inverses = join([*site, site.i[:, 0:1] * 0]), []
-    for use, matrix in enumerate(matrices):
-        sources = np.full(side**2, 5 * len(matrices) * streams)  # the last of the fields, which is zero
-        sources[places] = (np.arange(5)[:, None] * len(matrices) + use) * streams + i
-        sources[q * side + i] = sources[i * side + q]
-        inverses.append(inverse(matrix + fields[:, sources], side)[:, places.ravel()])
-    return Normal(*(join([each[:, field * streams + i] for each in inverses]) for field in range(5)))
 
 
 def has_expectation(target: Target) -> bool:

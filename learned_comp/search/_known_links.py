@@ -10,7 +10,7 @@ from torch import Tensor
 from learned_comp._base import Array, as_complex, derive_seed, generator
 from learned_comp.channels import AntennaArray, FrontEnd, Layout, combining, pick_symbols
 from learned_comp.problem import Target, Task
-from learned_comp.risk import Inputs, by_autograd, detection
+from learned_comp.risk import Inputs, alphabets, by_autograd, detection, expectation_propagation, numbers_per_result
 from learned_comp.search._starts import main_effects
 
 DRAWS, FEWEST_DRAWS = 1024, 256  # at a resolution of 1
@@ -34,7 +34,7 @@ class KnownLinksRisk:
         states = target.states(False) if detection.can_list(task, layout) else None
         self.inputs = None if states is None else Inputs(target, states)
         if self.inputs is None:
-            self.width = layout.uses * len(detection.STEPS) * (2 * task.nodes + 1) ** 2
+            self.width = numbers_per_result(self.layout)
         else:
             self.indices = torch.tensor(self.inputs.states.inputs(task.nodes, len(task.levels)))[:, None]
             self.width = len(self.indices) * (
@@ -106,8 +106,9 @@ class KnownLinksRisk:
     def _propagated(self, x: Tensor, tables: Tensor, sent: Tensor) -> Tensor:
         """Of f where that follows from the nodes' posteriors, and else of its best additive fit."""
         target, levels = self.target, len(self.task.levels)
-        symbols, log_prior, factor = detection.alphabets(tables, self.task, self.array)
-        posteriors = detection.expectation_propagation(x, symbols, log_prior[:: self.task.outputs], factor)
+        symbols, log_prior, factor = alphabets(tables, self.task, self.array)
+        log_prior = log_prior[:: self.task.outputs]
+        posteriors = expectation_propagation(x, self.layout, self.array, symbols, log_prior, factor)
         if detection.has_expectation(target):
             true = x.new_tensor(target.evaluate(sent.numpy()))
             errors = detection.expectation(target, posteriors, x.new_tensor)[:, 0] - true

@@ -233,6 +233,19 @@ def test_a_guard_that_is_zero_in_every_row_changes_no_result(outliers):
     np.testing.assert_allclose(program(x), np.c_[np.log((x[:, :1] - 2).clip(0) + scales), x[:, 1]])
 
 
+def test_a_product_step_multiplies_each_rows_matrices_also_when_spelt_out():
+    from learned_comp.codebook import product, spelt_out, trace
+
+    x = np.random.default_rng(0).normal(size=(5, 18))
+    program = trace(lambda x, point: product(x[:, 0:6], x[:, 6:18], 2), 18)
+    expected = np.einsum("nik,nkj->nij", x[:, :6].reshape(5, 2, 3), x[:, 6:].reshape(5, 3, 4)).reshape(5, 8)
+    np.testing.assert_allclose(program(x), expected)
+    np.testing.assert_allclose(spelt_out(program)(x), expected)
+    for rows, columns in (4, 12), (2, 11), (0, 12), (1.5, 12):
+        with pytest.raises(InputError, match="does not fit"):
+            trace(lambda x, point, n=rows, m=columns: product(x[:, 0:6], x[:, 0:m], n), 18)(x)
+
+
 def test_a_design_of_format_version_2_receives_as_it_did():
     folder = Path(__file__).parents[1] / "fixtures/v2/robust"
     heard = np.load(folder / "heard.npz")

@@ -105,11 +105,42 @@ def test_the_tree_search_is_exact_while_every_path_survives():
     assert tree_search(combining.gram(np, y, links), alphabets) == pytest.approx(expected, abs=1e-9)
 
 
-def test_many_inputs_train_store_and_export_as_one_receiver(tmp_path):
+def in_cauchy_noise(design, antennas, snr_db, count):
+    indices, y, links = received(design, antennas, 300, count)
+    noise = np.random.default_rng(1).standard_cauchy((*y.shape, 2)) @ [1, 1j] / 2**0.5
+    return indices, y + noise * 10 ** (-snr_db / 20), links
+
+
+def test_many_inputs_in_heavy_tails_get_a_receiver_that_finds_the_outliers():
+    """Sionna's detector is told whichever noise power suits it best."""
+    from sionna import phy
+
+    task, channel = Task("sum", 10, 4), known(10, 20, Cauchy)
+    design = with_receiver(task, phy.mapping.Constellation("qam", 2).points.numpy(), channel)
+    indices, y, links = in_cauchy_noise(design, 10, 20, 1500)
+    given = [torch.tensor(x, dtype=torch.cfloat) for x in (y[:, 0], links[:, 0, ..., 0])]
+    logits = [phy.mimo.EPDetector("symbol", 2)(*given, n0 * torch.eye(10, dtype=torch.cfloat)) for n0 in (0.01, 0.1, 1)]
+    theirs = min(nmse_db((each.softmax(-1) @ torch.arange(4.0)).sum(1).numpy(), indices.sum(1)) for each in logits)
+    assert nmse_db(design.receive(y, links), indices.sum(1)) < theirs - 8
+    rival = lc.separate(task, channel)
+    indices, y, links = in_cauchy_noise(rival, 10, 20, 1500)
+    assert nmse_db(rival.receive(y, links), indices.sum(1)) < theirs - 8
+
+
+def test_each_output_gets_its_own_streams_from_the_shared_detection():
+    torch.manual_seed(0)
+    system = nn.System.of(Task(["sum", "max"], 5, 4, outputs=2), known(24, 30, tx_antennas=2))
+    indices = torch.randint(4, (40, 2, 5))
+    expected = torch.stack([indices[:, 0].sum(1), indices[:, 1].amax(1)], 1)
+    assert (system(indices) - expected).abs().median(0).values.max() < 0.05
+
+
+@pytest.mark.parametrize("noise", [Gaussian, Cauchy])
+def test_many_inputs_train_store_and_export_as_one_receiver(tmp_path, noise):
     import onnxruntime
 
     torch.manual_seed(0)
-    task, channel = Task("max", 5, 16), known(6, 15)
+    task, channel = Task("max", 5, 16), known(6, 15, noise)
     system = nn.System.of(task, channel)
     indices, scene = torch.randint(16, (50, 5)), system.propagation.draw(50)
     estimates = system(indices, scene)
