@@ -141,8 +141,11 @@ def sharing_designs() -> Iterator[None]:
         _SHELF.reset(token)
 
 
-def check_distinct(name: str, task: Task, channel: Channel, link: Link, others: Collection[str] = BASELINES) -> None:
+def check_distinct(
+    name: str, task: Task, channel: Channel, link: Link, sumcomp: SumCompOptions, others: Collection[str]
+) -> None:
     """Raise where a method would only repeat the rows of one of the `others`."""
     for twin in BASELINES[name].twins(channel, replace(link, shared=is_shared(link, task))):
-        if twin in others:
+        # SumComp's variants do not follow its options.
+        if twin in others and (twin != "sumcomp" or sumcomp == SumCompOptions()):
             raise NotApplicable(f"here it is the same design as {twin}")

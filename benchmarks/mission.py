@@ -20,7 +20,7 @@ if __name__ == "__main__":
         raise SystemExit(status)
     found = json.loads((OUT / "results.json").read_text())
     rows = {name: [row for row in found["rows"] if row["case"] == name] for name in found["experiment"]}
-    result = Benchmark({name: Results(found["experiment"][name], rows[name]) for name in rows}, [], quick=True)
+    result = Benchmark({name: Results(found["experiment"][name], rows[name]) for name in rows}, [], found["quick"], {})
     shutil.copy(OUT / "figures/errors.png", harness.FIGURES / "benchmark.png")
     figure = "![NMSE against SNR or photons, a panel for each case](figures/benchmark.png)"
     harness.record(

@@ -1,8 +1,9 @@
 """More never hurts
 
 Each preset's learned design with its own decoder, on the same draws at its design point and at higher SNRs. Where the
-receiver knows each node's link it is told the SNR, and the second line is without that; the others never are. The last
-table gives one task to receivers that know more and more, each with a design of its own.
+receiver knows each node's link it is told the SNR, and the second line is without that; the others never are. Beside
+the design point stands the optimal decoder's error, where that is known. The last table gives one task to receivers
+that know more and more, each with a design of its own.
 """
 
 from dataclasses import replace
@@ -25,7 +26,8 @@ def curve(name: str, design: lc.Codebook, channel: lc.Channel) -> list[str]:
     settings, cells = lc.Evaluation(points=(), samples=SAMPLES, precision_db=0), []
     for db in ABOVE_DB:  # each as a design point, which gets all the samples
         rows = lc.compare([design], channel.at(channel.numerics.shifted(db).point), settings).rows
-        cells += [harness.cell(row) for row in rows if row["decoder"] == "own"]
+        by_decoder = {row["decoder"]: row for row in rows}
+        cells += [harness.cell(by_decoder.get(decoder)) for decoder in (("own",) if db else ("optimal", "own"))]
     return [name, *cells]
 
 
@@ -39,7 +41,7 @@ def untold(design: lc.Codebook, channel: lc.Channel) -> list[str]:
         true = task.evaluate(indices.numpy())
         errors = design.receive(antennas, scene.at_receiver.numpy()) - true
         cells.append(f"{10 * np.log10(np.mean(errors**2) / true.var()):.2f}")
-    return ["not told", *cells]
+    return ["not told", "–", *cells]
 
 
 def job(kind: str, name: Any) -> dict[str, Any]:
@@ -67,7 +69,7 @@ if __name__ == "__main__":
     found = harness.each(job, cases)
     lines = [line for case in found for line in case.get("lines", ())]
     harness.record(
-        harness.table(["Design", *(f"+{db} dB" for db in ABOVE_DB)], lines),
+        harness.table(["Design", "Optimal", *(f"+{db} dB" for db in ABOVE_DB)], lines),
         harness.table(
             ["Task", *(f"`{csi}`" for csi in KNOWLEDGE)], [c["knowledge"] for c in found if "knowledge" in c]
         ),

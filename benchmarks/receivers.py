@@ -17,6 +17,7 @@ import learned_comp as lc
 SAMPLES = 30_000
 CASES = (  # the function, nodes, levels, antennas, SNR in dB, noise and csi
     ("sum", 12, 4, 8, 10, "Gaussian", "receiver"),
+    ("sum", 12, 4, 12, 20, "Cauchy", "receiver"),
     ("sum", 4, 8, 3, 15, "Gaussian", "receiver"),
     ("max", 4, 8, 2, 15, "Gaussian", "receiver"),
     ("sum", 4, 4, 3, 10, "Gaussian", "receiver"),

@@ -166,7 +166,7 @@ def benchmark(overrides: dict[str, Any], flags: Any) -> None:
     cases = benchmark_cases(None if flags.only is None else flags.only.lower().split(","), flags.quick, overrides)
 
     def work(runner: Any, seeds: int, output: Output) -> Summary:
-        result = benchmark_on(runner, cases, seeds, flags.quick)
+        result = benchmark_on(runner, cases, seeds, flags.quick, overrides)
         with stage("writing the report"):
             result.save(output.staged)
 

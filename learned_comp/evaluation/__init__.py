@@ -7,11 +7,14 @@ from learned_comp._base import offered
 if TYPE_CHECKING:
     from learned_comp.evaluation._evaluator import Entry, Evaluator, SystemEntry
     from learned_comp.evaluation._finding import (
+        MEASURED_SLACK,
         Results,
         Row,
         as_ranked,
+        costs_no_more,
         design_point,
         headline_rows,
+        lead,
         level,
         point_key,
         point_text,
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
     from learned_comp.evaluation._names import (
         AXES,
         LEARNED_LIKE,
+        antennas_text,
         channel_text,
         name_of,
         setup_text,

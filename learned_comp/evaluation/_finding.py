@@ -15,6 +15,7 @@ from learned_comp.evaluation._names import LEARNED_LIKE, name_of
 Row = dict[str, Any]
 ABOUT_THE_SAME = 1.5  # in channel uses, as a few more pilots take
 TIE_DB = 0.01  # between exact errors
+MEASURED_SLACK = 0.05  # by which a measured power may pass its limit without a note
 _FOOTINGS = (  # the learned design's decoder, the baselines', and the words for it
     ("optimal", "optimal", "under the optimal decoder"),
     ("own", "optimal", "against the baselines' optimal decoders"),
@@ -115,15 +116,28 @@ def _ends(row: Row) -> tuple[float, float]:
     return -math.inf if row["bound"] or low is None else low, -math.inf if high is None else high
 
 
+def lead(learned: Row, rival: Row) -> float:
+    """By how many dB the first is better. Zero where their intervals overlap."""
+    (own_low, own_high), (low, high) = _ends(learned), _ends(rival)
+    return 0.0 if max(own_low, low) <= min(own_high, high) + TIE_DB else level(rival) - level(learned)
+
+
 def standing(learned: Row, rival: Row) -> str:
     """Such as "gains 1.20 dB over". A bound is no error: the true one may be any amount lower."""
-    (own_low, own_high), (low, high) = _ends(learned), _ends(rival)
-    bounded = learned["bound"] or rival["bound"]
-    if max(own_low, low) <= min(own_high, high) + TIE_DB:
+    gain, bounded = lead(learned, rival), learned["bound"] or rival["bound"]
+    if not gain:
         return "cannot be told from" if bounded else "is level with"
-    gain = level(rival) - level(learned)
     size = f"{'at least ' * bounded}{abs(gain):.2f} dB"
     return f"gains {size} over" if gain > 0 else f"loses {size} to"
+
+
+def costs_no_more(rival: Row, learned: Row) -> bool:
+    """Whether it has no more channel uses, and no advantage that the learned design lacks."""
+    return _has_no_advantage(rival, learned) and rival["channel_uses"] <= learned["channel_uses"] * (1 + 1e-9)
+
+
+def _has_no_advantage(rival: Row, learned: Row) -> bool:
+    return rival.get("advantage") in (None, learned.get("advantage"))
 
 
 def _costlier(rows: list[Row], learned: Row, equal_level: float) -> list[Row]:
@@ -232,8 +246,8 @@ def _headline(rows: list[Row], where: str) -> str:
 
 def _against(learned: Row, others: list[Row], decoder: str) -> str:
     """The rest of the headline. The baselines are judged under `decoder` where they have it."""
-    allowed = [row for row in others if row.get("advantage") in (None, learned.get("advantage"))]
-    equal = [row for row in allowed if row["channel_uses"] <= learned["channel_uses"] * (1 + 1e-9)]
+    allowed = [row for row in others if _has_no_advantage(row, learned)]
+    equal = [row for row in others if costs_no_more(row, learned)]
     optimal = {row["method"] for row in equal if row["decoder"] == decoder == "optimal"}
     best = min([row for row in equal if row["decoder"] == "optimal" or row["method"] not in optimal], key=level)
     better = _costlier([row for row in allowed if row not in equal], learned, level(best))

@@ -89,15 +89,18 @@ def channel_text(channel: dict[str, Any]) -> str:
         links = f"OFDM over {model.upper()}" if isinstance(model, str) else "OFDM"
     else:
         links = "flat Rayleigh fading" if fading.get("rician_db") is None else "flat Rician fading"
-    antennas = f"{fading.get('tx_antennas', 1)} × {fading.get('rx_antennas', 1)} antennas"
-    return f"{text}, {links}, {antennas}, csi: {fading['csi']}"
+    return f"{text}, {links}, {antennas_text(fading)}, csi: {fading['csi']}"
 
 
-def setup_text(experiment: dict[str, Any]) -> str:
+def antennas_text(fading: dict[str, Any]) -> str:
+    return f"{fading.get('tx_antennas', 1)} × {fading.get('rx_antennas', 1)} antennas"
+
+
+def setup_text(experiment: dict[str, Any], has_readings: bool) -> str:
     """What a caption must say for its figure to stand alone, but for the operating point."""
     task, link = experiment["task"], experiment.get("link", {})
-    inputs = "real readings" if experiment.get("data", {}).get("file") else "uniform inputs"
-    inputs = inputs if task.get("prior") is None or "real" in inputs else "inputs from a given prior"
+    inputs = "uniform inputs" if task.get("prior") is None else "inputs from a given prior"
+    inputs = "real readings" if has_readings or experiment.get("data", {}).get("file") else inputs
     uses, outputs = link.get("uses", 1), task.get("outputs", 1)
     results = f"{outputs} outputs in " if outputs > 1 else ""
     impaired = ", with impairments" if experiment["channel"].get("impairments") else ""

@@ -5,13 +5,22 @@ from __future__ import annotations
 import math
 import statistics
 import textwrap
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from learned_comp._base import write_atomic
-from learned_comp.evaluation import Results, Row, design_point, level, point_key, standing, title_of
+from learned_comp.evaluation import (
+    Results,
+    Row,
+    antennas_text,
+    costs_no_more,
+    design_point,
+    lead,
+    level,
+    point_key,
+    title_of,
+)
 from learned_comp.report import _tables
 from learned_comp.report._results import write_results
 
@@ -43,9 +52,8 @@ class Standings(NamedTuple):
             return best(row for row in rows if row["method"] in methods and row["decoder"] == "own")
 
         learned = published("learned")
-        most = learned["channel_uses"] * (1 + 1e-9) if learned else math.inf
         rivals = [row for row in rows if not row["method"].startswith("learned")]
-        equal = [row for row in rivals if row["channel_uses"] <= most and not row.get("advantage")]
+        equal = [row for row in rivals if costs_no_more(row, learned or {"channel_uses": math.inf})]
         winner = best([*equal, *filter(None, [learned]), *rivals])
         return cls(
             learned,
@@ -73,6 +81,10 @@ CURVES: dict[str, tuple[str, dict[str, Any]]] = {  # by the fields of `Standings
 }
 
 
+def links_of(fading: dict[str, Any]) -> str:
+    return "OFDM" if fading["kind"] == "ofdm" else f"MIMO, {'summed' if fading['csi'] == 'aggregate' else 'full'} CSI"
+
+
 def names_of(case: Results) -> tuple[str, str]:
     """Its channel and its function, in a few words each."""
     channel, function = case.experiment["channel"], case.experiment["task"]["function"]
@@ -80,9 +92,7 @@ def names_of(case: Results) -> tuple[str, str]:
     functions = " and ".join(function) if isinstance(function, list) else function
     if not fading:
         return noise, functions
-    if fading["kind"] == "ofdm":
-        return "OFDM, pilots", functions
-    return f"MIMO, {'summed' if fading['csi'] == 'aggregate' else 'full'} CSI, {noise}", functions
+    return f"{links_of(fading)}, {'pilots' if fading['csi'] == 'pilots' else noise}", functions
 
 
 def by_point(case: Results) -> dict[float, Standings]:
@@ -98,16 +108,16 @@ class Benchmark:
     cases: dict[str, Results]
     failed: list[dict[str, str]]
     quick: bool
+    changed: dict[str, Any]  # the keys of training and scoring that the user set
 
     @property
     def finding(self) -> str:
         points = [each for case in self.cases.values() for each in by_point(case).values() if each.learned]
-        words = Counter(
-            standing(each.learned, each.best_rival).split()[0] for each in points if each.learned and each.best_rival
-        )
+        leads = [lead(each.learned, each.best_rival) for each in points if each.learned and each.best_rival]
+        ahead, behind = sum(gain > 0 for gain in leads), sum(gain < 0 for gain in leads)
         text = (
-            f"Of {len(points)} points, the learned design is ahead of every rival on equal terms at {words['gains']}, "
-            f"behind one at {words['loses']}, and cannot be told from the best at {words['is'] + words['cannot']}."
+            f"Of {len(points)} points, the learned design is ahead of every rival on equal terms at {ahead}, "
+            f"behind one at {behind}, and cannot be told from the best at {leads.count(0)}."
         )
         for name, field in ("ChannelComp or VecComp", "channelcomp"), ("SumComp", "sumcomp"):
             published, best = _median_gain(points, field), _median_gain(points, f"best_{field}")
@@ -122,11 +132,8 @@ class Benchmark:
         case = next(iter(self.cases.values()))
         task, seeds = case.experiment["task"], max(len(row["by_seed"]) for row in self.rows)
         levels = task["levels"] if isinstance(task["levels"], int) else len(task["levels"])
-        faded = {
-            f"{names_of(each)[0].rpartition(',')[0]} has {fading['tx_antennas']} × {fading['rx_antennas']} antennas": 0
-            for each in self.cases.values()
-            if (fading := each.experiment["channel"]["fading"])
-        }
+        fadings = filter(None, (each.experiment["channel"]["fading"] for each in self.cases.values()))
+        faded = dict.fromkeys(f"{links_of(fading)} has {antennas_text(fading)}" for fading in fadings)
         return (
             f"{task['nodes']} nodes with {levels} equally likely levels send in one channel use at unit mean power, "
             f"and each design is made for its point. {'; '.join(faded)}{'. ' * bool(faded)}"
@@ -134,6 +141,8 @@ class Benchmark:
             "its own, the optimal and a trained decoder. The learned design has its own decoder. "
             + (f"Errors are the mean of {seeds} seeds." if seeds > 1 else "There is one seed.")
             + " This is a quick run, with short training and few rivals." * self.quick
+            + f" It was run with {', '.join(f'{key} = {value}' for key, value in self.changed.items())}."
+            * bool(self.changed)
         )
 
     @property

@@ -17,6 +17,7 @@ from learned_comp.channels import FrontEnd
 from learned_comp.codebook import Codebook
 from learned_comp.evaluation import (
     AXES,
+    MEASURED_SLACK,
     Results,
     Row,
     as_ranked,
@@ -32,7 +33,6 @@ from learned_comp.report._page import COLUMN, figure, look
 
 _TITLES = {"own": "Each method's own decoder", "optimal": "Optimal decoder", "trained": "Trained receiver"}
 _BELOW: dict[str, Any] = {"loc": "outside lower center", "ncols": 2, "fontsize": 7, "columnspacing": 1.0}
-ENERGY_SLACK = 0.06  # a measured power may differ by so much from its limit
 COLLIDES = 1e-10  # of the widest margin
 
 SIDE = 160  # of the image of decisions
@@ -94,7 +94,7 @@ def _cost(preferred: list[str], row: Row) -> tuple[float, bool]:
 
 def _extra_cost(rows: list[Row], cheapest: list[Row]) -> str:
     """Such as "4× uses". Where the uses are equal and the energy is not, it is the energy."""
-    for key, word, slack in ("channel_uses", "uses", 1e-9), ("energy", "energy", ENERGY_SLACK):
+    for key, word, slack in ("channel_uses", "uses", 1e-9), ("energy", "energy", MEASURED_SLACK):
         ratios = [row[key] / other[key] for row, other in zip(rows, cheapest, strict=True) if other.get(key)]
         if any(abs(ratio - 1) > slack for ratio in ratios):
             low, high = f"{min(ratios):.3g}", f"{max(ratios):.3g}"

@@ -113,7 +113,9 @@ def titled(table: Table) -> Table:
 
 def setup(result: Results, at_design_point: bool = True) -> str:
     """The experiment in a sentence or two."""
-    text, key = setup_text(result.experiment), point_key(result)
+    has_readings = any("total_db" in row for row in result.rows)
+    has_readings |= any(codebook.task.readings is not None for codebook in result.codebooks.values())
+    text, key = setup_text(result.experiment, has_readings), point_key(result)
     if at_design_point and result.sweep != f"channel.{key}":
         text += f" At {point_text(key, design_point(result))}."
     return text + (f" Of this, {result.sweep} is varied." if result.sweep not in (None, f"channel.{key}") else "")

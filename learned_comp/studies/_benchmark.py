@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from learned_comp._base import InputError, unknown
+from learned_comp.evaluation import Results
 from learned_comp.experiment import Experiment, build, schema
 from learned_comp.report import Benchmark
 from learned_comp.studies._job_store import changed_key
@@ -13,11 +14,12 @@ from learned_comp.studies._sweep import failures, sweep_jobs, sweep_results
 class Case(NamedTuple):
     keys: dict[str, Any]
     points: tuple[float, ...]  # SNRs in dB, or photons. The middle one is the table's
+    swept: str = "channel.snr_db"
 
 
-def _plain(noise: str, points: tuple[float, ...]) -> dict[str, Case]:
+def _plain(noise: str, points: tuple[float, ...], swept: str = "channel.snr_db") -> dict[str, Case]:
     return {
-        f"{noise}-{function}": Case({"task.function": function, "channel.noise": noise}, points)
+        f"{noise}-{function}": Case({"task.function": function, "channel.noise": noise}, points, swept)
         for function in ("sum", "product", "max")
     }
 
@@ -46,7 +48,7 @@ CASES = {
     **_plain("cauchy", (10, 15, 20, 25, 30)),
     **_mimo("cauchy", "aggregate", 32, (0, 10, 20)),
     **_mimo("cauchy", "receiver", 8, (0, 10, 20)),
-    **_plain("poisson", (10, 20, 50, 100, 200)),
+    **_plain("poisson", (10, 20, 50, 100, 200), "channel.photons"),
     **_faded("ofdm-pilots", {"function": "max"}, {"fading": _OFDM}, (-10, 0, 10)),
 }
 COMMON = {"task.nodes": 4, "task.levels": 8}
@@ -76,30 +78,30 @@ def benchmark_cases(only: list[str] | None, quick: bool, overrides: dict[str, An
     for part in (part for part in parts if not (part and any(part in name for name in CASES))):
         raise unknown("case", part, CASES)
     cases = {}
-    for name, (keys, points) in CASES.items():
+    for name, (keys, points, swept) in CASES.items():
         if parts and not any(part in name for part in parts):
             continue
         middle = points[len(points) // 2]
-        keys = COMMON | keys | {_swept(keys.get("channel.noise")): middle, "evaluation.points": list(points)}
+        keys = COMMON | keys | {swept: middle, "evaluation.points": list(points)}
         if quick:
             keys |= QUICK | {"methods": QUICK_METHODS, "evaluation.points": [points[0], middle]}
         cases[name] = build(schema.overlay(keys, overrides))
     return cases
 
 
-def _swept(noise: str | None) -> str:
-    return "channel.photons" if noise == "poisson" else "channel.snr_db"
-
-
-def benchmark_on(runner: Runner, cases: dict[str, Experiment], seeds: int, quick: bool) -> Benchmark:
+def benchmark_on(
+    runner: Runner, cases: dict[str, Experiment], seeds: int, quick: bool, overrides: dict[str, Any]
+) -> Benchmark:
     """Every design is made anew at each point."""
     sweeps = {}
     for name, experiment in cases.items():
-        key, points = _swept(experiment.channel.noise), list(experiment.evaluation.points or ())
+        key, points = CASES[name].swept, list(experiment.evaluation.points or ())
         sweeps[name] = experiment, key, points, sweep_jobs(experiment, key, points, seeds, redesign=True)
     jobs = ((name, job) for name, (*_, planned) in sweeps.items() for of_point in planned for job in of_point)
     runner.run([job._replace(name=f"{name}, {job.name}") for name, job in jobs])
-    return Benchmark({name: sweep_results(runner, *sweep) for name, sweep in sweeps.items()}, failures(runner), quick)
+    results: dict[str, Results] = {name: sweep_results(runner, *sweep) for name, sweep in sweeps.items()}
+    changed = {key: value for key, value in overrides.items() if key.startswith(("train.", "evaluation."))}
+    return Benchmark(results, failures(runner), quick, changed)
 
 
 def other_benchmark(cases: dict[str, Experiment], document: dict[str, Any]) -> str | None:

@@ -8,12 +8,12 @@ import numpy as np
 
 from learned_comp.channels import LINE_CODE, Fading, FrontEnd, pilots_of
 from learned_comp.codebook import Codebook
-from learned_comp.evaluation import Radiated, measured_power, papr_db, radiated
+from learned_comp.evaluation import MEASURED_SLACK, Radiated, measured_power, papr_db, radiated
 from learned_comp.experiment import Experiment
 from learned_comp.nn import Chain, System
 
 SEPARATION = ("margin", "channel_margin", "collisions", "noiseless_mse")
-EXACT_SLACK, MEASURED_SLACK = 1e-6, 0.05  # by which a power may pass the limit without a note
+EXACT_SLACK = 1e-6  # by which a table's power may pass the limit without a note
 UNDER_POWERED = 0.9  # of the limit
 
 

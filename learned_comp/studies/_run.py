@@ -48,6 +48,7 @@ from learned_comp.experiment import (
     methods_of,
     on_channels,
     points_of,
+    schema,
 )
 from learned_comp.nn import Rounds, System
 from learned_comp.problem import MAX_USES, Link, Task, with_quantiser
@@ -224,10 +225,11 @@ def designs(experiment: Experiment, output: Output | None, say: Progress) -> tup
 def _baselines(experiment: Experiment, learns: bool, say: Progress) -> tuple[list[Codebook], list[dict[str, str]]]:
     """The analytic designs that apply, and why the others do not."""
     names, task = [name for name in methods_of(experiment) if name in BASELINES], experiment.task
+    sumcomp = schema.section(experiment.keys, "sumcomp")
 
     def make(name: str) -> Codebook | str:
         try:
-            check_distinct(name, task, experiment.channel, experiment.link, names)
+            check_distinct(name, task, experiment.channel, experiment.link, sumcomp, names)
             return analytic_design(experiment, name)
         except NotApplicable as reason:
             return str(reason)

@@ -84,6 +84,19 @@ def test_each_output_has_its_own_error(tmp_path):
     assert "2: max" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.parametrize(("decoder", "shown"), [("rounding", {"sumcomp"}), ("map", {"sumcomp", "sumcomp_pam"})])
+def test_a_variant_appears_once_the_options_make_it_differ(decoder, shown):
+    keys = {"task.nodes": 2, "task.levels": 3, "evaluation.points": [], "evaluation.samples": 200}
+    keys |= {"methods": ["sumcomp", "sumcomp_pam"], "sumcomp.decoder": decoder}
+    assert {row["method"] for row in lc.run(lc.Experiment.load("poisson", keys)).rows} == shown
+
+
+def test_the_caption_knows_of_readings_that_were_given_as_an_array(tmp_path):
+    task = lc.Task("max", 2, 3, readings=lc.read_readings(np.random.default_rng(0).normal(size=(400, 2)), 3))
+    lc.compare([lc.sumcomp(task)], lc.Gaussian(), lc.Evaluation(points=(), samples=200)).save(tmp_path)
+    assert "real readings" in (tmp_path / "results.tex").read_text()
+
+
 def test_methods_that_are_one_design_appear_once():
     keys = {"task.nodes": 2, "task.levels": 3, "train.steps": 0, "evaluation.points": [], "evaluation.samples": 200}
     result = lc.run(lc.Experiment.load("mimo", keys | {"methods": ["channelcomp", "veccomp"]}))

@@ -26,6 +26,7 @@ def test_a_small_benchmark_writes_what_its_rows_say_and_resumes(command, tmp_pat
     assert [-float(cell) for cell in re.findall(r"& \$-\$([\d.]+)", line)] == pytest.approx(wanted, abs=0.0051)
     assert (tmp_path / "figures/errors.pdf").stat().st_size > 5000
     assert "ChannelComp" in (tmp_path / "report.html").read_text()
+    assert "train.steps = 5" in (tmp_path / "results.tex").read_text()
 
     status, _, said = command("benchmark", *SMALL, "--only", "cauchy-max,poisson-sum", "--out", tmp_path, "--resume")
     assert status == 0
