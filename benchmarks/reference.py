@@ -43,7 +43,7 @@ def job(name: str, keys: dict[str, Any], best: float) -> dict[str, Any]:
     import plain_autoencoder
 
     from learned_comp import Experiment, InputError, Training, fit
-    from learned_comp.baselines._methods import BASELINES, check_distinct
+    from learned_comp.baselines._methods import BASELINES, SumCompOptions, check_distinct
     from learned_comp.experiment._experiment import analytic_design
 
     experiment, quiet = Experiment.load("gaussian", keys), {"enable_progress_bar": False}
@@ -54,7 +54,7 @@ def job(name: str, keys: dict[str, Any], best: float) -> dict[str, Any]:
     plain, plain_seconds = plain_autoencoder.train(experiment.task, experiment.channel)
     for method in BASELINES:
         with contextlib.suppress(InputError):
-            check_distinct(method, experiment.task, experiment.channel, experiment.link)
+            check_distinct(method, experiment.task, experiment.channel, experiment.link, SumCompOptions(), BASELINES)
             books.append(analytic_design(experiment, method))
     return {
         "name": name,
