@@ -75,8 +75,8 @@ CURVES: dict[str, tuple[str, dict[str, Any]]] = {  # by the fields of `Standings
     "learned": ("Learned", {"color": "#d01c1c", "marker": "o", "linewidth": 1.6, "zorder": 5}),
     "channelcomp": ("ChannelComp or\nVecComp, published", {"color": "#0072b2", "marker": "s"} | _DASHED),
     "best_channelcomp": ("The same, at full\nstrength", {"color": "#0072b2", "marker": "s"}),
-    "sumcomp": ("SumComp, published", {"color": "#009e73", "marker": "^"} | _DASHED),
-    "best_sumcomp": ("The same, at full\nstrength", {"color": "#009e73", "marker": "^"}),
+    "sumcomp": ("SumComp, published", {"color": "#009e73", "marker": "D"} | _DASHED),
+    "best_sumcomp": ("The same, at full\nstrength", {"color": "#009e73", "marker": "D"}),
     "best_other": ("Best other rival on\nequal terms", {"color": "#444444", "marker": "x", "linestyle": ":"}),
 }
 
