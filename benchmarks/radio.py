@@ -33,7 +33,7 @@ def job(name: str) -> dict[str, Any]:
     if name in KNOWLEDGE:
         nodes, snr_db, keys = KNOWLEDGE[name]
         channel = lc.Gaussian(snr_db, fading=lc.Fading(rx_antennas=8, **keys))
-        (row,) = harness.scores([lc.analog(lc.Task("sum", nodes, 8), channel)], channel, 30_000).values()
+        row = harness.scores([lc.analog(lc.Task("sum", nodes, 8), channel)], channel, 30_000)["analog", "own"]
         return {"line": [name, nodes, snr_db, harness.cell(row), row["power"]]}
     if name in LINKS:
         channel, design = lc.Gaussian(10, fading=lc.Fading(**LINKS[name])), lc.Codebook.load("max-mimo")
@@ -42,7 +42,7 @@ def job(name: str) -> dict[str, Any]:
         design = lc.fit(task, channel) if name == "learned" else lc.analog(task, channel)
         if "trained" in name:
             design = lc.fit(task, channel, start=design, receiver_only=True)
-    (row,) = harness.scores([design], channel).values()
+    row = harness.scores([design], channel)[design.method, "own"]
     return {"line": [name, harness.cell(row)]}
 
 
