@@ -100,7 +100,7 @@ def setup_text(experiment: dict[str, Any], has_readings: bool) -> str:
     """What a caption must say for its figure to stand alone, but for the operating point."""
     task, link = experiment["task"], experiment.get("link", {})
     inputs = "uniform inputs" if task.get("prior") is None else "inputs from a given prior"
-    inputs = "real readings" if has_readings or experiment.get("data", {}).get("file") else inputs
+    inputs = "real readings" if has_readings else inputs
     uses, outputs = link.get("uses", 1), task.get("outputs", 1)
     results = f"{outputs} outputs in " if outputs > 1 else ""
     impaired = ", with impairments" if experiment["channel"].get("impairments") else ""

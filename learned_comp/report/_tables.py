@@ -113,7 +113,7 @@ def titled(table: Table) -> Table:
 
 def setup(result: Results, at_design_point: bool = True) -> str:
     """The experiment in a sentence or two."""
-    has_readings = any("total_db" in row for row in result.rows)
+    has_readings = bool(result.experiment.get("data", {}).get("file")) or any("total_db" in row for row in result.rows)
     has_readings |= any(codebook.task.readings is not None for codebook in result.codebooks.values())
     text, key = setup_text(result.experiment, has_readings), point_key(result)
     if at_design_point and result.sweep != f"channel.{key}":

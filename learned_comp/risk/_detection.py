@@ -17,6 +17,7 @@ from torch import Tensor
 from learned_comp._base import as_complex
 from learned_comp.channels import AntennaArray, Channel, FrontEnd, Layout, combining, layout_of, pick_symbols
 from learned_comp.problem import MAX_STATES, States, Target, Task
+from learned_comp.risk._expectation_propagation import sizes
 
 MAX_WEIGHTS = 6e6  # of a decoder that weighs every input
 MAX_RESIDUALS = 2**17  # inputs times real samples, where each sample has a likelihood of its own
@@ -53,8 +54,8 @@ def can_list(task: Task, layout: Layout) -> bool:
 
 
 def can_propagate(layout: Layout) -> bool:
-    entries = layout.uses * (2 * layout.nodes * layout.streams + 1) ** 2
-    samples = 2 * layout.antennas if layout.front_end == FrontEnd.ANTENNAS else 0
+    side, samples = sizes(layout)
+    entries = layout.uses * side**2
     return entries <= MAX_MATRICES and entries * samples <= MAX_PRODUCTS
 
 

@@ -32,10 +32,15 @@ CAUTION = np.geomspace(8, 1.5, len(STEPS) + 1)  # on those in each round. Early 
 OUTLYING, CAUCHY_OUTLIERS = 10, 0.2  # the chance of a larger variance in Cauchy noise. Lighter tails need less caution
 
 
+def sizes(layout: Layout) -> tuple[int, int]:
+    """For one use: the side of the matrix that is inverted, and the real samples that have a weight of their own."""
+    samples = 2 * layout.antennas if layout.front_end == FrontEnd.ANTENNAS else 0
+    return 2 * layout.nodes * layout.streams + 1, samples
+
+
 def numbers_per_result(layout: Layout) -> int:
     """About those in the matrices of all rounds."""
-    side = 2 * layout.nodes * layout.streams + 1
-    samples = 2 * layout.antennas if layout.front_end == FrontEnd.ANTENNAS else 0
+    side, samples = sizes(layout)
     return layout.uses * len(STEPS) * (side**2 + samples * (side + len(VARIANCES)))
 
 
