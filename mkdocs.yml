@@ -5,7 +5,9 @@ theme:
   features: [navigation.sections, content.code.copy]
 hooks: [docs/site_hooks.py]
 watch: [README.md, docs]
-not_in_nav: /examples/*
+not_in_nav: |
+  /examples/*
+  /benchmarks/*
 validation: {anchors: warn}
 nav:
   - README.md

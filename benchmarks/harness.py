@@ -1,8 +1,7 @@
-"""What the benchmarks share: a fresh process for each job, and the record that docs/results.md is written from."""
+"""What the benchmarks share: a fresh process for each job, and the page that records their findings."""
 
 import argparse
 import contextlib
-import json
 import multiprocessing
 import os
 import platform
@@ -18,7 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 RESULTS = Path(__file__).parent / "results"
-FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+FIGURES = RESULTS / "figures"
 STARTED = time.perf_counter()
 
 
@@ -129,15 +128,9 @@ def record(*parts: str) -> None:
         else []
     )
     commit = subprocess.run(["git", "rev-parse", "--short", "HEAD"], cwd=RESULTS.parent, capture_output=True, text=True)
-    kept = {
-        "commit": commit.stdout.strip(),
-        "command": " ".join([f"python benchmarks/{script.name}", *[f"--jobs {options().jobs}"] * (options().jobs > 1)]),
-        "hardware": (
-            f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}, Python {platform.python_version()}"
-        ),
-        "about": sys.modules["__main__"].__doc__,
-        "text": "\n\n".join(parts),
-    }
-    print(kept["text"])
-    RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{script.stem}.json").write_text(json.dumps(kept, indent=1) + "\n")
+    command = " ".join([f"python benchmarks/{script.name}", *[f"--jobs {options().jobs}"] * (options().jobs > 1)])
+    hardware = f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}"
+    source = f"`{command}`, at commit {commit.stdout.strip()}, on {hardware}, Python {platform.python_version()}."
+    findings = "\n\n".join(parts)
+    print(findings)
+    (RESULTS / f"{script.stem}.md").write_text(f"# {sys.modules['__main__'].__doc__}\n{findings}\n\n{source}\n", "utf-8")

@@ -1,6 +1,6 @@
 """Against ChannelComp, SumComp and VecComp
 
-`learned-comp benchmark --quick`. [Figures for a paper](papers.md#the-benchmark) has the cases.
+`learned-comp benchmark --quick`. [Figures for a paper](../../docs/papers.md#the-benchmark) has the cases.
 """
 
 import json

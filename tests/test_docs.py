@@ -19,6 +19,7 @@ from learned_comp.experiment import _schema
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RESULTS = sorted((ROOT / "benchmarks/results").glob("*.md"))
 BLOCKS = {page.name: re.findall(r"^```(bash|python)\n(.*?)^```", page.read_text(), re.M | re.S) for page in PAGES}
 EXAMPLES = {"tutorial.md": BLOCKS.pop("tutorial.md")}  # its steps build on each other
 EXAMPLES |= {f"{page}-{i}": [block] for page, blocks in BLOCKS.items() for i, block in enumerate(blocks)}
@@ -158,6 +159,8 @@ def test_the_manuals_figures_are_the_benchmarks_output(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     for path, page in importlib.import_module("write_results").PAGES.items():
         assert path.read_text() == page(), path.name
+    listed = re.findall(r"results/(\w+\.md)\)", (ROOT / "docs/results.md").read_text())
+    assert sorted(listed) == [path.name for path in RESULTS]
 
 
 def anchors_of(page):
@@ -165,7 +168,7 @@ def anchors_of(page):
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
+    for page in PAGES + RESULTS:
         for file, anchor in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", page.read_text()):
             target = page.parent / file if file else page
             assert target.exists(), f"{page.name}: {file}"
