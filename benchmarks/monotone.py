@@ -1,12 +1,10 @@
 """More never hurts
 
-Each preset's learned design with its own decoder, on the same draws at its design point and at higher SNRs. Where the
-receiver knows each node's link it is told the SNR, and the second line is without that; the others never are. Beside
-the design point stands the optimal decoder's error, where that is known. The last table gives one task to receivers
-that know more and more, each with a design of its own.
+Each preset's learned design with its own decoder, on the same draws at its design point and at higher SNRs. A receiver
+is told the SNR where it knows each node's link, or is trained over a range, and otherwise not. The optimal decoder's error
+is at the design point, where it is known. In the last table each preset gets a design of its own for each `csi`.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import harness
@@ -18,8 +16,8 @@ from learned_comp.codebook._codebook_file import DESIGNS
 
 PRESETS = "impaired", "cdl", "mimo4", "no-csi", "crowd", "known-links", "ofdm", "mimo", "own-link"  # the slowest first
 ABOVE_DB, SAMPLES, EFFORT = (0, 2, 5, 10, 30), 100_000, 0.3
-KNOWLEDGE = "none", "aggregate", "receiver"
-TASKS = ("max", 4, 8, 4), ("sum", 24, 4, 4)  # the function, nodes, levels and antennas
+KNOWLEDGE = "none", "pilots", "aggregate", "receiver"
+AT_NODES = "none", "phase", "transmitter", "full"  # for `own-link`
 
 
 def curve(name: str, design: lc.Codebook, channel: lc.Channel) -> list[str]:
@@ -44,33 +42,50 @@ def untold(design: lc.Codebook, channel: lc.Channel) -> list[str]:
     return ["not told", "–", *cells]
 
 
-def job(kind: str, name: Any) -> dict[str, Any]:
+def trained(preset: str, keys: dict[str, Any]) -> tuple[lc.Codebook, lc.Channel]:
+    given = lc.Experiment.load(preset, {"train.effort": EFFORT} | keys)
+    return lc.fit(given.task, given.channel, given.link, given.train), given.channel
+
+
+def with_knowledge(preset: str, csi: str) -> str:
+    keys = {"channel.fading.csi": csi, "train.effort": 0.1, "train.steps": 200}
+    try:
+        design, channel = trained(preset, keys if csi == "transmitter" else keys | {"link.precoder": "inversion"})
+    except lc.InputError as error:
+        print(preset, csi, error)
+        return "refused"
+    rows = lc.compare([design], channel, lc.Evaluation(points=(), samples=SAMPLES // 3)).rows
+    return harness.cell(next(row for row in rows if row["decoder"] == "own"))
+
+
+def job(kind: str, name: str) -> dict[str, Any]:
     if kind == "packaged":
         channels = {
             path.name: lc.Experiment.load(path / "experiment.yaml").channel for path in sorted(DESIGNS.iterdir())
         }
         return {"lines": [curve(f"packaged `{key}`", lc.Codebook.load(key), own) for key, own in channels.items()]}
-    if kind == "preset":
-        given = lc.Experiment.load(name)
-        design = lc.fit(given.task, given.channel, given.link, replace(given.train, effort=EFFORT))
-        lines = [curve(f"`{name}`", design, given.channel)]
-        return {"lines": [*lines, untold(design, given.channel)] if name == "known-links" else lines}
-    function, nodes, levels, antennas = name
-    task, cells = lc.Task(function, nodes, levels), []
-    for csi in KNOWLEDGE:
-        channel = lc.Gaussian(10, fading=lc.Fading(rx_antennas=antennas, csi=csi))
-        design = lc.fit(task, channel, train=lc.Training(effort=EFFORT, steps=200))
-        cells.append(harness.cell(harness.scores([design], channel, SAMPLES)["learned", "own"]))
-    return {"knowledge": [f"{function}, K={nodes}, q={levels}, {antennas} antennas, 10 dB", *cells]}
+    if kind == "knowledge":
+        ladder = AT_NODES if name == "own-link" else KNOWLEDGE
+        line = [f"`{name}`", *(with_knowledge(name, csi) for csi in ladder)]
+        print(line, flush=True)
+        return {"ladder": ladder, "line": line}
+    if kind == "range":
+        return {"lines": [curve(f"`{name}`, 10 to 40 dB", *trained(name, {"train.range": [10, 40]}))]}
+    design, channel = trained(name, {})
+    lines = [curve(f"`{name}`", design, channel)]
+    return {"lines": [*lines, untold(design, channel)] if name == "known-links" else lines}
+
+
+def knowledge_table(ladder: tuple[str, ...], found: list[dict[str, Any]]) -> str:
+    lines = [case["line"] for case in found if case.get("ladder") == ladder]
+    return harness.table(["Preset", *(f"`{csi}`" for csi in ladder)], lines)
 
 
 if __name__ == "__main__":
-    cases = [*(("preset", name) for name in PRESETS), *(("knowledge", task) for task in TASKS), ("packaged", "")]
-    found = harness.each(job, cases)
+    cases = [(kind, name) for kind in ("knowledge", "preset") for name in PRESETS]
+    found = harness.each(job, [*cases, ("range", "mimo"), ("range", "crowd"), ("packaged", "")])
     lines = [line for case in found for line in case.get("lines", ())]
     harness.record(
         harness.table(["Design", "Optimal", *(f"+{db} dB" for db in ABOVE_DB)], lines),
-        harness.table(
-            ["Task", *(f"`{csi}`" for csi in KNOWLEDGE)], [c["knowledge"] for c in found if "knowledge" in c]
-        ),
+        *(knowledge_table(ladder, found) for ladder in (KNOWLEDGE, AT_NODES)),
     )
