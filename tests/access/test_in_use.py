@@ -32,7 +32,9 @@ def test_aggregate_and_the_layer_take_the_design(name, brief):
     assert (pooled - readings.mean(1)).square().mean() < 0.1 * readings.mean(1).var() and readings.grad.any()
 
 
-@pytest.mark.parametrize("name", ["v3/crowd", "v3/curve", "v3/spatial", "v4/listed", "v4/propagating", "v4/line_code"])
+@pytest.mark.parametrize(
+    "name", ["v3/crowd", "v3/curve", "v3/spatial", "v4/listed", "v4/propagating", "v4/heavy_tails", "v4/line_code"]
+)
 def test_a_stored_design_works_as_it_did(name):
     """Never regenerate these fixtures."""
     design, heard = lc.Codebook.load(FIXTURES / name), dict(np.load(FIXTURES / name / "heard.npz"))
