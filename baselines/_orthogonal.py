@@ -91,11 +91,11 @@ def _detectors(codebook: Codebook, channel: Channel) -> list[Codebook]:
     task, given = codebook.task, layout_of(channel, codebook.task, codebook.uses)
     gram, samples = given.behind(FrontEnd.GRAM), given.behind(FrontEnd.ANTENNAS)
     weighs_samples = channel.numerics.heavy and detection.can_propagate(samples)
-    if not channel.numerics.gaussian and (listed := weighing_all(codebook, channel, samples)) is not None:
-        return [listed]
-    if not weighs_samples and (listed := weighing_all(codebook, channel, gram)) is not None:
-        return [listed]
     array = array_of_antennas(channel, task.nodes, codebook.power)
+    for layout, suits in (samples, not channel.numerics.gaussian), (gram, not weighs_samples):
+        wanted = suits and detection.weighs_all(task, layout, array)
+        if wanted and (listed := weighing_all(codebook, channel, layout)) is not None:
+            return [listed]
     symbols, log_prior, factor = alphabets(torch.tensor(to_axes(codebook.tables)), task, array)
     streams, levels = log_prior.shape
 
@@ -117,6 +117,8 @@ def _detectors(codebook: Codebook, channel: Channel) -> list[Codebook]:
     if weighs_samples:
         return [decoder(propagating, samples), decoder(searching, gram)]
     detectors = [decoder(propagating, gram)] if detection.can_propagate(gram) else []
+    if detectors and array.hardware is not None:  # the tree search knows nothing of such errors
+        return detectors
     return [decoder(searching, gram), *detectors] if streams <= MAX_SEARCHED else [codebook]
 
 

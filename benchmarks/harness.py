@@ -133,4 +133,6 @@ def record(*parts: str) -> None:
     source = f"`{command}`, at commit {commit.stdout.strip()}, on {hardware}, Python {platform.python_version()}."
     findings = "\n\n".join(parts)
     print(findings)
-    (RESULTS / f"{script.stem}.md").write_text(f"# {sys.modules['__main__'].__doc__}\n{findings}\n\n{source}\n", "utf-8")
+    (RESULTS / f"{script.stem}.md").write_text(
+        f"# {sys.modules['__main__'].__doc__}\n{findings}\n\n{source}\n", "utf-8"
+    )

@@ -1,8 +1,9 @@
 """More never hurts
 
 Each preset's learned design with its own decoder, on the same draws at its design point and at higher SNRs. A receiver
-is told the SNR where it knows each node's link, or is trained over a range, and otherwise not. The optimal decoder's error
-is at the design point, where it is known. In the last table each preset gets a design of its own for each `csi`.
+is told the SNR where it knows each node's link, or is trained over a range, and otherwise not. The optimal decoder's
+error is at the design point, where it is known. In the last tables each preset gets a briefly trained design for each
+`csi`. Pilots pass through hardware errors and perfect knowledge does not, so under `impaired` they tell more.
 """
 
 from typing import Any
@@ -50,9 +51,8 @@ def trained(preset: str, keys: dict[str, Any]) -> tuple[lc.Codebook, lc.Channel]
 def with_knowledge(preset: str, csi: str) -> str:
     keys = {"channel.fading.csi": csi, "train.effort": 0.1, "train.steps": 200}
     try:
-        design, channel = trained(preset, keys if csi == "transmitter" else keys | {"link.precoder": "inversion"})
-    except lc.InputError as error:
-        print(preset, csi, error)
+        design, channel = trained(preset, keys if csi in AT_NODES[2:] else keys | {"link.precoder": "inversion"})
+    except lc.InputError:  # several outputs need some knowledge
         return "refused"
     rows = lc.compare([design], channel, lc.Evaluation(points=(), samples=SAMPLES // 3)).rows
     return harness.cell(next(row for row in rows if row["decoder"] == "own"))

@@ -8,16 +8,20 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import special
 
+from learned_comp._base import Array
 from learned_comp.channels._channel import Channel, is_ideal, with_precoder
 from learned_comp.channels._csi import Losses
 from learned_comp.channels._fading import Fading, path_amplitudes
 from learned_comp.channels._gain_curve import GainCurve
+from learned_comp.channels._impairments import Impairments
 from learned_comp.channels.noise._additive import SNR_LIMITS, Additive, Gaussian
 from learned_comp.channels.noise._law import Law
 from learned_comp.problem import Task
 
 TYPICAL_VARIANCE = {"average": 1.0, "peak": 0.5}  # of a table's symbols under each limit
+GAINS, STRIDE = 21, 8  # Fibonacci numbers, which pair the quantiles of phase and size evenly
 
 
 def first_curve(channel: Channel, task: Task, power: str, variance: float | None = None) -> GainCurve:
@@ -55,6 +59,15 @@ def distortion(channel: Channel) -> float:
     if fading is not None and fading.mode.has_pilots:  # the pilots carry the same errors
         own = 0.0
     return min(own + errors.dropout + (errors.timing**2 + errors.frequency**2) * math.pi**2 / 9, 1.0)
+
+
+def hardware_gains(errors: Impairments) -> tuple[Array, Array]:
+    """A few of the complex factors that a node's hardware may put on its link, and their chances."""
+    quantiles = special.ndtri((np.arange(GAINS) + 0.5) / GAINS)
+    variance = math.radians(errors.phase_deg) ** 2 + (errors.timing**2 + errors.frequency**2) * math.pi**2 / 9
+    sizes = 10 ** (errors.gain_db / 20 * quantiles[(np.arange(GAINS) * STRIDE + GAINS // 2) % GAINS])
+    gains, chances = sizes * np.exp(1j * math.sqrt(variance) * quantiles), np.full(GAINS, (1 - errors.dropout) / GAINS)
+    return (np.r_[gains, 0], np.r_[chances, errors.dropout]) if errors.dropout else (gains, chances)
 
 
 def estimation_loss(fading: Fading, nodes: int, power: str) -> float:

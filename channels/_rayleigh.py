@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learned_comp._base import as_complex
+from learned_comp._base import Array, as_complex
 from learned_comp.channels._channel import Channel
 from learned_comp.channels._combining import LEAST_N0, FrontEnd, Layout, covariance
-from learned_comp.channels._equivalent import distortion, receiver_noise, separating_noise
+from learned_comp.channels._equivalent import distortion, hardware_gains, receiver_noise, separating_noise
 from learned_comp.channels._fading import path_amplitudes
 from learned_comp.channels._impairments import is_perfect
 from learned_comp.channels.noise._additive import Additive, AdditiveLaw
@@ -35,6 +35,9 @@ class AntennaArray:
     law: AdditiveLaw  # of the noise, likewise
     told_n0: float  # by which the front end divides, where it knows each node's link
     estimation: float  # the variance of the error in a link's estimate
+    hardware: (
+        tuple[Array, Array] | None
+    )  # `hardware_gains`, where the known links lack them and they outweigh the noise
 
     @property
     def shrinkage(self) -> float:
@@ -52,8 +55,11 @@ def array_of_antennas(channel: Channel, nodes: int, power: str = "average") -> A
     n0, told = receiver_noise(channel, nodes), separating_noise(channel, nodes, power)
     law = channel.numerics.shifted(10 * math.log10(np.mean(path_amplitudes(channel.fading, nodes) ** 2)))
     estimation = (told - law.n0 * law.variate.power) / nodes if channel.fading.mode.has_pilots else 0.0
-    known = channel.fading.rx_antennas, n0, channel.point, distortion(channel)
-    return AntennaArray(*known, law, max(told, LEAST_N0), max(estimation, 0.0))
+    antennas, share = channel.fading.rx_antennas, distortion(channel)
+    # Antennas average the noise out, but not an error that is the same on all of them.
+    matters = share * antennas > n0 and not channel.fading.mode.has_pilots
+    hardware = hardware_gains(channel.impairments) if matters else None
+    return AntennaArray(antennas, n0, channel.point, share, law, max(told, LEAST_N0), max(estimation, 0.0), hardware)
 
 
 def knows_likelihood(channel: Channel, layout: Layout) -> bool:

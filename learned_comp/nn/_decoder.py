@@ -230,7 +230,7 @@ class StructuredDecoder(Decoding):
         task, layout = mapper.task, self.layout
         array = array_of_antennas(self.channel, task.nodes, mapper.power)
         array, known = replace(array, law=array.law.softened()), knows_likelihood(self.channel, layout)
-        if detection.can_list(task, layout):
+        if detection.weighs_all(task, layout, array):
             joint, inputs = detection.joint_states(task)
             self.nearly_optimal = known
             return ListedHead(joint[index], inputs, layout, array), joint[index]

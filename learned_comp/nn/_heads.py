@@ -269,7 +269,7 @@ class Detector(nn.Module):
         self.array = array
         self.log_noise = nn.Parameter(torch.zeros(()))
         self.log_steps = nn.Parameter(torch.zeros(len(STEPS)))
-        self.width = 8 * numbers_per_result(layout)
+        self.width = 8 * numbers_per_result(layout, len(task.levels), array)
 
     def forward(self, x: Any, tables: Tensor) -> Any:
         """Each node's and stream's posterior in turn, after the share of active nodes if the features have that."""

@@ -53,6 +53,13 @@ def can_list(task: Task, layout: Layout) -> bool:
     return count <= MAX_STATES and count * (layout.width + decisions) <= MAX_WEIGHTS
 
 
+def weighs_all(task: Task, layout: Layout, array: AntennaArray) -> bool:
+    """Whether the best decoder weighs every input. It takes hardware errors for noise, which misleads it where antennas
+    are to spare."""
+    misled = array.hardware is not None and layout.antennas > task.nodes * task.outputs
+    return can_list(task, layout) and not (misled and can_propagate(layout))
+
+
 def can_propagate(layout: Layout) -> bool:
     side, samples = sizes(layout)
     entries = layout.uses * side**2

@@ -25,6 +25,7 @@ from learned_comp.problem import Task
 STEPS = np.geomspace(0.04, 0.12, 8)  # the share of the way that the sites move in each round
 LEAST_VARIANCE, LEAST_PRECISION = 1e-3, 0.02  # of a symbol's posterior, and of its site
 MOST_SNR = 3e3  # of a stream over all antennas, at which single precision can still invert
+UNLISTED = 0.01  # the share of the hardware's error that lies between its listed gains, and counts as noise
 
 MOST_HEAVY_SNR = 1e3  # beyond it the rounds would settle before they have found the outliers
 VARIANCES = 4.0 ** np.arange(-1, 9)  # of the normal laws whose mixture stands for heavy tails, over the noise's power
@@ -38,10 +39,11 @@ def sizes(layout: Layout) -> tuple[int, int]:
     return 2 * layout.nodes * layout.streams + 1, samples
 
 
-def numbers_per_result(layout: Layout) -> int:
-    """About those in the matrices of all rounds."""
+def numbers_per_result(layout: Layout, levels: int, array: AntennaArray) -> int:
+    """About those in the matrices of all rounds, and in the posteriors that hardware errors make long."""
     side, samples = sizes(layout)
-    return layout.uses * len(STEPS) * (side**2 + samples * (side + len(VARIANCES)))
+    turned = 0 if array.hardware is None else side * levels * len(array.hardware[0]) // 8
+    return len(STEPS) * (layout.uses * (side**2 + samples * (side + len(VARIANCES))) + turned)
 
 
 def alphabets(tables: Tensor, task: Task, array: AntennaArray, noise: Any = 1.0) -> tuple[Tensor, Tensor, Any]:
@@ -52,7 +54,8 @@ def alphabets(tables: Tensor, task: Task, array: AntennaArray, noise: Any = 1.0)
     if task.active is not None:
         symbols = torch.cat([symbols, torch.zeros_like(symbols[:, :1])], 1)
         prior = torch.cat([prior, 1 - prior.sum(1, keepdim=True)], 1)
-    factor = array.told_n0 / (noise * (array.n0 + array.link_error * task.nodes))
+    error = array.link_error * task.nodes if array.hardware is None else UNLISTED * array.distortion * array.antennas
+    factor = array.told_n0 / (noise * (array.n0 + error))
     return symbols, (prior.clamp_min(0) + 1e-30).log().repeat_interleave(task.outputs, 0), factor
 
 
@@ -91,7 +94,22 @@ class Normal(NamedTuple):
 def expectation_propagation(
     x: Any, layout: Layout, array: AntennaArray, symbols: Tensor, log_prior: Tensor, factor: Any, steps: Any = STEPS
 ) -> list[Any]:
-    """Each stream's posterior [N, q], from the `gram` or `antennas` front end and what `alphabets` gives."""
+    """Each stream's posterior [N, q], from the `gram` or `antennas` front end and what `alphabets` gives.
+
+    Where the links lack the hardware's errors, each symbol stands once for every gain that it may have met.
+    """
+    if array.hardware is None:
+        return _propagate(x, layout, array, symbols, log_prior, factor, steps)
+    gains, chances = symbols.new_tensor(array.hardware[0]), log_prior.new_tensor(array.hardware[1])
+    turned, log_chances = symbols[:, :, None] * gains[:, None], log_prior[..., None] + chances.log()
+    by_level = log_prior.new_tensor(np.eye(symbols.shape[1]).repeat(len(gains), 0))
+    posteriors = _propagate(x, layout, array, turned.flatten(1, 2), log_chances.flatten(1), factor, steps)
+    return [posterior @ by_level for posterior in posteriors]
+
+
+def _propagate(
+    x: Any, layout: Layout, array: AntennaArray, symbols: Tensor, log_prior: Tensor, factor: Any, steps: Any
+) -> list[Any]:
     streams, _, uses = symbols.shape
     i, q = symbols.real, symbols.imag
     statistics = torch.cat([i, q, i * i, q * q, i * q], 2)  # [C, q, 5 U]

@@ -311,7 +311,7 @@ def _risk_of(target: Target, task: Task, channel: Channel, link: Link, shared: b
         return FadedRisk(target, layout, array, shared, seed)
     alone = law.shifted(10 * math.log10(task.nodes))
     is_apart = array.antennas >= 2 * task.nodes * task.outputs and alone.point > 10 * math.log10(len(task.levels))
-    if is_apart or not layout.is_joint:
+    if (is_apart and array.hardware is None) or not layout.is_joint:
         return OneNode(target, alone, seed)
     return KnownLinksRisk(target, task, layout, array, seed)
 

@@ -31,15 +31,16 @@ class KnownLinksRisk:
         self.array = replace(array, antennas=antennas)
         self.seed = seed
         self.work, self.size = 0.0, SHARE
-        states = target.states(False) if detection.can_list(task, layout) else None
+        states = target.states(False) if detection.weighs_all(task, layout, array) else None
         self.inputs = None if states is None else Inputs(target, states)
         if self.inputs is None:
-            self.width = numbers_per_result(self.layout)
+            self.width = numbers_per_result(self.layout, len(task.levels), array)
         else:
             self.indices = torch.tensor(self.inputs.states.inputs(task.nodes, len(task.levels)))[:, None]
             self.width = len(self.indices) * (
                 2 * antennas * layout.uses if layout.front_end == FrontEnd.ANTENNAS else 1
             )
+        self.hardware = array.hardware if self.inputs is None else None  # a list of inputs takes its errors for noise
         self._draws: dict[int, tuple[Tensor, ...]] = {}
 
     def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
@@ -62,7 +63,8 @@ class KnownLinksRisk:
         return risk, gradient
 
     def _draw(self, count: int) -> tuple[Tensor, ...]:
-        """Level indices, their weights, the links, and standard variates for the noise and the links' errors."""
+        """Level indices, their weights, the links, and standard variates for the noise. Then the links' errors, as such
+        variates too or as the hardware's gains."""
         layout, rng = self.layout, generator(self.seed, "known links", count)
         if self.inputs is None:
             sent, shares = torch.tensor(self.target.sample(count, rng))[:, None], np.ones(count)
@@ -74,6 +76,10 @@ class KnownLinksRisk:
             rng.normal(size=(*size, 2)) / math.sqrt(2) for size in ((count, 1, shape[2], layout.nodes), shape)
         )
         noise = self.array.law.standard((*shape, 2), derive_seed(self.seed, "known links", count)).double()
+        if self.hardware is not None:
+            errors = rng.choice(self.hardware[0], (count, 1, 1, layout.nodes), p=self.hardware[1])[..., None].view(
+                float
+            )
         return sent, torch.tensor(shares), *(torch.view_as_complex(torch.as_tensor(x)) for x in (links, noise, errors))
 
     def _risk(
@@ -82,8 +88,11 @@ class KnownLinksRisk:
         layout, array, louder = self.layout, self.array, 10 ** (shift_db / 20)
         tables = table[None] / math.sqrt(self.task.outputs)
         symbols = as_complex(pick_symbols(tables, sent, silent=True)[:, 0], False).mT[:, :, None]  # [N, U, 1, K]
-        spread = (array.link_error * symbols.abs().square().sum(3) + 1e-20).sqrt()
-        y = (links * symbols).sum(3) * (array.shrinkage * louder) + noise * array.law.scale + errors * spread
+        if self.hardware is None:
+            stray = errors * (array.link_error * symbols.abs().square().sum(3) + 1e-20).sqrt()
+        else:
+            stray = (links * symbols * (errors - 1)).sum(3) * louder
+        y = (links * symbols).sum(3) * (array.shrinkage * louder) + noise * array.law.scale + stray
         whitened = (
             y / math.sqrt(array.told_n0),
             links.expand(-1, layout.uses, -1, -1) * louder / math.sqrt(array.told_n0),

@@ -91,6 +91,39 @@ def test_separate_is_as_strong_as_sionnas_detectors_on_the_same_draws(nodes, bit
     assert ours < min(nmse_db(each.sum(1).numpy(), indices.sum(1)) for each in theirs) + 0.3
 
 
+def test_phase_errors_that_the_links_lack_cost_no_more_than_under_the_bayes_rule():
+    task, pam, spread, count = Task("sum", 2, 4), np.array([-3, -1, 1, 3]) / 5**0.5 + 0j, np.radians(25), 2000
+    channel = replace(known(6, 5), impairments=lc.Impairments(phase_deg=25))
+    rng = np.random.default_rng(0)
+    indices, links = rng.integers(4, size=(count, 2)), normal(rng, count, 6, 2)
+    arriving = pam[indices] * np.exp(1j * spread * rng.normal(size=(count, 2)))
+    y = np.einsum("nrk,nk->nr", links, arriving) + normal(rng, count, 6) * 10**-0.25
+
+    phases = np.linspace(-3, 3, 15)  # in standard deviations
+    grid = np.array(list(itertools.product(range(4), range(len(phases)), repeat=2))).reshape(-1, 2, 2)
+    levels, turns = grid[..., 0], phases[grid[..., 1]]
+    residuals = y[..., None] - links @ (pam[levels] * np.exp(1j * spread * turns)).T
+    logs = -(np.abs(residuals) ** 2).sum(1) / 10**-0.5 - (turns**2).sum(1) / 2
+    weights = np.exp(logs - logs.max(1, keepdims=True))
+    bayes = nmse_db(weights @ levels.sum(1) / weights.sum(1), indices.sum(1))
+
+    heard = y[:, None], links[:, None, ..., None]
+    aware, unaware = (with_receiver(task, pam, each).receive(*heard) for each in (channel, known(6, 5)))
+    assert nmse_db(aware, indices.sum(1)) < bayes + 0.3 < nmse_db(unaware, indices.sum(1)) - 0.5
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("errors", [{"phase_deg": 30}, {"gain_db": 2, "dropout": 0.05}])
+def test_known_links_beat_their_sum_under_hardware_errors(errors):
+    task, found = Task("max", 3, 4), {}
+    for csi in "aggregate", "receiver":
+        channel = replace(known(8, csi=csi), impairments=lc.Impairments(**errors))
+        designs = [lc.fit(task, channel, train=BRIEF), *([lc.separate(task, channel)] if csi == "receiver" else [])]
+        found |= {(csi, method): error for (method, _, _), error in rows(designs, channel).items()}
+    assert found["receiver", "learned"] < found["aggregate", "learned"] - 1
+    assert found["receiver", "separate"] < found["aggregate", "learned"]
+
+
 def test_the_tree_search_is_exact_while_every_path_survives():
     from learned_comp.channels import combining
     from learned_comp.codebook._tree_search import tree_search
