@@ -53,7 +53,7 @@ def main() -> None:
             panel.scatter(symbols.real, symbols.imag, 14, range(8))
             panel.annotate("7", (symbols[7].real, 0), (0, 4), textcoords="offset points")
             panel.set(title=f"product, order {case['line'][1]}", xlabel="I", ylim=(-1, 1))
-    (harness.FIGURES / "pyramid.png").write_bytes(render(drawn, "png", 110))
+    (harness.FIGURES / "pyramid.png").write_bytes(render(drawn, "png"))
     header = ["f", "Order", "Pairs", "Seconds", "Margin", "Collisions", "Own", "Optimal", "From PAM"]
     harness.record(
         harness.table(header, [case["line"] for case in found]),

@@ -55,7 +55,7 @@ def main() -> None:
             panel.set(xlabel="Nodes (max, q=16)", ylabel=title, ylim=(0, None))
             panel.set_xticks([2, 4, 32, 1000], ["2", "4", "32", "1000"])
         panel.legend()
-    (harness.FIGURES / "scale.png").write_bytes(render(drawn, "png", 110))
+    (harness.FIGURES / "scale.png").write_bytes(render(drawn, "png"))
     lines = [[*case, *done["errors"], f"{done['process_seconds']:.0f}", done["peak_gb"]] for case, done in found]
     header = ["Method", "f", "K", "q", "Own", "Optimal", "Analog, own", "Seconds", "GB"]
     harness.record(harness.table(header, lines), "![Time and memory against K](figures/scale.png)")
