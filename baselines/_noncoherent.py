@@ -18,6 +18,7 @@ from learned_comp.baselines._tuning import Tuner, groupings
 from learned_comp.channels import (
     AntennaArray,
     Channel,
+    FrontEnd,
     Layout,
     array_of_antennas,
     energies,
@@ -108,7 +109,8 @@ def _tuned(problem: Problem, known: AntennaArray, by_level: bool, repeats: bool)
     """Each level's energy on each sequence [q, uses] at the power limit, and its sequence. With `repeats`, spare
     sequences repeat the others."""
     uses, ranks = problem.link.uses, np.argsort(np.argsort(problem.task.levels)) / (len(problem.task.levels) - 1)
-    risk = MeanRisk([EnergyRisk(each, uses, known, True, problem.seed) for each in problem.results])
+    layout = Layout(FrontEnd.COVARIANCE, 1, problem.task.nodes, uses)
+    risk = MeanRisk([EnergyRisk(each, layout, known, True, problem.seed) for each in problem.results])
     tuner = Tuner(problem, risk, anchored=True)
     options: list[tuple[float, partial[Tensor], Array, Array]] = []
     # Equal energies, ones that grow towards either end, and ones that grow with the distance from the middle.

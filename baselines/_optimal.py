@@ -146,6 +146,8 @@ def faded_optimum(codebook: Codebook, channel: Channel) -> Codebook | None:
     if given.front_end == FrontEnd.SEPARATE:
         given = given.behind(FrontEnd.GRAM if channel.numerics.gaussian else FrontEnd.ANTENNAS)
     takes_turns = not scheduled_in(codebook.tables, task.nodes).all() and given.front_end == FrontEnd.SUMMED
+    if not knows_likelihood(channel, given):
+        given = given.behind(FrontEnd.REFERENCED)
     if codebook.receiver.reads_energies or takes_turns or not knows_likelihood(channel, given):
         return None
     return weighing_all(codebook, channel, given)

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
         AntennaArray,
         array_of_antennas,
         as_matrices,
+        covariances,
         energy_dof,
         is_rayleigh,
         knows_likelihood,

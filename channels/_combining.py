@@ -28,6 +28,8 @@ class FrontEnd(StrEnum):
     SEPARATE = "separate"
     # The antennas' sample covariance between the uses: its diagonal [U], then the entries above it, row by row.
     COVARIANCE = "covariance"
+    # The same with the summed channel as a last use: a reference, in which every node sends 1.
+    REFERENCED = "referenced"
     # Where each node's link is known, y and the links G [K L] come over the root of N0. Per use: WᴴW for W = [y, G],
     # laid out as a covariance. Or per use and antenna: y, then G.
     GRAM, ANTENNAS = "gram", "antennas"
@@ -64,6 +66,7 @@ class Layout:
             FrontEnd.SUMMED: 5 * self.uses,
             FrontEnd.SEPARATE: 3 * self.uses * self.nodes,
             FrontEnd.COVARIANCE: self.uses**2,
+            FrontEnd.REFERENCED: (self.uses + 1) ** 2,
             FrontEnd.GRAM: self.uses * (self.nodes * self.streams + 1) ** 2,
             FrontEnd.ANTENNAS: 2 * self.uses * self.antennas * (self.nodes * self.streams + 1),
             FrontEnd.MEDIUM: self.medium_width,
@@ -81,21 +84,31 @@ class Layout:
         return self.front_end in (FrontEnd.GRAM, FrontEnd.ANTENNAS)
 
     @property
+    def is_covariance(self) -> bool:
+        return self.front_end in (FrontEnd.COVARIANCE, FrontEnd.REFERENCED)
+
+    @property
+    def has_reference(self) -> bool:
+        return self.front_end == FrontEnd.REFERENCED
+
+    @property
     def has_sum(self) -> bool:
         return self.front_end != FrontEnd.COVARIANCE
 
     @property
     def shows_sum(self) -> bool:
-        return self.has_sum and not self.is_joint
+        return not (self.is_covariance or self.is_joint)
 
     @property
     def degrees(self) -> Array:
         """[width]: the power of the signal's amplitude in each column."""
         uses, streams, columns = self.uses, self.streams, self.nodes * self.streams
+        above = [degree for row in range(uses) for degree in [2, 2] * (uses - 1 - row) + [1, 1]]
         known: dict[str, list[int]] = {
             FrontEnd.SUMMED: ([1] * 4 * uses + [0] * uses) * streams + [2] * uses,
             FrontEnd.SEPARATE: ([-1] * 2 * uses + [-2] * uses) * columns,
             FrontEnd.COVARIANCE: [2] * self.block,
+            FrontEnd.REFERENCED: [2] * uses + [0] + above,
             FrontEnd.GRAM: ([2] + [0] * columns + [1] * 2 * columns + [0] * columns * (columns - 1)) * uses,
             FrontEnd.ANTENNAS: ([1, 1] + [0] * 2 * columns) * self.antennas * uses,
         }
@@ -103,9 +116,12 @@ class Layout:
         return np.pad(found, (0, self.width - len(found)))
 
     def behind(self, front_end: str | None, spatial: bool = False) -> "Layout":
-        """What a receiver gets that asks for this. One that knows each node's link has a choice of front ends."""
-        offered = (FrontEnd.SUMMED, FrontEnd.GRAM, FrontEnd.ANTENNAS) if self.front_end == FrontEnd.SEPARATE else ()
-        taken = str(front_end) if front_end in offered else self.front_end
+        """What a receiver gets that asks for this. The more it knows of the links, the wider its choice."""
+        offered: dict[str, tuple[str, ...]] = {
+            FrontEnd.SEPARATE: (FrontEnd.SUMMED, FrontEnd.REFERENCED, FrontEnd.GRAM, FrontEnd.ANTENNAS),
+            FrontEnd.SUMMED: (FrontEnd.REFERENCED,),
+        }
+        taken = str(front_end) if front_end in offered.get(self.front_end, ()) else self.front_end
         return replace(self, front_end=taken, spatial=spatial and taken == FrontEnd.SUMMED)
 
     def reads(self, given: "Layout") -> bool:
@@ -255,6 +271,20 @@ def summed(xp: Any, y: Any, g: Any, layout: Layout) -> Any:
     per_stream = xp.concatenate([*parts, 1 / (nodes * antennas * diagonal.swapaxes(1, 2))], -1)
     spatial = [likeness(xp, y, g)] if layout.spatial else []
     return xp.concatenate([per_stream.reshape(len(y), -1), residual, *spatial], -1)
+
+
+def referenced(xp: Any, y: Any, g: Any) -> Any:
+    """y [N, U, R] and G [N, U, R, 1] -> features. Where G differs between the uses, the reference is its mean, and
+    the nodes' mean symbol is moved onto that."""
+    reference = g[..., 0].sum(1)[:, None] / g.shape[1]
+    moved = y + (reference - g[..., 0]) * _least_squares(xp, y, g)[1]
+    return covariance(xp, xp.concatenate([moved, reference], 1))
+
+
+def with_summed_channel(xp: Any, y: Any, g: Any, layout: Layout, rounds: Any) -> Any:
+    """y [N, U, R] and G [N, U, R, L] -> the features of the `summed` or the `referenced` front end."""
+    trusted = reweighted(xp, y, g, rounds)
+    return referenced(xp, *trusted) if layout.has_reference else summed(xp, *trusted, layout)
 
 
 def lmmse(xp: Any, y: Any, g: Any, n0: Any) -> tuple[Any, Any]:

@@ -290,8 +290,7 @@ class Aggregate(CsiMode):
         return torch.einsum("nurka,ukal->nurl", truth.small_scale, weights[:, :, None, None] * truth.beams)
 
     def features(self, xp: Any, antennas: Any, channel: Any, reception: Reception) -> Any:
-        trusted = _combining.reweighted(xp, antennas, channel, reception.rounds)
-        return _combining.summed(xp, *trusted, reception.layout)
+        return _combining.with_summed_channel(xp, antennas, channel, reception.layout, reception.rounds)
 
 
 class Pilots(Aggregate):
@@ -325,10 +324,10 @@ class AtReceiver(CsiMode):
 
     def features(self, xp: Any, antennas: Any, channel: Any, reception: Reception) -> Any:
         layout, rounds, n0 = reception.layout, reception.rounds, reception.n0()
-        if layout.front_end == FrontEnd.SUMMED:
+        if layout.front_end in (FrontEnd.SUMMED, FrontEnd.REFERENCED):
             on_air = reception.scheduled[:, None, :, None] * 1.0
             summed = (channel * (channel.new_tensor(on_air) if hasattr(channel, "new_tensor") else on_air)).sum(3)
-            return _combining.summed(xp, *_combining.reweighted(xp, antennas, summed, rounds), layout)
+            return _combining.with_summed_channel(xp, antennas, summed, layout, rounds)
         if layout.is_joint:
             if channel.shape[1] < layout.uses:  # one link for all uses
                 channel = channel[:, [0] * layout.uses]

@@ -6,9 +6,9 @@ The equivalent channel only guides designs. Every reported error comes from the 
 import math
 from dataclasses import replace
 from functools import partial
+from statistics import NormalDist
 
 import numpy as np
-from scipy import special
 
 from learned_comp._base import Array
 from learned_comp.channels._channel import Channel, is_ideal, with_precoder
@@ -63,7 +63,7 @@ def distortion(channel: Channel) -> float:
 
 def hardware_gains(errors: Impairments) -> tuple[Array, Array]:
     """A few of the complex factors that a node's hardware may put on its link, and their chances."""
-    quantiles = special.ndtri((np.arange(GAINS) + 0.5) / GAINS)
+    quantiles = np.array([NormalDist().inv_cdf((rank + 0.5) / GAINS) for rank in range(GAINS)])
     variance = math.radians(errors.phase_deg) ** 2 + (errors.timing**2 + errors.frequency**2) * math.pi**2 / 9
     sizes = 10 ** (errors.gain_db / 20 * quantiles[(np.arange(GAINS) * STRIDE + GAINS // 2) % GAINS])
     gains, chances = sizes * np.exp(1j * math.sqrt(variance) * quantiles), np.full(GAINS, (1 - errors.dropout) / GAINS)

@@ -3,6 +3,7 @@
 With no link, each of R antennas receives a complex normal vector over the U uses, of covariance
 Σ = Σ_k x_k x_kᴴ + N0 I. Their sample covariance S follows a complex Wishart law:
 log p(S | Σ) = -R (tr Σ⁻¹S + log det Σ), up to a term in S. A covariance is held as the front end's U² real features.
+The summed channel is what the antennas would hear if every node sent 1, so it joins that law as one more use.
 """
 
 import math
@@ -35,6 +36,7 @@ class AntennaArray:
     law: AdditiveLaw  # of the noise, likewise
     told_n0: float  # by which the front end divides, where it knows each node's link
     estimation: float  # the variance of the error in a link's estimate
+    pilot_noise: float  # that of the summed channel's estimate, over N0
     hardware: (
         tuple[Array, Array] | None
     )  # `hardware_gains`, where the known links lack them and they outweigh the noise
@@ -55,11 +57,13 @@ def array_of_antennas(channel: Channel, nodes: int, power: str = "average") -> A
     n0, told = receiver_noise(channel, nodes), separating_noise(channel, nodes, power)
     law = channel.numerics.shifted(10 * math.log10(np.mean(path_amplitudes(channel.fading, nodes) ** 2)))
     estimation = (told - law.n0 * law.variate.power) / nodes if channel.fading.mode.has_pilots else 0.0
+    pilots = channel.fading.link_kind.pilots(nodes, 1, power)
+    errors = max(estimation, 0.0), pilots.senders / (pilots.boost * max(pilots.repeats, 1))
     antennas, share = channel.fading.rx_antennas, distortion(channel)
     # Antennas average the noise out, but not an error that is the same on all of them.
     matters = share * antennas > n0 and not channel.fading.mode.has_pilots
     hardware = hardware_gains(channel.impairments) if matters else None
-    return AntennaArray(antennas, n0, channel.point, share, law, max(told, LEAST_N0), max(estimation, 0.0), hardware)
+    return AntennaArray(antennas, n0, channel.point, share, law, max(told, LEAST_N0), *errors, hardware)
 
 
 def knows_likelihood(channel: Channel, layout: Layout) -> bool:
@@ -90,6 +94,8 @@ def is_rayleigh(channel: Channel, layout: Layout) -> bool:
         return False
     if layout.front_end == FrontEnd.COVARIANCE:
         return _are_alike(channel) and (layout.uses == 1 or not fading.link_kind.has_waveform)
+    if layout.has_reference:
+        return _are_alike(channel) and layout.streams == 1 and not fading.link_kind.has_waveform
     knows_the_sum = layout.front_end == FrontEnd.SUMMED and not fading.mode.has_pilots
     return _are_alike(channel) and knows_the_sum and layout.uses == layout.streams == 1 < fading.rx_antennas
 
@@ -124,10 +130,26 @@ def energy_dof(layout: Layout, antennas: int) -> float:
     return float(free if layout.streams == 1 else min(free, layout.nodes * layout.streams))
 
 
-def outer_products(symbols: Tensor) -> Tensor:
-    """The features of x xᴴ [..., U²], for real symbols [..., 2U]. They add up over the nodes."""
+def outer_products(symbols: Tensor, reference: bool = False) -> Tensor:
+    """The features of x xᴴ [..., U²], for real symbols [..., 2U]. They add up over the nodes.
+
+    With a `reference`, x ends in a 1. Its square is left out, since a silent node has a share in that too.
+    """
     rows = as_complex(symbols, False).flatten(0, -2)
-    return covariance(torch, rows[..., None]).reshape(*symbols.shape[:-1], -1)
+    if not reference:
+        return covariance(torch, rows[..., None]).reshape(*symbols.shape[:-1], -1)
+    features = covariance(torch, torch.nn.functional.pad(rows, (0, 1), value=1)[..., None])
+    features[:, rows.shape[1]] = 0
+    return features.reshape(*symbols.shape[:-1], -1)
+
+
+def covariances(sums: Tensor, n0: Tensor | float, layout: Layout, array: AntennaArray, doubt: Any = 1.0) -> Tensor:
+    """Σ for sums of `outer_products`. A hardware error on a link is an error in the reference; `doubt` scales those."""
+    if not layout.has_reference:
+        return as_matrices(sums, n0)
+    power = layout.nodes + doubt * (layout.nodes * array.distortion + n0 * array.pilot_noise)
+    is_reference = sums.new_tensor(np.arange(layout.uses + 1) == layout.uses)
+    return as_matrices(sums, n0 * (1 - is_reference) + power * is_reference)
 
 
 def as_matrices(features: Tensor, n0: Tensor | float = 0.0) -> Tensor:
@@ -159,10 +181,10 @@ def wishart_rows(matrices: Tensor) -> Tensor:
 
 
 def rayleigh_model(x: Any, symbols: Tensor, layout: Layout, array: AntennaArray) -> tuple[list[Any], Tensor]:
-    """Terms of the `aggregate` or `covariance` features, and rows for the real symbols [P, K, axes] of P inputs, so
+    """Terms of the `aggregate` features or of a covariance, and rows for the real symbols [P, K, axes] of P inputs, so
     that the exact log likelihood is [terms, 1] @ rows."""
-    if layout.front_end == FrontEnd.COVARIANCE:
-        matrices = as_matrices(outer_products(symbols).sum(1), array.n0)
+    if layout.is_covariance:
+        matrices = covariances(outer_products(symbols, layout.has_reference).sum(1), array.n0, layout, array)
         return [x[:, 0 : layout.block]], wishart_rows(matrices) * array.antennas
     sums, dof = symbols.sum(1), energy_dof(layout, array.antennas)
     variances = unexplained(sums, symbols.square().sum((1, 2)), layout, array)

@@ -14,9 +14,10 @@ import torch
 from lightning.pytorch.callbacks import Timer
 
 from learned_comp._base import Array, InputError, NotApplicable, stage
-from learned_comp.channels import equivalent, layout_of
+from learned_comp.channels import FrontEnd, equivalent, layout_of
 from learned_comp.codebook import Codebook
 from learned_comp.experiment import Experiment, analytic_design
+from learned_comp.nn import Mapper
 from learned_comp.problem import table_count
 from learned_comp.risk import detection
 from learned_comp.search import LATTICES_FROM, ROUNDS, Objective, Start, TableSearch, Widened
@@ -36,8 +37,9 @@ MANY_NODES = 200  # above this, a flat first table keeps the first grids small
 class Initialiser:
     """`starts` join the search. `found` lists (round, the best risk or inverse margin) at each improvement."""
 
-    def __init__(self, experiment: Experiment, starts: list[Codebook]) -> None:
+    def __init__(self, experiment: Experiment, starts: list[Codebook], mapper: Mapper | None) -> None:
         self.experiment = experiment
+        self.mapper = mapper
         self.starts = starts
         self.rounds = 0
         self.found: list[list[float]] = []
@@ -107,9 +109,10 @@ class Initialiser:
 
     def _search(self, effort: float) -> TableSearch:
         experiment, settings = self.experiment, self.experiment.train
-        settled = experiment.task, experiment.channel, experiment.link, Objective.of(settings)
+        per_use = self.mapper is None or self.mapper.front_end != FrontEnd.REFERENCED
+        settled = experiment.task, experiment.channel, experiment.link, Objective.of(settings, per_use)
         starts = [partial(copy.copy, codebook) for codebook in self.starts]
-        search = TableSearch(*settled, effort, experiment.seed, self._baselines(effort), starts)
+        search = TableSearch(*settled, effort, experiment.seed, self._baselines(effort, per_use), starts)
         if self._pools is not None:
             search.restore(self._pools)
             search.finished = self.finished
@@ -129,15 +132,18 @@ class Initialiser:
         for logger in trainer.loggers:
             logger.log_metrics({"search_round": self.rounds, "search_score": search.score()}, step=0)
 
-    def _baselines(self, effort: float) -> list[Start]:
+    def _baselines(self, effort: float, per_use: bool) -> list[Start]:
         experiment = self.experiment
         names = [name for name, least in JOINING.items() if effort > least]
         layout = layout_of(experiment.channel, experiment.task, experiment.link.uses)
-        if layout.behind(detection.front_end_for(experiment.task, experiment.channel, layout.uses)).is_joint:
+        layout = layout.behind(detection.front_end_for(experiment.task, experiment.channel, layout.uses, per_use))
+        if layout.is_joint:
             in_one_use = replace(experiment, link=replace(experiment.link, uses=1))  # so that no nodes take turns
             return [partial(_analytic, in_one_use, "separate"), partial(_analytic, experiment, "analog")]
+        if layout.is_covariance and effort > JOINING["tbma"]:
+            names.insert(0, "noncoherent")
         if not layout.has_sum:
-            names = ["noncoherent", "tbma"] if effort > JOINING["tbma"] else []
+            names = [name for name in names if name in ("noncoherent", "tbma")]
         elif effort > CHANNELCOMP_EFFORT:
             names = self._channelcomps() + names
         if not (names or self.starts) and experiment.task.nodes > MANY_NODES:

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 # A profile's longest delay over its delay spread, from Sionna's tables of TR 38.901. CDL's are no longer than TDL's.
 LONGEST_DELAYS = {"a": 9.6586, "b": 4.7834, "c": 8.6523, "d": 12.525, "e": 20.6519}
 UMI_LONGEST_DELAY = 5e-6  # seconds; UMi draws its delays, and few links have a longer one
+MOST_TURN = 1.0  # radians of the longest path from a result's first use to its last, within which links count as shared
 SCATTERED = ("tdl-a", "tdl-b", "tdl-c")
 LEAST_DRAWS = 64  # of a profile, to calibrate on
 READ_OVER = 1e9  # Hz; so wide that readings of one draw fade apart
@@ -159,14 +160,21 @@ class OfdmGrid(LinkKind):
         return self.keys.symbols - len(self.keys.pilot_symbols) * self.mode.has_pilots
 
     @property
-    def shortest_prefix(self) -> int:
-        """The cyclic prefix that covers the profile's longest delay, to the nearest sample."""
+    def longest_delay(self) -> float:
         keys = self.keys
         if keys.responses is not None:
-            delay = keys.responses.longest_delay
-        else:
-            delay = UMI_LONGEST_DELAY if keys.model == "umi" else LONGEST_DELAYS[keys.model[-1]] * keys.delay_spread
-        return round(delay * keys.subcarriers * keys.subcarrier_spacing)
+            return keys.responses.longest_delay
+        return UMI_LONGEST_DELAY if keys.model == "umi" else LONGEST_DELAYS[keys.model[-1]] * keys.delay_spread
+
+    @property
+    def shortest_prefix(self) -> int:
+        """The cyclic prefix that covers the profile's longest delay, to the nearest sample."""
+        return round(self.longest_delay * self.keys.subcarriers * self.keys.subcarrier_spacing)
+
+    def holds_over(self, uses: int) -> bool:
+        """The uses lie on neighbouring subcarriers, but for a result that runs on into the next symbol."""
+        turn = 2 * math.pi * self.longest_delay * self.keys.subcarrier_spacing * (uses - 1)
+        return turn <= MOST_TURN and used_subcarriers(self.keys) % uses == 0
 
     def settled(self) -> dict[str, Any]:
         """A user's model must have the antennas that were asked for. Once read, its first so many can be taken."""

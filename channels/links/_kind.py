@@ -67,6 +67,10 @@ class LinkKind(ABC):
         """The resource elements of one realisation."""
         return 1
 
+    def holds_over(self, uses: int) -> bool:
+        """Whether the uses of one result meet the same links, or nearly."""
+        return True
+
     def settled(self) -> dict[str, Any]:
         """The values of keys that follow from the links."""
         if self.keys.file is not None:

@@ -103,7 +103,7 @@ class Codebook(Contents):
             active: How many nodes sent, [N], for a design that knows it. All of them if absent.
         """
         y, g = array_of("received", received, np.complex128), array_of("channel", channel, np.complex128)
-        if self.receiver.front_end not in (FrontEnd.DIRECT, FrontEnd.SUMMED) or self.intensity:
+        if self.receiver.front_end not in (FrontEnd.DIRECT, FrontEnd.SUMMED, FrontEnd.REFERENCED) or self.intensity:
             raise InputError(
                 "combine() needs the summed channel, but this design is for each node's link or for none "
                 "(see receive), a medium or photons"
@@ -111,10 +111,11 @@ class Codebook(Contents):
         if y.ndim != 3 or y.shape[1] != self.uses or g.shape != (*y.shape, self.task.outputs):
             wanted = f"[N, {self.uses}, R] and [N, {self.uses}, R, {self.task.outputs}]"
             raise InputError(f"expected {wanted}, got {list(y.shape)} and {list(g.shape)}")
-        full = replace(self.decoder.layout, front_end=FrontEnd.SUMMED, counted=True)
+        own = self.decoder.layout
+        full = replace(own, front_end=FrontEnd.SUMMED, counted=True).behind(own.front_end, own.spatial)
         share = active_counts(active, len(y), self.task.nodes) / self.task.nodes
-        y, g = combining.reweighted(np, y, g, self.receiver.reweighting)
-        features = combining.with_count(np, combining.summed(np, y, g, full), full, share)
+        features = combining.with_summed_channel(np, y, g, full, self.receiver.reweighting)
+        features = combining.with_count(np, features, full, share)
         return self.decoder.adapt(features, full)
 
     def precode(self, links: Any) -> tuple[Array, Array]:

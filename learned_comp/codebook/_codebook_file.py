@@ -80,7 +80,7 @@ def upgrade(document: dict[str, Any]) -> dict[str, Any]:
 def _lowest_version(codebook: Contents) -> int:
     """The first version of the format that holds the whole design. It is the one that a file states."""
     task, receiver = codebook.task, codebook.receiver
-    if input_layout(codebook).is_joint or receiver.line_coded:
+    if input_layout(codebook).is_joint or receiver.line_coded or receiver.front_end == FrontEnd.REFERENCED:
         return 4
     if task.active or task.joint or receiver.curve or receiver.spatial or receiver.front_end == FrontEnd.COVARIANCE:
         return 3

@@ -15,7 +15,6 @@ from learned_comp._base import Array, InputError, array_of, derived
 from learned_comp.channels import (
     Channel,
     Fading,
-    FrontEnd,
     Gaussian,
     Layout,
     Precoded,
@@ -54,7 +53,7 @@ class RadioFrontEnd:
     @property
     def fits_a_program(self) -> bool:
         columns = math.prod((self.channel_shape or ())[2:])
-        uses = self.uses**2 if self.layout.front_end == FrontEnd.COVARIANCE else self.uses
+        uses = self.uses**2 if self.layout.is_covariance else self.uses
         return uses * (self.radio.antennas + columns) * columns**2 <= MAX_PRODUCTS
 
     @cached_property

@@ -149,8 +149,9 @@ def _parts(value: Any) -> Sequence[Any]:
 
 
 def concatenate(arrays: Sequence[TracedArray], axis: int) -> TracedArray:
-    """`np.concatenate` for real arrays."""
-    return TracedArray(_joined([array.parts[0] for array in arrays], lambda indices: np.concatenate(indices, axis)))
+    """`np.concatenate` for arrays that are all real, or all complex."""
+    parts = zip(*(array.parts for array in arrays), strict=True)
+    return TracedArray(*(_joined(list(each), lambda indices: np.concatenate(indices, axis)) for each in parts))
 
 
 def stack(arrays: Sequence[TracedArray], axis: int) -> TracedArray:

@@ -217,13 +217,14 @@ class StructuredDecoder(Decoding):
         with no_autocast(tables.device):
             return x if self.detector is None else self.detector(x, tables)
 
-    def _covariance_head(self, task: Task, shared: bool, seed: int) -> tuple[Head, States]:
+    def _covariance_head(self, mapper: Mapper, shared: bool, seed: int) -> tuple[Head, States]:
+        task = mapper.task
         target, listed = task.streams[0], task.streams[0].states(shared)
         states = varied_states(target, shared, BLIND_PROTOTYPES, generator(seed, "prototypes"))
         covered = states is listed or _are_extremes(task)
         self.exact = covered and target.squared and self.span is None and is_rayleigh(self.channel, self.layout)
         self.nearly_optimal = self.exact
-        array = array_of_antennas(self.channel, task.nodes)
+        array = array_of_antennas(self.channel, task.nodes, mapper.power)
         return CovarianceHead(states, self.layout, task.levels, array, self.span), states
 
     def _joint_head(self, mapper: Mapper, index: int, shared: bool, seed: int) -> tuple[nn.Module, States | None]:
@@ -247,8 +248,8 @@ class StructuredDecoder(Decoding):
         shared = by_histogram(mapper.shared, medium)
         symmetric = all(each.function.seems_symmetric for each in task.results_of(index))
         shared = shared and (symmetric or not (layout.is_joint or layout.front_end == FrontEnd.SEPARATE))
-        if layout.front_end == FrontEnd.COVARIANCE:
-            return self._covariance_head(task, shared, seed)
+        if layout.is_covariance:
+            return self._covariance_head(mapper, shared, seed)
         if layout.is_joint:
             return self._joint_head(mapper, index, shared, seed)
         listed = target.states(shared)

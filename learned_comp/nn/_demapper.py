@@ -57,8 +57,9 @@ class Demapper(nn.Module):
         seed: Of the samples that it is fitted to.
         spatial: For several kinds of link. Under `csi: aggregate` or `pilots` the built-in decoder then reads one more
             feature, which its `combiner` adds: how alike neighbouring antennas are.
-        joint: Where each node's link is known, detect the nodes together, as `fit` and `System.of` do. `Air` then
-            gives the mapper's symbols other features. Otherwise it reads each node's LMMSE estimate.
+        joint: Detect the nodes together where each one's link is known, and read the uses together where they share a
+            summed channel, as `fit` and `System.of` do. `Air` then gives the mapper's symbols other features.
+            Otherwise it reads each node's LMMSE estimate, or each use's sum.
     """
 
     mapper: Mapper  # internal
@@ -85,7 +86,11 @@ class Demapper(nn.Module):
         self.span = span
         self.seed = seed
         stored = decoder.receiver if isinstance(decoder, Codebook) else None
-        front_end = detection.front_end_for(mapper.task, channel, mapper.uses) if joint else None
+        scheduled = mapper.table.scheduled(mapper.task.nodes)
+        per_use = spatial or not (
+            scheduled is None or scheduled.all()
+        )  # nodes that take turns change the summed channel
+        front_end = detection.front_end_for(mapper.task, channel, mapper.uses, per_use) if joint else None
         asked = (front_end, spatial) if stored is None else (stored.front_end, stored.spatial)
         layout = layout_of(channel, mapper.task, mapper.uses).behind(*asked)
         if spatial and (decoder is not None or not layout.spatial):
@@ -129,18 +134,16 @@ class Demapper(nn.Module):
             state[key.replace(".knobs", ".log_scales")] = state.pop(key)
             state[key.replace(".knobs", ".cleaner")] = torch.zeros(len(CLEANER_DB))
         layout = layout_of(self.channel, self.mapper.task, self.mapper.uses)
-        other_heads = {head + "offsets", f"{prefix}decoder.detector.log_steps"}
-        reads_lmmse = head + "bias" in state and not other_heads & state.keys()
-        if (
-            isinstance(own, StructuredDecoder)
-            and reads_lmmse
-            and layout.front_end == FrontEnd.SEPARATE != own.layout.front_end
-        ):
+        layout = layout.behind(FrontEnd.SUMMED) if head + "offsets" in state else layout
+        is_joint = (
+            head + "bias" not in state or {head + "log_doubt", f"{prefix}decoder.detector.log_steps"} & state.keys()
+        )
+        if isinstance(own, StructuredDecoder) and not is_joint and layout.front_end != own.layout.front_end:
             like, rounds = first_tensor(self), first_rounds(self.channel, layout)
             self.decoder = StructuredDecoder(
                 self.mapper, self.channel, layout, own.hidden, self.span, own.free, self.seed
             )
-            self.combiner = Combiner(rounds if f"{prefix}combiner.change" in state else None)
+            self.combiner = Combiner(rounds if f"{prefix}combiner.change" in state else None, False, layout.front_end)
             self._layout, self.features = layout, layout.width
             self.listen_to(self.mapper)
             self.to(like.device, like.dtype)

@@ -20,7 +20,8 @@ from learned_comp.channels import (
     FrontEnd,
     Law,
     Layout,
-    as_matrices,
+    combining,
+    covariances,
     energy_dof,
     outer_products,
     rayleigh_rows,
@@ -331,7 +332,7 @@ class CovarianceHead(Head):
     """The Wishart likelihood of each prototype's covariance.
 
     The network sees each level's energy behind four whitening filters: against the other levels, the lower ones, the
-    higher ones, and all. The last is on a linear scale, which suits sums.
+    higher ones, and all. The last is on a linear scale, which suits sums. With a reference it also sees the sums.
     """
 
     masks: Tensor
@@ -340,6 +341,7 @@ class CovarianceHead(Head):
         self, states: States, layout: Layout, levels: Any, array: AntennaArray, span: tuple[float, ...] | None
     ) -> None:
         super().__init__(states, layout, 0, 3)
+        self.log_doubt = nn.Parameter(torch.zeros(())) if layout.has_reference else None  # scales the reference's error
         self.array = array
         self.span = span
         rows = states.counts.shape[1]
@@ -351,17 +353,18 @@ class CovarianceHead(Head):
         )
         mean_counts = states.weights @ states.counts
         self.register_buffer("masks", self.bias.new_tensor(masks * mean_counts), persistent=False)
-        self.size = 4 * len(self.chosen)
+        self.size = 4 * len(self.chosen) + layout.has_reference * (layout.axes + 1)
         self.cleaner.copy_(torch.tensor(CLEANER_CHANCES))
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> Reading:
-        array, (sharpness, noise, leak) = self.array, self.factors()
-        covariance, outer = x[:, 0 : self.layout.block], outer_products(tables[0])
+        layout, array, (sharpness, noise, leak) = self.layout, self.array, self.factors()
+        doubt = 1.0 if self.log_doubt is None else (SPEED * self.log_doubt).exp()
+        covariance, outer = x[:, 0 : layout.block], outer_products(tables[0], layout.has_reference)
         means = self.induced(outer)
         spread = leak * FIRST_LEAK * means[:, : self.layout.uses].mean(1, keepdim=True)
 
         def rows_at(noises: Any, chosen: Tensor | slice = slice(None)) -> Tensor:
-            return wishart_rows(as_matrices(means[chosen], noises * noise + spread[chosen]))
+            return wishart_rows(covariances(means[chosen], noises * noise + spread[chosen], layout, array, doubt))
 
         def logits_of(rows: Tensor, prior: Tensor) -> Any:
             rows = rows * (sharpness * array.antennas)
@@ -383,13 +386,21 @@ class CovarianceHead(Head):
             nearness = (1 - (point.clamp(*self.span) - float(anchor)).abs() / float(step) for anchor in anchors)
             logits = sum(logits_at(float(anchor)) * near.relu() for anchor, near in zip(anchors, nearness, strict=True))
         energies, logged = covariance @ self._filters(tables[0].detach(), outer.detach()), 3 * len(self.chosen)
-        view = join([(energies[:, 0:logged].relu() + 0.01).log() / 2, energies[:, logged : self.size] - 1])
-        return Reading(logits, view, prototypes)
+        view = [(energies[:, 0:logged].relu() + 0.01).log() / 2, energies[:, logged : 4 * len(self.chosen)] - 1]
+        return Reading(logits, join(view + (self._sums(x) if layout.has_reference else [])), prototypes)
+
+    def _sums(self, x: Any) -> list[Any]:
+        """The least-squares sum in each use, and the log of its gain."""
+        nodes, uses = self.layout.nodes, self.layout.uses
+        real, imaginary, _ = (places[:uses, uses].tolist() for places in combining.hermitian_places(uses + 1))
+        gain = x[:, uses : uses + 1] / nodes + 1e-3
+        return [x[:, real + imaginary] / (gain * math.sqrt(nodes)), gain.log()]
 
     def _filters(self, table: Tensor, outer: Tensor) -> Tensor:
         """[U², 4 C]: the weights that give each energy, over its mean from the levels that it is whitened against."""
-        against = as_matrices(self.masks @ outer.flatten(0, 1), self.array.n0)
-        sequences = as_complex(table.flatten(0, 1)[self.chosen], False)[..., None]
+        against = covariances(self.masks @ outer.flatten(0, 1), self.array.n0, self.layout, self.array)
+        sequences = as_complex(table.flatten(0, 1)[self.chosen], False)
+        sequences = nn.functional.pad(sequences, (0, int(self.layout.has_reference)), value=1)[..., None]
         sequences = sequences / (sequences.norm(dim=1, keepdim=True) + 1e-20)
         filters = torch.linalg.inv_ex(against)[0] @ sequences
         means = (sequences.mH @ filters).real + 1e-20

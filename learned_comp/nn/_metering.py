@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from learned_comp._base import Array, Notice
-from learned_comp.channels import FrontEnd, Layout
+from learned_comp.channels import Layout
 from learned_comp.problem import Task, with_law
 
 BATCHES = 10  # that a running mean spans, as the weights move meanwhile,
@@ -183,7 +183,7 @@ def restored(features: Any, gain: Tensor, layout: Layout, floor: float) -> Any:
     """
     degree = layout.degrees
     floored = degree == (1 if layout.intensity else 2)
-    if layout.front_end == FrontEnd.COVARIANCE:
+    if layout.is_covariance:
         floored[layout.uses :] = False  # noise adds to the diagonal alone
     floors = gain.new_tensor(floor * floored)
     return (features - floors) / gain ** gain.new_tensor(degree) + floors

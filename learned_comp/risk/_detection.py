@@ -15,7 +15,16 @@ import torch
 from torch import Tensor
 
 from learned_comp._base import as_complex
-from learned_comp.channels import AntennaArray, Channel, FrontEnd, Layout, combining, layout_of, pick_symbols
+from learned_comp.channels import (
+    MAX_BLIND_USES,
+    AntennaArray,
+    Channel,
+    FrontEnd,
+    Layout,
+    combining,
+    layout_of,
+    pick_symbols,
+)
 from learned_comp.problem import MAX_STATES, States, Target, Task
 from learned_comp.risk._expectation_propagation import sizes
 
@@ -26,9 +35,12 @@ MAX_PRODUCTS = 2**17  # those entries times the real samples of a use, where eac
 MOST_OVERLOAD = 2.5  # streams for each antenna and use, beyond which it does worse than blind combining
 
 
-def front_end_for(task: Task, channel: Channel, uses: int) -> str:
-    """The front end of the best receiver that can be afforded."""
+def front_end_for(task: Task, channel: Channel, uses: int, per_use: bool = False) -> str:
+    """The front end of the best receiver that can be afforded. `per_use` rules out the referenced one."""
     layout = layout_of(channel, task, uses)
+    combined = FrontEnd.SUMMED if per_use or not _reads_uses_together(channel, layout) else FrontEnd.REFERENCED
+    if layout.front_end == FrontEnd.SUMMED:
+        return combined
     if layout.front_end != FrontEnd.SEPARATE:
         return layout.front_end
     streams = task.nodes * task.outputs
@@ -40,7 +52,14 @@ def front_end_for(task: Task, channel: Channel, uses: int) -> str:
         return FrontEnd.ANTENNAS
     if (resolves and can_propagate(gram)) or can_list(task, gram):
         return FrontEnd.GRAM
-    return FrontEnd.SEPARATE if layout.antennas >= streams else FrontEnd.SUMMED
+    return FrontEnd.SEPARATE if layout.antennas >= streams else combined
+
+
+def _reads_uses_together(channel: Channel, layout: Layout) -> bool:
+    """Uses that share their links tell more together than apart: they show how the nodes' symbols vary together."""
+    if channel.fading is None or layout.streams > 1 or layout.antennas == 1:
+        return False
+    return 1 < layout.uses <= MAX_BLIND_USES and channel.fading.link_kind.holds_over(layout.uses)
 
 
 def can_list(task: Task, layout: Layout) -> bool:

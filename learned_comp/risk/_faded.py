@@ -19,6 +19,7 @@ from learned_comp.channels import (
     array_of_antennas,
     as_matrices,
     combining,
+    covariances,
     energy_dof,
     equivalent,
     layout_of,
@@ -48,8 +49,9 @@ PROBES = 256  # inputs in which one node's level is changed, to see what that ca
 class CovarianceRisk:
     """The Bayes risk in i.i.d. Rayleigh fading, on fixed draws. It only ranks tables; scores come from Sionna."""
 
-    def __init__(self, task: Target, uses: int, array: AntennaArray, shared: bool, seed: int) -> None:
-        self.uses = uses
+    def __init__(self, task: Target, layout: Layout, array: AntennaArray, shared: bool, seed: int) -> None:
+        self.layout = layout
+        self.uses = layout.uses + layout.has_reference
         self.array = array
         self.seed = seed
         self.inputs = Inputs(task, varied_states(task, shared, STATES, generator(seed, "risk")))
@@ -82,7 +84,8 @@ class CovarianceRisk:
 
     def _model(self, table: Tensor, n0: float) -> tuple[Tensor, Tensor]:
         """Each state's log likelihood on one antenna, as `wishart_rows`; and the root of its covariance."""
-        matrices = as_matrices(self.inputs.points(outer_products(table)), n0)
+        sums = self.inputs.points(outer_products(table, self.layout.has_reference))
+        matrices = covariances(sums, n0, self.layout, self.array)
         self.work += 1e7 + len(matrices) * (5e3 + 100 * self.uses**3)
         return wishart_rows(matrices), torch.linalg.cholesky_ex(matrices)[0]
 
@@ -217,7 +220,7 @@ def pairs_for(
     """The criterion for tables of `shape` [T, q, axes] at full power, on at most `limit` inputs; and whether those
     are all. `kind` is "channel" or "euclidean"."""
     layout = layout_of(channel, task, shape[2] // (1 if channel.intensity else 2))
-    if detection.front_end_for(task, channel, layout.uses) == FrontEnd.SUMMED:
+    if detection.front_end_for(task, channel, layout.uses, per_use=True) == FrontEnd.SUMMED:
         layout = layout.behind(FrontEnd.SUMMED)
     if kind == "channel" and layout.front_end == FrontEnd.SEPARATE:
         return SeparatedPairs(target, shape[0], layout, array_of_antennas(channel, task.nodes)), True

@@ -225,16 +225,17 @@ def _effects_with_silence(task: Target) -> Array:
 
 
 class Objective(NamedTuple):
-    """The keys of `train` that say what a good table is."""
+    """What a good table is: the keys of `train`, and whether its receiver has to read each use apart."""
 
     kind: str = "combined"
     distance: str = "channel"
     span: tuple[float, ...] | None = None
     slack_db: float = 0.2
+    per_use: bool = False
 
     @classmethod
-    def of(cls, train: Any) -> Objective:
-        return cls(train.objective, train.distance, train.range, train.slack_db)
+    def of(cls, train: Any, per_use: bool = False) -> Objective:
+        return cls(train.objective, train.distance, train.range, train.slack_db, per_use)
 
 
 def explorer_for(
@@ -247,7 +248,8 @@ def explorer_for(
         goal: Goal = _margin_goal(target, task, channel, link, objective.distance, limit, seed)
     else:
         goal = _risk_goal(target, task, channel, link, objective, seed)
-    return (Explorer if layout.has_sum else EnergyExplorer)(target, goal, limit, shape, goal.budget * effort)
+    by_energy = not layout.has_sum or _received(task, channel, link, objective.per_use).has_reference
+    return (EnergyExplorer if by_energy else Explorer)(target, goal, limit, shape, goal.budget * effort)
 
 
 def _margin_goal(
@@ -279,7 +281,7 @@ def _risk_goal(target: Target, task: Task, channel: Channel, link: Link, objecti
         coarse, fine = (_over_span(Risk(each, law, True, seed), objective.span, channel) for each in (few, ranked))
         return RiskGoal({1: fine}, explorer=coarse, rigid="exploring" if exact else "always")
     sizes = {1, tables} if all(each.function.symmetric for each in _results(target, task)) else {tables}
-    risks = {size: risk_for(target, task, channel, link, size == 1, seed) for size in sizes}
+    risks = {size: risk_for(target, task, channel, link, size == 1, seed, objective.per_use) for size in sizes}
     risks = {size: _over_span(risk, objective.span, channel) for size, risk in risks.items()}
     explorer = None
     if one_sum and isinstance(risks.get(1), Risk) and medium is None:
@@ -288,9 +290,11 @@ def _risk_goal(target: Target, task: Task, channel: Channel, link: Link, objecti
     return RiskGoal(risks, explorer)
 
 
-def risk_for(target: Target, task: Task, channel: Channel, link: Link, shared: bool, seed: int) -> Scorer:
+def risk_for(
+    target: Target, task: Task, channel: Channel, link: Link, shared: bool, seed: int, per_use: bool = False
+) -> Scorer:
     """The best model of the channel that is cheap enough to search with, for all that is read from the signal."""
-    risks = [_risk_of(each, task, channel, link, shared, seed) for each in _results(target, task)]
+    risks = [_risk_of(each, task, channel, link, shared, seed, per_use) for each in _results(target, task)]
     return risks[0] if len(risks) == 1 else MeanRisk(risks)
 
 
@@ -298,15 +302,17 @@ def _results(target: Target, task: Task) -> tuple[Target, ...]:
     return task.results if task.joint else (target,)
 
 
-def _risk_of(target: Target, task: Task, channel: Channel, link: Link, shared: bool, seed: int) -> Scorer:
+def _risk_of(
+    target: Target, task: Task, channel: Channel, link: Link, shared: bool, seed: int, per_use: bool
+) -> Scorer:
     law, layout = equivalent(channel, task, link.power, link.precoder), layout_of(channel, task, link.uses)
     if layout.front_end in (FrontEnd.DIRECT, FrontEnd.MEDIUM):
         found = Risk(target, law, shared, seed, known_medium(channel, task.nodes, link.uses))
         found.size *= DRAWN_SHARE if layout.axes > 2 and len(found.inputs.g) > FEW_STATES else 1.0
         return found
-    array, layout = array_of_antennas(channel, task.nodes, link.power), _received(task, channel, link)
-    if layout.front_end == FrontEnd.COVARIANCE:
-        return CovarianceRisk(target, link.uses, array, shared, seed)
+    array, layout = array_of_antennas(channel, task.nodes, link.power), _received(task, channel, link, per_use)
+    if layout.is_covariance:
+        return CovarianceRisk(target, layout, array, shared, seed)
     if layout.front_end == FrontEnd.SUMMED:
         return FadedRisk(target, layout, array, shared, seed)
     alone = law.shifted(10 * math.log10(task.nodes))
@@ -316,9 +322,9 @@ def _risk_of(target: Target, task: Task, channel: Channel, link: Link, shared: b
     return KnownLinksRisk(target, task, layout, array, seed)
 
 
-def _received(task: Task, channel: Channel, link: Link) -> Layout:
+def _received(task: Task, channel: Channel, link: Link, per_use: bool = False) -> Layout:
     """The features that the built-in receiver will read."""
-    return layout_of(channel, task, link.uses).behind(detection.front_end_for(task, channel, link.uses))
+    return layout_of(channel, task, link.uses).behind(detection.front_end_for(task, channel, link.uses, per_use))
 
 
 def widener_for(explorer: Explorer, task: Task, channel: Channel, link: Link, distance: str) -> Widener | None:

@@ -33,7 +33,17 @@ def test_aggregate_and_the_layer_take_the_design(name, brief):
 
 
 @pytest.mark.parametrize(
-    "name", ["v3/crowd", "v3/curve", "v3/spatial", "v4/listed", "v4/propagating", "v4/heavy_tails", "v4/line_code"]
+    "name",
+    [
+        "v3/crowd",
+        "v3/curve",
+        "v3/spatial",
+        "v4/listed",
+        "v4/propagating",
+        "v4/heavy_tails",
+        "v4/line_code",
+        "v4/referenced",
+    ],
 )
 def test_a_stored_design_works_as_it_did(name):
     """Never regenerate these fixtures."""

@@ -9,7 +9,7 @@ from scipy.stats import gamma, multivariate_normal
 
 import learned_comp as lc
 from learned_comp import Fading, Gaussian, Link, Task
-from learned_comp.channels import array_of_antennas, as_matrices, combining, outer_products, wishart_rows
+from learned_comp.channels import Layout, array_of_antennas, as_matrices, combining, outer_products, wishart_rows
 from learned_comp.risk import CovarianceRisk, EnergyRisk
 from learned_comp.risk._faded import CovariancePairs
 
@@ -59,7 +59,7 @@ def test_the_searchs_risk_is_that_of_on_off_keying(model):
     expected = 2 * np.trapezoid(off * on / (off + on), energies)
     risk = model(
         Task("max", 1, 2).streams[0],
-        1,
+        Layout("covariance", 1, 1, 1),
         array_of_antennas(lc.Gaussian(3.0103, fading=lc.Fading(rx_antennas=2)), 1),
         True,
         0,

@@ -55,6 +55,7 @@ def cases(brief):
     designs = {
         "robust": fit(two, faded(lc.Cauchy, {"dropout": 0.2, "dropout_known": True}, tx_antennas=2), twice),
         "apart": fit(one, faded(lc.Cauchy, csi="node_pilots"), twice, range=(5, 15)),
+        "referenced": fit(one, faded(lc.Cauchy, {"dropout": 0.2, "dropout_known": True}, csi="pilots"), twice),
         "blind": analog(one, faded(csi="pilots")),
         "summed": analog(two, faded(csi="receiver", tx_antennas=2)),
         "steered": analog(lc.Task("sum", 2, 3), faded(csi="full")),

@@ -291,7 +291,7 @@ def test_a_short_fit_reaches_the_limit_with_known_links(case, antennas, snr_db, 
 
 
 def test_pythons_compare_trains_a_rivals_receiver_where_it_has_no_optimal_one():
-    task, channel = Task("max", 3, 4), known(8, csi="pilots")
+    task, channel = Task("max", 3, 4), known(8, csi="pilots", rx_correlation=0.3)
     learned = lc.fit(task, channel, train=replace(BRIEF, steps=5))
     found = rows([learned, lc.analog(task, channel)], channel)
     assert found["analog", "trained", 10] < found["analog", "own", 10] - 1

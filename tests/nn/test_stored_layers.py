@@ -15,6 +15,7 @@ INVERTED = Gaussian(10, fading=Fading(rx_antennas=1, csi="transmitter"))
 LAYERS = {
     "pool": lambda: nn.OverTheAir(Task("max", 3, 4), Gaussian(5)),
     "pool-antennas": lambda: nn.OverTheAir(Task("max", 2, 3), ANTENNAS),
+    "pool-uses": lambda: nn.OverTheAir(Task("max", 2, 3), ANTENNAS, Link(uses=2)),
     "pool-peak": lambda: nn.OverTheAir(Task("sum", 2, 3), lc.Poisson(20), Link(power="peak")),
     "pool-codebook": lambda: nn.OverTheAir(lc.analog(Task("sum", 3, 4), INVERTED), INVERTED),
     "vectors": lambda: nn.VectorOverTheAir(Gaussian(10), 3, 6, 2),

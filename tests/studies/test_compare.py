@@ -67,7 +67,7 @@ def test_methods_share_their_draws_and_seeds_change_them():
         Gaussian(5, fading=lc.Fading(rx_antennas=4, csi="pilots", pilots=2, coherence=10)),
         lc.sumcomp(Task("sum", 3, 4)),
     )
-    first, second = lc.compare([book, book], channel, ONE_POINT).rows
+    first, second = (row for row in lc.compare([book, book], channel, ONE_POINT).rows if row["decoder"] == "own")
     assert second == first | {"method": "sumcomp_2"}
     assert (first["channel_uses"], first["energy"]) == (1.25, 1.25)
     assert lc.compare([book], channel, ONE_POINT, seed=1).rows[0]["nmse_db"] != first["nmse_db"]

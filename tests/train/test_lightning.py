@@ -255,6 +255,17 @@ def test_runs_paused_by_any_release_resume(name, tmp_path):
     assert -0.45 < gap < 0.2  # an old run keeps its receiver, which gives up nothing for cleaner channels
 
 
+def test_a_paused_run_keeps_its_receiver_that_reads_each_use_apart(tmp_path):
+    shutil.copytree(FIXTURES / "v3/paused-uses", tmp_path / "run")
+    settings, watch = lc.Training(effort=0.05, steps=150, batch_size=128, hidden=8), Watch()
+    paused = lc.Codebook.load(tmp_path / "run")
+    resumed = lc.fit(
+        TASK, FADED, lc.Link(2), settings, out=tmp_path / "run", resume=True, trainer={"callbacks": [watch]}
+    )
+    assert len(watch.sizes) == 113 and resumed.receiver.front_end == "aggregate"
+    assert score(resumed, FADED) < score(paused, FADED) + 0.1
+
+
 def test_a_run_whose_preset_named_its_steps_resumes_to_that_many(tmp_path):
     """The presets of version 2 had `train.steps`, and today's leave it to the default."""
     shutil.copytree(FIXTURES / "v2/paused", tmp_path / "run")
