@@ -15,9 +15,9 @@ from learned_comp.baselines._design import Design, Problem, assemble
 from learned_comp.baselines._methods import ChannelCompOptions
 from learned_comp.channels import Channel
 from learned_comp.codebook import Codebook, Traced, merge, nearest, take
-from learned_comp.problem import Link, States, Target, Task, from_inputs, histogram_count, sorted_inputs
+from learned_comp.problem import Link, PowerLimit, States, Target, Task, from_inputs, histogram_count, sorted_inputs
 from learned_comp.risk import ALL_PAIRS, Pairs, Risk, separable
-from learned_comp.search import MaxMin, line, main_effects, perturbed
+from learned_comp.search import Explorer, LocalMinimum, MarginGoal, MaxMin, line, main_effects, perturbed
 
 MAX_SYMBOLS = 48  # the side of the semidefinite matrix
 BUDGET = 5e10  # of refinement on a few hundred states, in the units of `MaxMin.work`
@@ -267,8 +267,29 @@ def _local_maxima(
         packed = packing.search(starts, plain.refine(widest()[0], 8), budget * (0.8 if law is None else 0.5), rng)
         found += [solver.refine(table, 25, 2e-3) for table, _ in _nearly_widest(packed)]
         solver.work += plain.work
+    elif len(states) > _packing.MAX_STATES and not at_bound():
+        found += _on_a_soft_margin(solver, found[0][0].shape, budget, rng)
     hop(budget)
     return found
+
+
+def _on_a_soft_margin(
+    solver: MaxMin, shape: tuple[int, int, int], budget: float, rng: np.random.Generator
+) -> list[tuple[Array, float]]:
+    """Local maxima from the learned design's own search. Among thousands of inputs, the roundings end far narrower."""
+    exact, task = solver.criterion, solver.criterion.task
+    assert task is not None
+    pairs = exact if solver.intensity else Pairs(exact.states, task, None)  # heavy tails' distances are costly
+    limit = PowerLimit(solver.prior, solver.power, solver.intensity)
+    goal = MarginGoal(
+        pairs, pairs, shape[0], limit, linear=False
+    )  # so that only the best few take convex-concave steps
+    explorer = Explorer(task, goal, limit, shape, budget)
+    pool: list[LocalMinimum] = []
+    while goal.work < budget:
+        if found := explorer.explore(pool, goal.work / budget, rng):
+            pool = sorted([*pool, found], key=lambda each: each.score)
+    return [solver.refine(each.table, 25, 2e-3) for each in pool[:3]]
 
 
 def _nearly_widest(found: list[tuple[Array, float]]) -> list[tuple[Array, float]]:

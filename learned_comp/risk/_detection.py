@@ -15,16 +15,7 @@ import torch
 from torch import Tensor
 
 from learned_comp._base import as_complex
-from learned_comp.channels import (
-    MAX_BLIND_USES,
-    AntennaArray,
-    Channel,
-    FrontEnd,
-    Layout,
-    combining,
-    layout_of,
-    pick_symbols,
-)
+from learned_comp.channels import AntennaArray, Channel, FrontEnd, Layout, combining, layout_of, pick_symbols
 from learned_comp.problem import MAX_STATES, States, Target, Task
 from learned_comp.risk._expectation_propagation import sizes
 
@@ -32,6 +23,7 @@ MAX_WEIGHTS = 6e6  # of a decoder that weighs every input
 MAX_RESIDUALS = 2**17  # inputs times real samples, where each sample has a likelihood of its own
 MAX_MATRICES = 65**2  # entries that expectation propagation inverts in a round: 32 streams in one use
 MAX_PRODUCTS = 2**17  # those entries times the real samples of a use, where each sample has a weight of its own
+MAX_REFERENCED_USES = 16  # the work grows with their cube, and a search takes minutes beyond these
 MOST_OVERLOAD = 2.5  # streams for each antenna and use, beyond which it does worse than blind combining
 
 
@@ -59,7 +51,7 @@ def _reads_uses_together(channel: Channel, layout: Layout) -> bool:
     """Uses that share their links tell more together than apart: they show how the nodes' symbols vary together."""
     if channel.fading is None or layout.streams > 1 or layout.antennas == 1:
         return False
-    return 1 < layout.uses <= MAX_BLIND_USES and channel.fading.link_kind.holds_over(layout.uses)
+    return 1 < layout.uses <= MAX_REFERENCED_USES and channel.fading.link_kind.holds_over(layout.uses)
 
 
 def can_list(task: Task, layout: Layout) -> bool:

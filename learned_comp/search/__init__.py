@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 from learned_comp._base import offered
 
 if TYPE_CHECKING:
-    from learned_comp.search._explorer import minimise
+    from learned_comp.search._explorer import Explorer, LocalMinimum, minimise
     from learned_comp.search._goals import (
         LATTICES_FROM,
         STAND_IN_NODES,
+        MarginGoal,
         MeanRisk,
         Objective,
         Scorer,

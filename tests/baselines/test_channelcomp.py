@@ -89,6 +89,12 @@ def test_a_sum_on_intensities_reaches_the_margin_of_pam():
     assert separated(channelcomp(Task("sum", 4, 8), Poisson())).margin >= 0.999 / 3.5**2
 
 
+@pytest.mark.long
+def test_among_thousands_of_inputs_it_passes_what_the_roundings_reach():
+    """Those end near 3e-5, and the best known margin is above 1e-4."""
+    assert channelcomp(Task("max", 4, 16)).info["design_margin"] > 4e-5
+
+
 def test_every_seed_gives_one_table():
     task, channel = Task("max", 3, 5), Poisson(50)
     np.testing.assert_array_equal(*(channelcomp(task, channel, seed=seed).tables for seed in (0, 7)))
