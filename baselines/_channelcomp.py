@@ -281,9 +281,7 @@ def _on_a_soft_margin(
     assert task is not None
     pairs = exact if solver.intensity else Pairs(exact.states, task, None)  # heavy tails' distances are costly
     limit = PowerLimit(solver.prior, solver.power, solver.intensity)
-    goal = MarginGoal(
-        pairs, pairs, shape[0], limit, linear=False
-    )  # so that only the best few take convex-concave steps
+    goal = MarginGoal(pairs, pairs, shape[0], limit, linear=False)  # only the best few take convex-concave steps
     explorer = Explorer(task, goal, limit, shape, budget)
     pool: list[LocalMinimum] = []
     while goal.work < budget:

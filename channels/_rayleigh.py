@@ -58,12 +58,13 @@ def array_of_antennas(channel: Channel, nodes: int, power: str = "average") -> A
     law = channel.numerics.shifted(10 * math.log10(np.mean(path_amplitudes(channel.fading, nodes) ** 2)))
     estimation = (told - law.n0 * law.variate.power) / nodes if channel.fading.mode.has_pilots else 0.0
     pilots = channel.fading.link_kind.pilots(nodes, 1, power)
-    errors = max(estimation, 0.0), pilots.senders / (pilots.boost * max(pilots.repeats, 1))
+    pilot_noise = pilots.senders / (pilots.boost * max(pilots.repeats, 1))
     antennas, share = channel.fading.rx_antennas, distortion(channel)
     # Antennas average the noise out, but not an error that is the same on all of them.
     matters = share * antennas > n0 and not channel.fading.mode.has_pilots
     hardware = hardware_gains(channel.impairments) if matters else None
-    return AntennaArray(antennas, n0, channel.point, share, law, max(told, LEAST_N0), *errors, hardware)
+    told, estimation = max(told, LEAST_N0), max(estimation, 0.0)
+    return AntennaArray(antennas, n0, channel.point, share, law, told, estimation, pilot_noise, hardware)
 
 
 def knows_likelihood(channel: Channel, layout: Layout) -> bool:

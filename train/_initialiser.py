@@ -14,7 +14,7 @@ import torch
 from lightning.pytorch.callbacks import Timer
 
 from learned_comp._base import Array, InputError, NotApplicable, stage
-from learned_comp.channels import FrontEnd, equivalent, layout_of
+from learned_comp.channels import FrontEnd, equivalent
 from learned_comp.codebook import Codebook
 from learned_comp.experiment import Experiment, analytic_design
 from learned_comp.nn import Mapper
@@ -135,8 +135,7 @@ class Initialiser:
     def _baselines(self, effort: float, per_use: bool) -> list[Start]:
         experiment = self.experiment
         names = [name for name, least in JOINING.items() if effort > least]
-        layout = layout_of(experiment.channel, experiment.task, experiment.link.uses)
-        layout = layout.behind(detection.front_end_for(experiment.task, experiment.channel, layout.uses, per_use))
+        layout = detection.received_layout(experiment.task, experiment.channel, experiment.link.uses, per_use)
         if layout.is_joint:
             in_one_use = replace(experiment, link=replace(experiment.link, uses=1))  # so that no nodes take turns
             return [partial(_analytic, in_one_use, "separate"), partial(_analytic, experiment, "analog")]

@@ -86,10 +86,7 @@ class Demapper(nn.Module):
         self.span = span
         self.seed = seed
         stored = decoder.receiver if isinstance(decoder, Codebook) else None
-        scheduled = mapper.table.scheduled(mapper.task.nodes)
-        per_use = spatial or not (
-            scheduled is None or scheduled.all()
-        )  # nodes that take turns change the summed channel
+        per_use = spatial or (joint and _takes_turns(mapper))
         front_end = detection.front_end_for(mapper.task, channel, mapper.uses, per_use) if joint else None
         asked = (front_end, spatial) if stored is None else (stored.front_end, stored.spatial)
         layout = layout_of(channel, mapper.task, mapper.uses).behind(*asked)
@@ -135,10 +132,9 @@ class Demapper(nn.Module):
             state[key.replace(".knobs", ".cleaner")] = torch.zeros(len(CLEANER_DB))
         layout = layout_of(self.channel, self.mapper.task, self.mapper.uses)
         layout = layout.behind(FrontEnd.SUMMED) if head + "offsets" in state else layout
-        is_joint = (
-            head + "bias" not in state or {head + "log_doubt", f"{prefix}decoder.detector.log_steps"} & state.keys()
-        )
-        if isinstance(own, StructuredDecoder) and not is_joint and layout.front_end != own.layout.front_end:
+        newer_heads = {head + "log_doubt", f"{prefix}decoder.detector.log_steps"}
+        reads_apart = head + "bias" in state and not newer_heads & state.keys()  # each use, or each node
+        if isinstance(own, StructuredDecoder) and reads_apart and layout.front_end != own.layout.front_end:
             like, rounds = first_tensor(self), first_rounds(self.channel, layout)
             self.decoder = StructuredDecoder(
                 self.mapper, self.channel, layout, own.hidden, self.span, own.free, self.seed
@@ -243,3 +239,9 @@ class Demapper(nn.Module):
         if known:
             true = np.concatenate([task.evaluate(piece.cpu().numpy()).reshape(len(piece), -1) for piece in pieces])
         return torch.cat(features).to(first_tensor(self)), true
+
+
+def _takes_turns(mapper: Mapper) -> bool:
+    """Whether some node is off the air in some use, so that the summed channel differs between the uses."""
+    scheduled = mapper.table.scheduled(mapper.task.nodes)
+    return scheduled is not None and not scheduled.all()

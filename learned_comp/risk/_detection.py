@@ -47,6 +47,11 @@ def front_end_for(task: Task, channel: Channel, uses: int, per_use: bool = False
     return FrontEnd.SEPARATE if layout.antennas >= streams else combined
 
 
+def received_layout(task: Task, channel: Channel, uses: int, per_use: bool = False) -> Layout:
+    """The features that the built-in receiver will read."""
+    return layout_of(channel, task, uses).behind(front_end_for(task, channel, uses, per_use))
+
+
 def _reads_uses_together(channel: Channel, layout: Layout) -> bool:
     """Uses that share their links tell more together than apart: they show how the nodes' symbols vary together."""
     if channel.fading is None or layout.streams > 1 or layout.antennas == 1:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from learned_comp._base import Array, generator
-from learned_comp.channels import Channel, FrontEnd, Law, Layout, array_of_antennas, equivalent, is_ideal, layout_of
+from learned_comp.channels import Channel, FrontEnd, Law, array_of_antennas, equivalent, is_ideal, layout_of
 from learned_comp.problem import SILENT, Link, PowerLimit, Target, Task, table_count, with_silence
 from learned_comp.risk import (
     ALL_PAIRS,
@@ -248,7 +248,9 @@ def explorer_for(
         goal: Goal = _margin_goal(target, task, channel, link, objective.distance, limit, seed)
     else:
         goal = _risk_goal(target, task, channel, link, objective, seed)
-    by_energy = not layout.has_sum or _received(task, channel, link, objective.per_use).has_reference
+    by_energy = (
+        not layout.has_sum or detection.received_layout(task, channel, link.uses, objective.per_use).has_reference
+    )
     return (EnergyExplorer if by_energy else Explorer)(target, goal, limit, shape, goal.budget * effort)
 
 
@@ -310,7 +312,10 @@ def _risk_of(
         found = Risk(target, law, shared, seed, known_medium(channel, task.nodes, link.uses))
         found.size *= DRAWN_SHARE if layout.axes > 2 and len(found.inputs.g) > FEW_STATES else 1.0
         return found
-    array, layout = array_of_antennas(channel, task.nodes, link.power), _received(task, channel, link, per_use)
+    array, layout = (
+        array_of_antennas(channel, task.nodes, link.power),
+        detection.received_layout(task, channel, link.uses, per_use),
+    )
     if layout.is_covariance:
         return CovarianceRisk(target, layout, array, shared, seed)
     if layout.front_end == FrontEnd.SUMMED:
@@ -322,15 +327,10 @@ def _risk_of(
     return KnownLinksRisk(target, task, layout, array, seed)
 
 
-def _received(task: Task, channel: Channel, link: Link, per_use: bool = False) -> Layout:
-    """The features that the built-in receiver will read."""
-    return layout_of(channel, task, link.uses).behind(detection.front_end_for(task, channel, link.uses, per_use))
-
-
 def widener_for(explorer: Explorer, task: Task, channel: Channel, link: Link, distance: str) -> Widener | None:
     """None where the inputs are too many to pair, several results have a margin each, or the nodes are detected
     jointly. No error is then given up."""
-    if explorer.goal.rigid or task.joint or _received(task, channel, link).is_joint:
+    if explorer.goal.rigid or task.joint or detection.received_layout(task, channel, link.uses).is_joint:
         return None
     pairs, whole = pairs_for(explorer.task, task, channel, explorer.shape, link, distance, ALL_PAIRS)
     law = equivalent(channel, task, link.power, link.precoder)
