@@ -45,7 +45,7 @@ class Batches:
             yield self.batch(generator(self.seed, "inputs", rank, number))
 
     def batch(self, rng: np.random.Generator) -> Tensor:
-        return torch.tensor(draw_inputs(self.task, self.batch_size, rng))
+        return torch.from_numpy(draw_inputs(self.task, self.batch_size, rng))
 
     def state_dict(self) -> dict[str, Any]:
         """Empty: having these two methods tells Lightning that resuming within an epoch is safe."""

@@ -32,20 +32,19 @@ def torch_seed(seed: int, device: Any = "cpu") -> Iterator[None]:
 
 def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Tables, channels and likelihoods need more digits than half precision has."""
-    return torch.autocast(device.type, enabled=False) if _casts(device) else contextlib.nullcontext()
+    kind = device.type
+    casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if casts else contextlib.nullcontext()
 
 
-def _casts(device: torch.device) -> bool:
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+def simulating(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Full precision, and ordinary tensors: Sionna's blocks keep some between calls, and those made in inference mode
+    could never train again."""
+    return _without_inference(device) if torch.is_inference_mode_enabled() else no_autocast(device)
 
 
 @contextmanager
-def simulating(device: torch.device) -> Iterator[None]:
-    """Full precision, and ordinary tensors: Sionna's blocks keep some between calls, and those made in inference mode
-    could never train again."""
-    if not (_casts(device) or torch.is_inference_mode_enabled()):
-        yield
-        return
+def _without_inference(device: torch.device) -> Iterator[None]:
     wanted = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(wanted), no_autocast(device):
         yield
@@ -138,13 +137,14 @@ def clamp_inward(x: torch.Tensor, low: float, high: float) -> torch.Tensor:
 class _Inward(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: torch.Tensor, low: float, high: float) -> torch.Tensor:
-        ctx.save_for_backward(x < low, x > high)
+        ctx.save_for_backward(x)
+        ctx.range = low, high
         return x.clamp(low, high)
 
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None, None]:
-        below, above = ctx.saved_tensors
-        return gradient.masked_fill((below & (gradient > 0)) | (above & (gradient < 0)), 0), None, None
+        (x,), (low, high) = ctx.saved_tensors, ctx.range
+        return gradient.masked_fill(((x < low) & (gradient > 0)) | ((x > high) & (gradient < 0)), 0), None, None
 
 
 _TURN = [threading.RLock()]

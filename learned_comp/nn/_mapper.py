@@ -60,7 +60,7 @@ class Mapper(nn.Module):
     ) -> None:
         super().__init__()
         self.intensity = channel.intensity
-        self._held: tuple[Tensor, ...] = ()
+        self._held: list[Tensor] = []
         self.table = self._table_of(design, channel, link, encoder)
         self.task = design.task if isinstance(design, Codebook) else design
         _, count, _, axes = self.table.exact().shape
@@ -100,7 +100,7 @@ class Mapper(nn.Module):
     def stream_tables(self) -> Tensor:
         """Internal: `tables`, always with the outputs' axis."""
         if self._held:
-            return self._held[0]
+            return self._held[-1]
         tables = self.table()
         if tables.dtype not in (torch.float32, torch.float64):
             raise InputError(f"a table needs single or double precision, not {tables.dtype}; use mixed precision")
@@ -115,11 +115,11 @@ class Mapper(nn.Module):
     @contextmanager
     def holding_tables(self, tables: Tensor | None = None) -> Iterator[None]:
         """Internal: the tables are worked out once, for a pass in which both ends read them."""
-        before, self._held = self._held, (self.stream_tables() if tables is None else tables,)
+        self._held.append(self.stream_tables() if tables is None else tables)
         try:
             yield
         finally:
-            self._held = before
+            self._held.pop()
 
     def tx_config(self) -> TransmitConfig:
         """Internal: its beamformers, who is on the air in each use, and its gain curve."""

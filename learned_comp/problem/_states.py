@@ -68,12 +68,12 @@ class Source:
 
 def draw_levels(prior: Array, uniform: Array) -> Array:
     """Level indices [N, K] under a prior [1 or K, q], from uniform numbers [N, K]."""
+    if len(prior) == 1 and (prior == prior[0, 0]).all():  # equal chances need no search
+        return (uniform * prior.shape[1]).astype(np.int64)
     edges = np.cumsum(prior, -1)
     edges = (edges / edges[:, -1:])[:, :-1]
     if len(edges) > 1:
         return np.stack([np.searchsorted(e, u, side="right") for e, u in zip(edges, uniform.T, strict=True)], 1)
-    if np.ptp(prior) == 0:  # the same, without a search
-        return (uniform * prior.shape[1]).astype(np.int64)
     return np.searchsorted(edges[0], uniform, side="right")
 
 

@@ -252,6 +252,7 @@ def with_quantiser(task: Task, quantiser: FittedQuantiser) -> Task:
 def draw_inputs(task: Task, count: int, rng: np.random.Generator) -> Array:
     """Level indices [count, L, K]."""
     inputs = np.empty((count * task.outputs, task.nodes), np.int64)
-    for piece in np.split(inputs, range(0, len(inputs), max(1, DRAWN_AT_ONCE // task.nodes))[1:]):
+    rows = max(1, DRAWN_AT_ONCE // task.nodes)
+    for piece in (inputs[start : start + rows] for start in range(0, len(inputs), rows)):
         piece[:] = task.streams[0].sample(len(piece), rng)
     return inputs.reshape(count, task.outputs, task.nodes)
