@@ -26,7 +26,7 @@ from learned_comp.channels import Channel, DrawnScene, FrontEnd, Scene, layout_o
 from learned_comp.codebook import Codebook, fitted_to, trace, with_radio
 from learned_comp.nn._chain import Combiner, first_rounds
 from learned_comp.nn._decoder import StructuredDecoder
-from learned_comp.nn._heads import CLEANER_DB, AggregateHead, CovarianceHead
+from learned_comp.nn._heads import AggregateHead, CovarianceHead
 from learned_comp.nn._mapper import Mapper
 from learned_comp.nn._metering import restored
 from learned_comp.nn._own_decoder import OwnDecoder, plain_network, readouts_for
@@ -35,7 +35,7 @@ from learned_comp.nn._readout import Decoding
 from learned_comp.nn._stored_decoder import StoredDecoder
 from learned_comp.nn._table_radios import to_features
 from learned_comp.problem import draw_inputs
-from learned_comp.risk import detection
+from learned_comp.risk import CLEANER_DB, detection
 
 TRIAL_SYMBOLS = 2**21  # sent at once, over all nodes and antennas, when a decoder is calibrated
 

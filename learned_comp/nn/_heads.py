@@ -31,7 +31,17 @@ from learned_comp.channels import (
 )
 from learned_comp.codebook import join
 from learned_comp.problem import States, Task
-from learned_comp.risk import STEPS, Induced, alphabets, detection, expectation_propagation, numbers_per_result
+from learned_comp.risk import (
+    CLEANER_CHANCE,
+    CLEANER_DB,
+    STEPS,
+    Induced,
+    alphabets,
+    detection,
+    expectation_propagation,
+    noise_hypotheses,
+    numbers_per_result,
+)
 
 if TYPE_CHECKING:
     from learned_comp.channels import Medium
@@ -43,12 +53,7 @@ SPEED = 5.0  # a head's few scalars must move further than a network's weights i
 FILTERED = 32  # the most sequences whose energies the network sees
 ANCHORS = 3  # operating points of a range, between whose likelihoods the head interpolates
 FIRST_LEAK = 1e-3  # the share of the energy that is taken to be spread over all uses, as changing links do
-
-# A receiver that is not told its SNR must not do worse at a higher one. So it weighs channels that are so much cleaner,
-# with about the least chances that achieve this: greater ones cost error at the design point.
-CLEANER_DB, CLEANER_CHANCES = (3.0, 7.0, 20.0, 40.0), (0.1, 0.15, 0.12, 0.0)
-NOISELESS_CHANCE = 0.02  # of the last of them
-VISIBLE = 0.7  # standard errors of the measured energy, by which less noise must move a prototype's to be weighed
+NOISELESS_CHANCE = 0.02  # of the last of `CLEANER_DB`, for a design of wide margin
 
 
 class Reading(NamedTuple):
@@ -82,18 +87,10 @@ class Head(nn.Module):
     def factors(self) -> Tensor:
         return (SPEED * self.log_scales).exp()
 
-    def hypotheses(self, visibility: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each one's prototype, factor on the noise and log prior. All prototypes come first, at the operating point.
-
-        Args:
-            visibility: [P]: the standard errors by which the noise raises the energy that is measured.
-        """
-        factors = 10 ** (-self.bias.new_tensor([0.0, *CLEANER_DB]) / 10)
-        chances = self.cleaner[:, None] * (visibility.detach() * (1 - factors[1:, None]) > VISIBLE)
-        chances = torch.cat([1 + self.cleaner.sum() - chances.sum(0, keepdim=True), chances])
-        noises, prototypes = chances.nonzero(as_tuple=True)
-        prior = (self.log_weights + self.bias).index_select(0, prototypes)
-        return prototypes, factors[noises], prior + chances[noises, prototypes].log()
+    def hypotheses(self, noise_shares: Tensor, antennas: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The prototype, the factor on the noise and the log prior of each of the `noise_hypotheses`."""
+        prototypes, factors, log_chances = noise_hypotheses(self.cleaner, noise_shares, antennas)
+        return prototypes, factors, (self.log_weights + self.bias).index_select(0, prototypes) + log_chances
 
     def start(self, tables: Tensor) -> None:
         """Adapt to tables that have jumped."""
@@ -133,7 +130,7 @@ class DirectHead(Head):
         fit = sum(law.log_likelihood(own, points[:, axis], point) for axis, own in enumerate(axes))
         if is_alone:
             return Reading(fit * sharpness + prior, view)
-        prototypes, factors, prior = self.hypotheses(torch.full_like(prior, math.inf))
+        prototypes, factors, prior = self.hypotheses(torch.ones_like(prior)[:, None], 1)
         fit = (fit - self.size * law.log_likelihood(prior.new_zeros(1), prior.new_zeros(1)))[:, prototypes.tolist()]
         return Reading(fit * (sharpness / factors) + (prior - self.size / 2 * factors.log()), view, prototypes)
 
@@ -163,7 +160,7 @@ class AggregateHead(Head):
         self.array = array
         self.size = 6 * layout.uses + layout.spatial
         self.offsets = nn.Parameter(torch.zeros(len(states), layout.uses, 3))
-        self.cleaner.copy_(torch.tensor(CLEANER_CHANCES))
+        self.cleaner.fill_(CLEANER_CHANCE)
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> Reading:
         layout, array = self.layout, self.array
@@ -177,15 +174,9 @@ class AggregateHead(Head):
         points = points * stretch**0.2 + 0.3 * self.offsets[..., :2]
         n0 = array.n0 if point is None else ((array.point - point) * (math.log(10) / 10)).exp() * array.n0
         scale, dof = sharpness * array.antennas / nodes, freedom * energy_dof(layout, array.antennas)
-        prototypes, factors, prior = self.hypotheses(
-            (array.n0 / (array.n0 + scatter) * array.antennas**0.5).norm(dim=1)
-        )
-        points, scatter, logits, view = (
-            points.index_select(0, prototypes),
-            scatter.index_select(0, prototypes),
-            prior,
-            [],
-        )
+        prototypes, factors, prior = self.hypotheses(array.n0 / (array.n0 + scatter), array.antennas)
+        points, scatter = points.index_select(0, prototypes), scatter.index_select(0, prototypes)
+        logits, view = prior, []
         for use in range(uses):
             matched = x[:, layout.columns(self.stream, 2 * use, 2)]
             sums = x[:, layout.columns(self.stream, 2 * (uses + use), 2)]
@@ -354,7 +345,7 @@ class CovarianceHead(Head):
         mean_counts = states.weights @ states.counts
         self.register_buffer("masks", self.bias.new_tensor(masks * mean_counts), persistent=False)
         self.size = 4 * len(self.chosen) + layout.has_reference * (layout.axes + 1)
-        self.cleaner.copy_(torch.tensor(CLEANER_CHANCES))
+        self.cleaner.fill_(CLEANER_CHANCE)
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> Reading:
         layout, array, (sharpness, noise, leak) = self.layout, self.array, self.factors()
@@ -376,9 +367,7 @@ class CovarianceHead(Head):
         prototypes = None
         if self.span is None or point is None:
             rows = rows_at(array.n0)  # its first ones are the diagonal of each inverse covariance, negated
-            prototypes, factors, prior = self.hypotheses(
-                rows[: self.layout.uses].norm(dim=0) * array.n0 * array.antennas**0.5
-            )
+            prototypes, factors, prior = self.hypotheses(-array.n0 * rows[: layout.uses].T, array.antennas)
             cleaner = rows_at(array.n0 * factors[len(means) :, None], prototypes[len(means) :])
             logits = logits_of(torch.cat([rows, cleaner], 1), prior)
         else:

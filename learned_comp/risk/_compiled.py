@@ -125,7 +125,9 @@ class PairKernels:
 
     def __init__(self, values: Array, task: Target | None, law: Coded | None) -> None:
         self.law = law
-        self._ceiling = 1e300  # a guess from the last table, which rules most pairs out early and never changes a result
+        self._ceiling = (
+            1e300  # a guess from the last table, which rules most pairs out early and never changes a result
+        )
         self.loss = _kernels.SQUARED, values, np.empty((0, 0))
         if task is not None and not isinstance(task.loss, str):
             self.loss = _kernels.LISTED, task.place(values).astype(np.float64), np.maximum(task.loss, task.loss.T)

@@ -36,9 +36,11 @@ from learned_comp.risk._compiled import BlindPairKernels, by_autograd
 from learned_comp.risk._criterion import Pairs, distance, hard_states, pair_losses, separable
 from learned_comp.risk._induced import by_histogram, known_medium
 from learned_comp.risk._risk import Inputs
+from learned_comp.risk._untold import CLEANER_CHANCE, CLEANER_DB, noise_hypotheses
 
 STATES = 1024
 DRAWS = 1024  # at a resolution of 1
+FINAL_DRAWS = 2**14  # past it, for a table that stays as it is found: a descent on fewer fits their few errors
 COVARIANCE_SHARE, SUMMED_SHARE = 0.3, 0.1  # of the usual budget: the gradient stage finishes what the search starts
 UNRESOLVED = 1e-3  # a risk below this rests on too few errors
 PAIRED_ENTRIES = 2000  # the most states times uses whose pairs are examined, as each pair costs a determinant
@@ -240,14 +242,23 @@ def pairs_for(
 class FadedRisk:
     """The Bayes risk in i.i.d. Rayleigh fading, on fixed draws of the combiner's sufficient statistics.
 
-    It only ranks starting tables. Training and every score run through Sionna's channel.
+    Training and every score run through Sionna's channel.
+
+    Args:
+        untold: The receiver is not told its SNR, and the risk is over all the channels that it weighs. That keeps apart
+            the inputs that differ only as less noise would make them.
+        exact: The links follow this model. Where it also lists every input, no training has to follow.
     """
 
-    def __init__(self, task: Target, layout: Layout, combiner: AntennaArray, shared: bool, seed: int) -> None:
+    def __init__(
+        self, task: Target, layout: Layout, combiner: AntennaArray, shared: bool, seed: int, untold: bool, exact: bool
+    ) -> None:
         self.layout = layout
         self.combiner = combiner
         self.seed = seed
-        self.inputs = Inputs(task, some_states(task, shared, STATES, generator(seed, "risk")))
+        self.chances = torch.full((len(CLEANER_DB),), CLEANER_CHANCE * untold, dtype=torch.float64)
+        states = some_states(task, shared, STATES, generator(seed, "risk"))
+        self.inputs, self.is_final = Inputs(task, states), untold and exact and states is task.states(shared)
         self.work, self.size = 0.0, SUMMED_SHARE * float(np.clip(len(self.inputs.g) / 330, 0.2, 1.5))
         self._draws: dict[int, tuple[Any, ...]] = {}
 
@@ -255,28 +266,38 @@ class FadedRisk:
         return by_autograd(lambda tensor: self._risk(tensor, resolution, shift_db), table)
 
     def _risk(self, table: Tensor, resolution: float, shift_db: float) -> Tensor:
-        layout, known, inputs = self.layout, self.combiner, self.inputs
-        nodes, dof = layout.nodes, energy_dof(layout, known.antennas)
-        count = int(1024 * resolution**3)
-        if count not in self._draws:
-            rng, shape = generator(self.seed, "faded risk", count), (layout.uses, count)
-            gain = rng.gamma(known.antennas - layout.streams + 1, size=(*shape, 1)) / known.antennas
-            residual = rng.gamma(max(dof, 1), size=(*shape, 1)) / max(dof, 1)
-            drawn = rng.normal(size=(*shape, 2)), gain, residual
-            self._draws[count] = (*inputs.tilted(count), *map(torch.tensor, drawn))
-        sent, shares, errors, gains, residuals = self._draws[count]
+        usual = int(DRAWS * resolution**3)
+        count = max(usual, FINAL_DRAWS) if self.is_final and resolution > 1 else usual
+        layout, known = self.layout, replace(self.combiner, n0=self.combiner.n0 * 10 ** (-shift_db / 10))
+        scale, dof = known.antennas / layout.nodes, energy_dof(layout, known.antennas)
         table = table.unflatten(2, (-1, 2)) / layout.streams**0.5
-        points = inputs.points(table).unflatten(1, (-1, 2))
-        energy = inputs.points(table.square().sum(-1))
-        variance = unexplained(points, energy, layout, replace(known, n0=known.n0 * 10 ** (-shift_db / 10)))
-        terms, rows, scale = [], [], known.antennas / nodes
+        points, energy = self.inputs.points(table).unflatten(1, (-1, 2)), self.inputs.points(table.square().sum(-1))
+        variance = unexplained(points, energy, layout, known)
+        states, factors, log_chances = noise_hypotheses(self.chances, known.n0 / variance, known.antennas)
+        weighed = variance[states] - known.n0 * (1 - factors[:, None])
+
+        if count not in self._draws:
+            self._draws[count] = self._draw(count, dof)
+        sent, shares, errors, gains, residuals, cleaner = self._draws[count]
+        terms, rows = [], []
         for use in range(layout.uses):
-            own = variance[sent, use, None]
+            own = variance[sent, use, None] - known.n0 * (1 - cleaner)
             sums = points[sent, use] + errors[use] * (own / (2 * scale * gains[use])).sqrt()
             terms += rayleigh_terms(sums, gains[use], own * residuals[use])
-            rows.append(-rayleigh_rows(points[:, use], scale, dof) / variance[:, use])
+            rows.append(-rayleigh_rows(points[states, use], scale, dof) / weighed[:, use])
         terms.append(table.new_ones(count, 1))
-        rows.append(-(1 + dof) * variance.log().sum(1)[None])
-        risk, work = inputs.compiled_risk(torch.cat(terms, 1), torch.cat(rows), shares, dense=True)
-        self.work += work + 6e6
+        rows.append((log_chances - (1 + dof) * weighed.log().sum(1))[None])
+        risk, work = self.inputs.among(states).compiled_risk(torch.cat(terms, 1), torch.cat(rows), shares, dense=True)
+        self.work += work * usual / count + 6e6  # further draws must not shorten a descent
         return risk
+
+    def _draw(self, count: int, dof: float) -> tuple[Any, ...]:
+        """The states that are sent and their weights; for each use the sum's standard error, its gain and the
+        residual's spread; and the factor on the noise."""
+        layout, antennas = self.layout, self.combiner.antennas
+        rng, shape = generator(self.seed, "faded risk", count), (layout.uses, count)
+        gain = rng.gamma(antennas - layout.streams + 1, size=(*shape, 1)) / antennas
+        residual = rng.gamma(max(dof, 1), size=(*shape, 1)) / max(dof, 1)
+        errors, chances = rng.normal(size=(*shape, 2)), np.r_[1, self.chances.tolist()]
+        cleaner = 10 ** (-rng.choice([0.0, *CLEANER_DB], (count, 1), p=chances / chances.sum()) / 10)
+        return *self.inputs.tilted(count), *map(torch.tensor, (errors, gain, residual, cleaner))

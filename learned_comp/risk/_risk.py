@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
@@ -100,6 +101,14 @@ class Inputs:
         each_visit = VISIT_WORK + 15 * len(rows) + 8 * len(costs)
         work = CALL_WORK + len(terms) * rows.shape[1] * (SCAN_WORK + len(rows)) + visited * each_visit
         return attached(risk + FLOOR, (terms, by_terms), (rows, by_rows)), work
+
+    def among(self, states: Tensor) -> Inputs:
+        """With these states in place of its own, each with the weight that it has here. Only for `compiled_risk`."""
+        other = copy.copy(self)
+        other.weights, other.g = self.weights[states], self.g[states]
+        if self.discrete:
+            other.classes, other.costs = self.classes[states.numpy()], self.costs
+        return other
 
     def tilted(self, count: int) -> tuple[Tensor, Array]:
         """`count` state indices that favour unusual values of f, which good tables confuse most; and their weights."""

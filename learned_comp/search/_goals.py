@@ -9,7 +9,16 @@ import numpy as np
 import torch
 
 from learned_comp._base import Array, generator
-from learned_comp.channels import Channel, FrontEnd, Law, array_of_antennas, equivalent, is_ideal, layout_of
+from learned_comp.channels import (
+    Channel,
+    FrontEnd,
+    Law,
+    array_of_antennas,
+    equivalent,
+    is_ideal,
+    is_rayleigh,
+    layout_of,
+)
 from learned_comp.problem import SILENT, Link, PowerLimit, Target, Task, table_count, with_silence
 from learned_comp.risk import (
     ALL_PAIRS,
@@ -283,20 +292,31 @@ def _risk_goal(target: Target, task: Task, channel: Channel, link: Link, objecti
         coarse, fine = (_over_span(Risk(each, law, True, seed), objective.span, channel) for each in (few, ranked))
         return RiskGoal({1: fine}, explorer=coarse, rigid="exploring" if exact else "always")
     sizes = {1, tables} if all(each.function.symmetric for each in _results(target, task)) else {tables}
-    risks = {size: risk_for(target, task, channel, link, size == 1, seed, objective.per_use) for size in sizes}
+    front_end = detection.received_layout(task, channel, link.uses, objective.per_use).front_end
+    untold = front_end == FrontEnd.SUMMED and objective.span is None
+    risks = {size: risk_for(target, task, channel, link, size == 1, seed, objective.per_use, untold) for size in sizes}
     risks = {size: _over_span(risk, objective.span, channel) for size, risk in risks.items()}
     explorer = None
     if one_sum and isinstance(risks.get(1), Risk) and medium is None:
         smaller = stand_in(target, STAND_IN_NODES)
         explorer = None if smaller is target else Risk(smaller, law, True, seed)
+    if untold and 1 in risks:  # the design point alone has fewer local minima
+        explorer = risk_for(target, task, channel, link, True, seed, objective.per_use)
     return RiskGoal(risks, explorer)
 
 
 def risk_for(
-    target: Target, task: Task, channel: Channel, link: Link, shared: bool, seed: int, per_use: bool = False
+    target: Target,
+    task: Task,
+    channel: Channel,
+    link: Link,
+    shared: bool,
+    seed: int,
+    per_use: bool = False,
+    untold: bool = False,
 ) -> Scorer:
     """The best model of the channel that is cheap enough to search with, for all that is read from the signal."""
-    risks = [_risk_of(each, task, channel, link, shared, seed, per_use) for each in _results(target, task)]
+    risks = [_risk_of(each, task, channel, link, shared, seed, per_use, untold) for each in _results(target, task)]
     return risks[0] if len(risks) == 1 else MeanRisk(risks)
 
 
@@ -305,21 +325,19 @@ def _results(target: Target, task: Task) -> tuple[Target, ...]:
 
 
 def _risk_of(
-    target: Target, task: Task, channel: Channel, link: Link, shared: bool, seed: int, per_use: bool
+    target: Target, task: Task, channel: Channel, link: Link, shared: bool, seed: int, per_use: bool, untold: bool
 ) -> Scorer:
     law, layout = equivalent(channel, task, link.power, link.precoder), layout_of(channel, task, link.uses)
     if layout.front_end in (FrontEnd.DIRECT, FrontEnd.MEDIUM):
         found = Risk(target, law, shared, seed, known_medium(channel, task.nodes, link.uses))
         found.size *= DRAWN_SHARE if layout.axes > 2 and len(found.inputs.g) > FEW_STATES else 1.0
         return found
-    array, layout = (
-        array_of_antennas(channel, task.nodes, link.power),
-        detection.received_layout(task, channel, link.uses, per_use),
-    )
+    array = array_of_antennas(channel, task.nodes, link.power)
+    layout = detection.received_layout(task, channel, link.uses, per_use)
     if layout.is_covariance:
         return CovarianceRisk(target, layout, array, shared, seed)
     if layout.front_end == FrontEnd.SUMMED:
-        return FadedRisk(target, layout, array, shared, seed)
+        return FadedRisk(target, layout, array, shared, seed, untold, is_rayleigh(channel, layout))
     alone = law.shifted(10 * math.log10(task.nodes))
     is_apart = array.antennas >= 2 * task.nodes * task.outputs and alone.point > 10 * math.log10(len(task.levels))
     if (is_apart and array.hardware is None) or not layout.is_joint:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.special import softmax
 
 import learned_comp as lc
 from learned_comp import Cauchy, Codebook, Evaluation, Fading, Gaussian, InputError, Link, Task, Training, nn
@@ -249,9 +250,40 @@ def test_a_higher_snr_gives_no_more_error_whether_the_receiver_is_told_or_not(no
     assert (np.diff(errors, axis=0) < 0.3).all()
 
 
-def test_the_packaged_design_for_blind_combining_does_not_lose_at_a_higher_snr():
-    found = rows([Codebook.load("max-mimo")], known(32, csi="aggregate"), 30_000, (15, 20, 40))
-    assert max(found["learned", "own", point] for point in (15, 20, 40)) < found["learned", "own", 10] + 0.3
+def blind_errors(design, snr_db, count):
+    """The NMSE of an untold receiver for the maximum of 4 on 32 antennas, and that of the full likelihood.
+
+    Each is the mean of its expected loss given the antennas. Low maxima are drawn more often, as they err the most.
+    """
+    rng, inputs = np.random.default_rng(0), np.array(list(itertools.combinations_with_replacement(range(8), 4)))
+    prior, f = np.array([len(set(itertools.permutations(row))) for row in inputs]) / 8**4, inputs.max(1)
+    symbols, n0 = design.encode(inputs)[..., 0], 10 ** (-snr_db / 10)
+    tilt = prior * 1.6**-f / (prior @ 1.6**-f)
+    sent, links = rng.choice(len(inputs), count, p=tilt), normal(rng, count, 32, 4)
+    y, summed = np.einsum("nrk,nk->nr", links, symbols[sent]) + normal(rng, count, 32) * n0**0.5, links.sum(2)
+    energy, gain, matched = ((a.conj() * b).sum(1)[:, None] for a, b in ((y, y), (summed, summed), (y, summed)))
+    means, variances = symbols.mean(1), 4 * symbols.var(1) + n0
+    distances = (energy + gain * np.abs(means) ** 2 - 2 * matched * means).real
+    posterior = softmax(np.log(prior) - distances / variances - 32 * np.log(variances), axis=1)
+    weights = prior[sent] / tilt[sent] / count / (prior @ f**2 - (prior @ f) ** 2)
+    decisions = design.receive(y[:, None], summed[:, None, :, None]), posterior @ f
+    return [10 * np.log10(weights @ (posterior * (f - each[:, None]) ** 2).sum(1)) for each in decisions]
+
+
+@pytest.mark.parametrize("name", ["max-mimo", "max-mimo-wide"])
+def test_the_packaged_designs_for_blind_combining_do_not_lose_at_a_higher_snr(name):
+    at_design, *above = (blind_errors(Codebook.load(name), snr_db, 30_000)[0] for snr_db in (10, 15, 20, 40))
+    assert max(above) < at_design
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_design_for_blind_combining_is_near_the_optimum_and_gains_from_an_snr_that_it_is_not_told(seed):
+    design = lc.fit(Task("max", 4, 8), known(32, csi="aggregate"), seed=seed)
+    own, optimal = np.transpose([blind_errors(design, snr_db, 100_000) for snr_db in (10, 12, 15, 20, 40)])
+    assert own[0] < optimal[0] + 0.5
+    assert np.diff(own).max() < 0.25  # what these draws leave uncertain
+    assert own[-1] < own[0] - 0.5
 
 
 @pytest.mark.parametrize("name", ["max-gaussian-wide", "max-cauchy-wide"])
