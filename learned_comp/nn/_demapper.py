@@ -37,6 +37,7 @@ from learned_comp.nn._table_radios import to_features
 from learned_comp.problem import draw_inputs
 from learned_comp.risk import CLEANER_DB, detection
 
+COARSE_DB = 3, 7, 20, 40  # what some stored states have in place of `CLEANER_DB`
 TRIAL_SYMBOLS = 2**21  # sent at once, over all nodes and antennas, when a decoder is calibrated
 
 
@@ -130,6 +131,10 @@ class Demapper(nn.Module):
         for key in [key for key in state if key.startswith(prefix) and key.endswith(".head.knobs")]:  # up to 0.1
             state[key.replace(".knobs", ".log_scales")] = state.pop(key)
             state[key.replace(".knobs", ".cleaner")] = torch.zeros(len(CLEANER_DB))
+        for key in [key for key in state if key.startswith(prefix) and key.endswith(".head.cleaner")]:
+            if len(chances := state[key]) == len(COARSE_DB):
+                nearest = np.abs(np.subtract.outer(COARSE_DB, CLEANER_DB)).argmin(1)
+                state[key] = chances @ chances.new_tensor(np.eye(len(CLEANER_DB))[nearest])
         layout = layout_of(self.channel, self.mapper.task, self.mapper.uses)
         layout = layout.behind(FrontEnd.SUMMED) if head + "offsets" in state else layout
         newer_heads = {head + "log_doubt", f"{prefix}decoder.detector.log_steps"}
