@@ -156,7 +156,8 @@ class Uplink:
     ) -> Response:
         """The devices report nothing if the link is linear, and the decisions keep clear of the ends that cut noise."""
         quality, size = self._quality(boost), len(decided)
-        if quality.linear and (decided.abs() > 1 - 2 * quality.error).sum() <= TOLERANCE * size:
+        near_ends = sum(int((piece.abs() > 1 - 2 * quality.error).sum()) for piece in decided.split(self.route.chunk))
+        if quality.linear and near_ends <= TOLERANCE * size:
             return Response()
         rng = generator(self.seed, "calibration", self.results)
         chosen = torch.tensor(rng.choice(size, min(size, SAMPLE), replace=False))
