@@ -104,4 +104,4 @@ def tuner_on(problem: Problem, task: Task, channel: Channel) -> Tuner:
     stream = problem.task
     if stream.function.reduction == "sum" and channel.fading is None and channel.medium is None and not task.joint:
         stream = stand_in(stream, STAND_IN_NODES)
-    return Tuner(problem, risk_for(stream, task, channel, problem.link, True, problem.seed))
+    return Tuner(problem, risk_for(stream, task, channel, problem.link, True, problem.seed, untold=True))
