@@ -35,9 +35,8 @@ from learned_comp.nn._readout import Decoding
 from learned_comp.nn._stored_decoder import StoredDecoder
 from learned_comp.nn._table_radios import to_features
 from learned_comp.problem import draw_inputs
-from learned_comp.risk import CLEANER_DB, detection
+from learned_comp.risk import CLEANER_CHANCES, detection, snr_prior
 
-COARSE_DB = 3, 7, 20, 40  # what some stored states have in place of `CLEANER_DB`
 TRIAL_SYMBOLS = 2**21  # sent at once, over all nodes and antennas, when a decoder is calibrated
 
 
@@ -130,11 +129,7 @@ class Demapper(nn.Module):
         head, own = f"{prefix}decoder.streams.0.head.", self.decoder
         for key in [key for key in state if key.startswith(prefix) and key.endswith(".head.knobs")]:  # up to 0.1
             state[key.replace(".knobs", ".log_scales")] = state.pop(key)
-            state[key.replace(".knobs", ".cleaner")] = torch.zeros(len(CLEANER_DB))
-        for key in [key for key in state if key.startswith(prefix) and key.endswith(".head.cleaner")]:
-            if len(chances := state[key]) == len(COARSE_DB):
-                nearest = np.abs(np.subtract.outer(COARSE_DB, CLEANER_DB)).argmin(1)
-                state[key] = chances @ chances.new_tensor(np.eye(len(CLEANER_DB))[nearest])
+            state[key.replace(".knobs", ".cleaner")] = torch.zeros(len(CLEANER_CHANCES))
         layout = layout_of(self.channel, self.mapper.task, self.mapper.uses)
         layout = layout.behind(FrontEnd.SUMMED) if head + "offsets" in state else layout
         newer_heads = {head + "log_doubt", f"{prefix}decoder.detector.log_steps"}
@@ -154,7 +149,7 @@ class Demapper(nn.Module):
         """Internal: a decoder that weighs cleaner channels than its own must also meet them, or it unlearns that."""
         head = self.decoder.each[0].head if isinstance(self.decoder, StructuredDecoder) else None
         if isinstance(head, AggregateHead | CovarianceHead) and isinstance(scene, DrawnScene) and head.cleaner.any():
-            return scene.sometimes_cleaner(np.r_[0, CLEANER_DB], np.r_[1, head.cleaner.tolist()])
+            return scene.sometimes_cleaner(*snr_prior(head.cleaner))
         return scene
 
     def listen_to(self, mapper: Mapper) -> None:

@@ -32,8 +32,7 @@ from learned_comp.channels import (
 from learned_comp.codebook import join
 from learned_comp.problem import States, Task
 from learned_comp.risk import (
-    CLEANER_CHANCE,
-    CLEANER_DB,
+    CLEANER_CHANCES,
     STEPS,
     Induced,
     alphabets,
@@ -53,7 +52,7 @@ SPEED = 5.0  # a head's few scalars must move further than a network's weights i
 FILTERED = 32  # the most sequences whose energies the network sees
 ANCHORS = 3  # operating points of a range, between whose likelihoods the head interpolates
 FIRST_LEAK = 1e-3  # the share of the energy that is taken to be spread over all uses, as changing links do
-NOISELESS_CHANCE = 0.02  # of the last of `CLEANER_DB`, for a design of wide margin
+NOISELESS_CHANCE = 0.02  # of the cleanest channel, for a design of wide margin
 
 
 class Reading(NamedTuple):
@@ -71,7 +70,7 @@ class Head(nn.Module):
     """Its `Reading` has the log weights of P prototypes."""
 
     log_weights: Tensor
-    cleaner: Tensor  # the chances of `CLEANER_DB`, beside 1 for the operating point
+    cleaner: Tensor  # the chances of cleaner channels, as `CLEANER_CHANCES`
     size: int  # columns of the view
 
     def __init__(self, states: States, layout: Layout, stream: int, scales: int, medium: Medium | None = None) -> None:
@@ -82,7 +81,7 @@ class Head(nn.Module):
         self.bias = nn.Parameter(torch.zeros(len(states)))
         self.log_scales = nn.Parameter(torch.zeros(scales))
         self.register_buffer("log_weights", self.bias.new_tensor(np.log(states.weights)), persistent=False)
-        self.register_buffer("cleaner", torch.zeros(len(CLEANER_DB)))
+        self.register_buffer("cleaner", torch.zeros(len(CLEANER_CHANCES)))
 
     def factors(self) -> Tensor:
         return (SPEED * self.log_scales).exp()
@@ -160,7 +159,7 @@ class AggregateHead(Head):
         self.array = array
         self.size = 6 * layout.uses + layout.spatial
         self.offsets = nn.Parameter(torch.zeros(len(states), layout.uses, 3))
-        self.cleaner.fill_(CLEANER_CHANCE)
+        self.cleaner.copy_(torch.tensor(CLEANER_CHANCES))
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> Reading:
         layout, array = self.layout, self.array
@@ -345,7 +344,7 @@ class CovarianceHead(Head):
         mean_counts = states.weights @ states.counts
         self.register_buffer("masks", self.bias.new_tensor(masks * mean_counts), persistent=False)
         self.size = 4 * len(self.chosen) + layout.has_reference * (layout.axes + 1)
-        self.cleaner.fill_(CLEANER_CHANCE)
+        self.cleaner.copy_(torch.tensor(CLEANER_CHANCES))
 
     def forward(self, x: Any, point: Any, tables: Tensor) -> Reading:
         layout, array, (sharpness, noise, leak) = self.layout, self.array, self.factors()

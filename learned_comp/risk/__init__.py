@@ -15,6 +15,6 @@ if TYPE_CHECKING:
     from learned_comp.risk._lattice import Lattice, lattice_of
     from learned_comp.risk._quadrature import FLOOR, Moments
     from learned_comp.risk._risk import FEW_STATES, LISTED, Inputs, Risk, exact_moments, stand_in
-    from learned_comp.risk._untold import CLEANER_CHANCE, CLEANER_DB, noise_hypotheses
+    from learned_comp.risk._untold import CLEANER_CHANCES, noise_hypotheses, snr_prior
 else:
     __getattr__ = offered(__name__, __file__)

@@ -36,7 +36,7 @@ from learned_comp.risk._compiled import BlindPairKernels, by_autograd
 from learned_comp.risk._criterion import Pairs, distance, hard_states, pair_losses, separable
 from learned_comp.risk._induced import by_histogram, known_medium
 from learned_comp.risk._risk import Inputs
-from learned_comp.risk._untold import CLEANER_CHANCE, CLEANER_DB, noise_hypotheses
+from learned_comp.risk._untold import CLEANER_CHANCES, noise_hypotheses, snr_prior
 
 STATES = 1024
 DRAWS = 1024  # at a resolution of 1
@@ -242,7 +242,8 @@ def pairs_for(
 class FadedRisk:
     """The Bayes risk in i.i.d. Rayleigh fading, on fixed draws of the combiner's sufficient statistics.
 
-    Training and every score run through Sionna's channel.
+    One use without CSI is the case in which the sum is zero, and all energy is scatter. Training and every score run
+    through Sionna's channel.
 
     Args:
         untold: The receiver is not told its SNR, and the risk is over all the channels that it weighs. That keeps apart
@@ -256,10 +257,12 @@ class FadedRisk:
         self.layout = layout
         self.combiner = combiner
         self.seed = seed
-        self.chances = torch.full((len(CLEANER_DB),), CLEANER_CHANCE * untold, dtype=torch.float64)
-        states = some_states(task, shared, STATES, generator(seed, "risk"))
-        self.inputs, self.is_final = Inputs(task, states), untold and exact and states is task.states(shared)
-        self.work, self.size = 0.0, SUMMED_SHARE * float(np.clip(len(self.inputs.g) / 330, 0.2, 1.5))
+        self.chances = torch.tensor(CLEANER_CHANCES, dtype=torch.float64) * untold
+        states = (some_states if layout.has_sum else varied_states)(task, shared, STATES, generator(seed, "risk"))
+        self.inputs = Inputs(task, states)
+        self.is_final = untold and exact and task.squared and states is task.states(shared)
+        self.work = 0.0
+        self.size = (SUMMED_SHARE if layout.has_sum else COVARIANCE_SHARE) * float(np.clip(len(states) / 330, 0.2, 1.5))
         self._draws: dict[int, tuple[Any, ...]] = {}
 
     def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
@@ -271,7 +274,8 @@ class FadedRisk:
         layout, known = self.layout, replace(self.combiner, n0=self.combiner.n0 * 10 ** (-shift_db / 10))
         scale, dof = known.antennas / layout.nodes, energy_dof(layout, known.antennas)
         table = table.unflatten(2, (-1, 2)) / layout.streams**0.5
-        points, energy = self.inputs.points(table).unflatten(1, (-1, 2)), self.inputs.points(table.square().sum(-1))
+        points = self.inputs.points(table).unflatten(1, (-1, 2)) * layout.has_sum
+        energy = self.inputs.points(table.square().sum(-1))
         variance = unexplained(points, energy, layout, known)
         states, factors, log_chances = noise_hypotheses(self.chances, known.n0 / variance, known.antennas)
         weighed = variance[states] - known.n0 * (1 - factors[:, None])
@@ -298,6 +302,6 @@ class FadedRisk:
         rng, shape = generator(self.seed, "faded risk", count), (layout.uses, count)
         gain = rng.gamma(antennas - layout.streams + 1, size=(*shape, 1)) / antennas
         residual = rng.gamma(max(dof, 1), size=(*shape, 1)) / max(dof, 1)
-        errors, chances = rng.normal(size=(*shape, 2)), np.r_[1, self.chances.tolist()]
-        cleaner = 10 ** (-rng.choice([0.0, *CLEANER_DB], (count, 1), p=chances / chances.sum()) / 10)
+        errors, (gains_db, chances) = rng.normal(size=(*shape, 2)), snr_prior(self.chances)
+        cleaner = 10 ** (-rng.choice(gains_db, (count, 1), p=chances / chances.sum()) / 10)
         return *self.inputs.tilted(count), *map(torch.tensor, (errors, gain, residual, cleaner))

@@ -13,6 +13,7 @@ from learned_comp.channels import (
     Channel,
     FrontEnd,
     Law,
+    Layout,
     array_of_antennas,
     equivalent,
     is_ideal,
@@ -292,8 +293,8 @@ def _risk_goal(target: Target, task: Task, channel: Channel, link: Link, objecti
         coarse, fine = (_over_span(Risk(each, law, True, seed), objective.span, channel) for each in (few, ranked))
         return RiskGoal({1: fine}, explorer=coarse, rigid="exploring" if exact else "always")
     sizes = {1, tables} if all(each.function.symmetric for each in _results(target, task)) else {tables}
-    front_end = detection.received_layout(task, channel, link.uses, objective.per_use).front_end
-    untold = front_end == FrontEnd.SUMMED and objective.span is None
+    received = detection.received_layout(task, channel, link.uses, objective.per_use)
+    untold = objective.span is None and _takes_noise_for_signal(received)
     risks = {size: risk_for(target, task, channel, link, size == 1, seed, objective.per_use, untold) for size in sizes}
     risks = {size: _over_span(risk, objective.span, channel) for size, risk in risks.items()}
     explorer = None
@@ -320,6 +321,11 @@ def risk_for(
     return risks[0] if len(risks) == 1 else MeanRisk(risks)
 
 
+def _takes_noise_for_signal(layout: Layout) -> bool:
+    """Whether the receiver reads each use's energy alone. In a covariance of several uses the noise shows apart."""
+    return layout.front_end == FrontEnd.SUMMED or (layout.front_end == FrontEnd.COVARIANCE and layout.uses == 1)
+
+
 def _results(target: Target, task: Task) -> tuple[Target, ...]:
     return task.results if task.joint else (target,)
 
@@ -334,10 +340,10 @@ def _risk_of(
         return found
     array = array_of_antennas(channel, task.nodes, link.power)
     layout = detection.received_layout(task, channel, link.uses, per_use)
+    if layout.front_end == FrontEnd.SUMMED or (untold and _takes_noise_for_signal(layout)):
+        return FadedRisk(target, layout, array, shared, seed, untold, is_rayleigh(channel, layout))
     if layout.is_covariance:
         return CovarianceRisk(target, layout, array, shared, seed)
-    if layout.front_end == FrontEnd.SUMMED:
-        return FadedRisk(target, layout, array, shared, seed, untold, is_rayleigh(channel, layout))
     alone = law.shifted(10 * math.log10(task.nodes))
     is_apart = array.antennas >= 2 * task.nodes * task.outputs and alone.point > 10 * math.log10(len(task.levels))
     if (is_apart and array.hardware is None) or not layout.is_joint:
