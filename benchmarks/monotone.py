@@ -1,11 +1,14 @@
 """More never hurts
 
 Each preset's learned design with its own decoder, on the same draws at its design point and at higher SNRs. A receiver
-is told the SNR where it knows each node's link, or is trained over a range, and otherwise not. The optimal decoder's
-error is at the design point, where it is known. In the last tables each preset gets a briefly trained design for each
-`csi`. Pilots pass through hardware errors and perfect knowledge does not, so under `impaired` they tell more.
+is told the SNR where it knows each node's link, reads each use's energy, or is trained over a range. The row below it
+then shows it untold, as it runs without `point`. Near -27 dB the draws leave a difference of 0.3 dB uncertain. The
+optimal decoder's error is at the design point, where it is known. In the last tables each preset gets a briefly trained
+design for each `csi`. Pilots pass through hardware errors and perfect knowledge does not, so under `impaired` they tell
+more.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import harness
@@ -28,6 +31,13 @@ def curve(name: str, design: lc.Codebook, channel: lc.Channel) -> list[str]:
         by_decoder = {row["decoder"]: row for row in rows}
         cells += [harness.cell(by_decoder.get(decoder)) for decoder in (("own",) if db else ("optimal", "own"))]
     return [name, *cells]
+
+
+def curves(name: str, design: lc.Codebook, channel: lc.Channel) -> list[list[str]]:
+    lines = [curve(name, design, channel)]
+    if design.receiver.optional_point:
+        lines.append(curve("not told", replace(design, receiver=design.receiver.untold()), channel))
+    return [*lines, untold(design, channel)] if design.receiver.separates else lines
 
 
 def untold(design: lc.Codebook, channel: lc.Channel) -> list[str]:
@@ -63,7 +73,8 @@ def job(kind: str, name: str) -> dict[str, Any]:
         channels = {
             path.name: lc.Experiment.load(path / "experiment.yaml").channel for path in sorted(DESIGNS.iterdir())
         }
-        return {"lines": [curve(f"packaged `{key}`", lc.Codebook.load(key), own) for key, own in channels.items()]}
+        each = (curves(f"packaged `{key}`", lc.Codebook.load(key), own) for key, own in channels.items())
+        return {"lines": [line for lines in each for line in lines]}
     if kind == "knowledge":
         ladder = AT_NODES if name == "own-link" else KNOWLEDGE
         line = [f"`{name}`", *(with_knowledge(name, csi) for csi in ladder)]
@@ -71,9 +82,9 @@ def job(kind: str, name: str) -> dict[str, Any]:
         return {"ladder": ladder, "line": line}
     if kind == "range":
         return {"lines": [curve(f"`{name}`, 10 to 40 dB", *trained(name, {"train.range": [10, 40]}))]}
-    design, channel = trained(name, {})
-    lines = [curve(f"`{name}`", design, channel)]
-    return {"lines": [*lines, untold(design, channel)] if name == "known-links" else lines}
+    if kind == "one use":
+        return {"lines": curves(f"`{name}` without CSI", *trained(name, {"channel.fading.csi": "none"}))}
+    return {"lines": curves(f"`{name}`", *trained(name, {}))}
 
 
 def knowledge_table(ladder: tuple[str, ...], found: list[dict[str, Any]]) -> str:
@@ -83,7 +94,7 @@ def knowledge_table(ladder: tuple[str, ...], found: list[dict[str, Any]]) -> str
 
 if __name__ == "__main__":
     cases = [(kind, name) for kind in ("knowledge", "preset") for name in PRESETS]
-    found = harness.each(job, [*cases, ("range", "mimo"), ("range", "crowd"), ("packaged", "")])
+    found = harness.each(job, [*cases, ("one use", "mimo"), ("range", "mimo"), ("range", "crowd"), ("packaged", "")])
     lines = [line for case in found for line in case.get("lines", ())]
     harness.record(
         harness.table(["Design", "Optimal", *(f"+{db} dB" for db in ABOVE_DB)], lines),

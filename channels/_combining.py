@@ -96,6 +96,11 @@ class Layout:
         return self.front_end != FrontEnd.COVARIANCE
 
     @property
+    def takes_noise_for_signal(self) -> bool:
+        """Whether each use's energy is read alone. In a covariance of several uses the noise shows apart."""
+        return self.front_end == FrontEnd.SUMMED or (self.front_end == FrontEnd.COVARIANCE and self.uses == 1)
+
+    @property
     def shows_sum(self) -> bool:
         return not (self.is_covariance or self.is_joint)
 

@@ -137,7 +137,8 @@ class Codebook(Contents):
                 beamformer from `precode`, which `power_control` under a peak limit takes too. Otherwise
                 nothing, and nothing for `noncoherent`.
             active: How many nodes sent, [N], for a design that knows it. All of them if absent.
-            point: The SNR in dB, for an equaliser or a decoder trained over a range. The design point if absent.
+            point: The SNR in dB, for an equaliser, a decoder of energies or one trained over a range. By default
+                the design point.
         """
         pieces = list(map(partial(self.decode, point=point), self._faded()(antennas, channel, active, point)))
         return np.concatenate(pieces) if pieces else self.decode(np.zeros((0, self.decoder.layout.width)))
@@ -148,7 +149,7 @@ class Codebook(Contents):
         Args:
             received: Complex sums or photon counts [..., uses]; for one use that axis may be left out. Or the
                 real features [..., width] that `combine` gives.
-            point: The photons, or the SNR in dB for a decoder trained over a range. The design point if absent.
+            point: The photons, or the SNR in dB as for `receive`. The design point if absent.
         """
         y, layout = np.asarray(received), self.decoder.layout
         if y.dtype.kind not in "iufc" or not np.isfinite(y).all():

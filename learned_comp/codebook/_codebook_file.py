@@ -69,6 +69,7 @@ def upgrade(document: dict[str, Any]) -> dict[str, Any]:
         "point": None,
         "photons": (1, 0),
         "spatial": False,
+        "optional_point": False,
         "radio": None,
         "scales_by_count": info.get("scales_by_count", False),  # early files have these two in `info`
         "reads_energies": info.get("csi") == "none",
@@ -115,8 +116,7 @@ def save(codebook: Contents, folder: Path, overwrite: bool) -> Path:
         "scales_by_count": codebook.receiver.scales_by_count,
         "reads_energies": codebook.receiver.reads_energies,
     }
-    if codebook.receiver.spatial:
-        document["receiver"]["spatial"] = True
+    document["receiver"] |= {key: True for key in ("spatial", "optional_point") if getattr(codebook.receiver, key)}
     if codebook.receiver.radio is not None:
         document["receiver"]["radio"] = codebook.receiver.radio.to_document()
     arrays = {f"function.{i}": function.table for i, function in enumerate(functions) if function.table is not None}
@@ -275,5 +275,6 @@ def _build(kind: type[AnyContents], document: dict[str, Any], arrays: dict[str, 
             bool(receiver["scales_by_count"]),
             bool(receiver["reads_energies"]),
             bool(receiver["spatial"]),
+            bool(receiver["optional_point"]),
         ),
     )

@@ -33,6 +33,7 @@ from learned_comp.channels import (
     takes_gain_curves,
 )
 from learned_comp.codebook._program import Program
+from learned_comp.codebook._tracing import trace
 from learned_comp.problem import FittedQuantiser, Task
 
 MAX_ROUNDS = 16
@@ -124,6 +125,15 @@ class Receiver:
     scales_by_count: bool = False  # whether the sum of the active nodes is scaled up to all, where their count is known
     reads_energies: bool = False  # whether it takes only each use's energy from the summed front end
     spatial: bool = False  # whether it reads how alike the antennas are
+    optional_point: bool = False  # whether it was made for one SNR, and only gains from being told another
+
+    def untold(self) -> Receiver:
+        """One that takes no point, unless it was trained over a range."""
+        program, point = self.program, np.array([self.point])
+        if program is None or not self.optional_point:
+            return self
+        fixed = trace(lambda x, _: x.through(program, x.record("const", (), point)), program.width, program.smooth)
+        return replace(self, program=fixed, optional_point=False)
 
     @property
     def reweighting(self) -> Array | None:

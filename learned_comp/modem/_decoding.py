@@ -103,7 +103,7 @@ def strongest_weight(design: Codebook) -> float:
 
 
 def _told(design: Codebook, noise: float) -> float:
-    """The SNR in dB for an equaliser, or a decoder trained over a range. It stays near what that has seen."""
+    """The SNR in dB for a receiver that reads it. It stays near what that has seen."""
     point, trained = design.decoder.point, (design.experiment or {}).get("train")
     low, high = point - BEYOND_DESIGN, point + BEYOND_DESIGN
     if design.decoder.program.reads_point and isinstance(trained, dict) and trained.get("range"):

@@ -188,13 +188,15 @@ class StructuredDecoder(Decoding):
         return pieces[0] if len(pieces) == 1 else [torch.cat(parts) for parts in zip(*pieces, strict=True)]
 
     def receiver(self, tables: Tensor) -> Receiver:
+        optional = self.span is None and getattr(self.each[0].head, "reads_noise", False)
+
         def decode(x: Any, point: Any) -> Any:
-            told = None if self.span is None else point
+            told = point if optional or self.span is not None else None
             outputs = self._outputs(x, told, tables)
             return join([readout.decide(output) for readout, output in zip(self.readouts, outputs, strict=True)])
 
         program = trace(decode, self.layout.width, all(readout.smooth for readout in self.readouts))
-        return receiver_for(program, self.layout, self.channel)
+        return replace(receiver_for(program, self.layout, self.channel), optional_point=optional)
 
     def start(self, tables: Tensor) -> None:
         for decoder in self.each:

@@ -86,10 +86,23 @@ class Head(nn.Module):
     def factors(self) -> Tensor:
         return (SPEED * self.log_scales).exp()
 
-    def hypotheses(self, noise_shares: Tensor, antennas: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The prototype, the factor on the noise and the log prior of each of the `noise_hypotheses`."""
+    @property
+    def reads_noise(self) -> bool:
+        """Whether it weighs cleaner channels because it takes noise for signal. It then also follows a told SNR."""
+        return self.layout.takes_noise_for_signal and bool(self.cleaner.any())
+
+    def hypotheses(self, noise_shares: Tensor, antennas: int, off_db: Any = None) -> tuple[Tensor, Tensor, Any]:
+        """The prototype, the factor on the noise and the log prior of each of the `noise_hypotheses`.
+
+        Args:
+            off_db: How far the SNR that it is told lies from the design point. The design point may only be assumed,
+                but another was measured, so the cleaner channels fade out within about 1 dB.
+        """
         prototypes, factors, log_chances = noise_hypotheses(self.cleaner, noise_shares, antennas)
-        return prototypes, factors, (self.log_weights + self.bias).index_select(0, prototypes) + log_chances
+        if off_db is not None and self.reads_noise:
+            doubt, sure = (0 - off_db * off_db).exp(), (factors == 1) * (1 + self.cleaner.sum()) + 1e-30
+            log_chances = (doubt * log_chances.exp() + (1 - doubt) * sure).log()
+        return prototypes, factors, log_chances + (self.log_weights + self.bias).index_select(0, prototypes)
 
     def start(self, tables: Tensor) -> None:
         """Adapt to tables that have jumped."""
@@ -171,9 +184,10 @@ class AggregateHead(Head):
         scatter = scatter + energy * distortion * (array.distortion + 1e-3)
         scatter = scatter + interference * (nodes - 1) * (1 - 1 / layout.streams)
         points = points * stretch**0.2 + 0.3 * self.offsets[..., :2]
-        n0 = array.n0 if point is None else ((array.point - point) * (math.log(10) / 10)).exp() * array.n0
+        off_db = None if point is None else point - array.point
+        n0 = _n0_at(array, off_db)
         scale, dof = sharpness * array.antennas / nodes, freedom * energy_dof(layout, array.antennas)
-        prototypes, factors, prior = self.hypotheses(array.n0 / (array.n0 + scatter), array.antennas)
+        prototypes, factors, prior = self.hypotheses(array.n0 / (array.n0 + scatter), array.antennas, off_db)
         points, scatter = points.index_select(0, prototypes), scatter.index_select(0, prototypes)
         logits, view = prior, []
         for use in range(uses):
@@ -197,6 +211,10 @@ class AggregateHead(Head):
         return Reading(logits, join(view), prototypes)
 
 
+def _n0_at(array: AntennaArray, off_db: Any) -> Any:
+    return array.n0 if off_db is None else (off_db * (-math.log(10) / 10)).exp() * array.n0
+
+
 def _rayleigh_logits(terms: Any, rows: Tensor, variance: Any, excess: Any, dof: Tensor, before: Any) -> Any:
     """`before` plus the log likelihoods [N, P], for a variance [P] that an outlier raises by its `excess` [N, 1]."""
 
@@ -211,7 +229,7 @@ def _rayleigh_logits(terms: Any, rows: Tensor, variance: Any, excess: Any, dof: 
     outliers = excess[:, 0].nonzero()[:, 0]
     if not len(outliers):
         return logits
-    earlier = before if before.ndim == 1 else before[outliers]
+    earlier = before.expand(len(terms), -1)[outliers]
     return logits.index_copy_(0, outliers, general(terms[outliers], excess[outliers], earlier))
 
 
@@ -366,9 +384,14 @@ class CovarianceHead(Head):
         prototypes = None
         if self.span is None or point is None:
             rows = rows_at(array.n0)  # its first ones are the diagonal of each inverse covariance, negated
-            prototypes, factors, prior = self.hypotheses(-array.n0 * rows[: layout.uses].T, array.antennas)
-            cleaner = rows_at(array.n0 * factors[len(means) :, None], prototypes[len(means) :])
-            logits = logits_of(torch.cat([rows, cleaner], 1), prior)
+            off_db = None if point is None else point - array.point
+            prototypes, factors, prior = self.hypotheses(-array.n0 * rows[: layout.uses].T, array.antennas, off_db)
+            if off_db is not None and self.reads_noise:  # the covariance is one energy
+                energy = _n0_at(array, off_db) * (noise * factors) + (means + spread)[prototypes, 0]
+                logits = (covariance / energy + energy.log()) * (-sharpness * array.antennas) + prior
+            else:
+                cleaner = rows_at(array.n0 * factors[len(means) :, None], prototypes[len(means) :])
+                logits = logits_of(torch.cat([rows, cleaner], 1), prior)
         else:
             anchors, step = np.linspace(self.span[0], self.span[1], ANCHORS, retstep=True)
             nearness = (1 - (point.clamp(*self.span) - float(anchor)).abs() / float(step) for anchor in anchors)

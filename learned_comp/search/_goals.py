@@ -13,7 +13,6 @@ from learned_comp.channels import (
     Channel,
     FrontEnd,
     Law,
-    Layout,
     array_of_antennas,
     equivalent,
     is_ideal,
@@ -294,10 +293,10 @@ def _risk_goal(target: Target, task: Task, channel: Channel, link: Link, objecti
         return RiskGoal({1: fine}, explorer=coarse, rigid="exploring" if exact else "always")
     sizes = {1, tables} if all(each.function.symmetric for each in _results(target, task)) else {tables}
     received = detection.received_layout(task, channel, link.uses, objective.per_use)
-    untold = objective.span is None and _takes_noise_for_signal(received)
+    untold = objective.span is None and received.takes_noise_for_signal
     risks = {size: risk_for(target, task, channel, link, size == 1, seed, objective.per_use, untold) for size in sizes}
     risks = {size: _over_span(risk, objective.span, channel) for size, risk in risks.items()}
-    explorer = None
+    explorer: Scorer | None = None
     if one_sum and isinstance(risks.get(1), Risk) and medium is None:
         smaller = stand_in(target, STAND_IN_NODES)
         explorer = None if smaller is target else Risk(smaller, law, True, seed)
@@ -321,11 +320,6 @@ def risk_for(
     return risks[0] if len(risks) == 1 else MeanRisk(risks)
 
 
-def _takes_noise_for_signal(layout: Layout) -> bool:
-    """Whether the receiver reads each use's energy alone. In a covariance of several uses the noise shows apart."""
-    return layout.front_end == FrontEnd.SUMMED or (layout.front_end == FrontEnd.COVARIANCE and layout.uses == 1)
-
-
 def _results(target: Target, task: Task) -> tuple[Target, ...]:
     return task.results if task.joint else (target,)
 
@@ -340,7 +334,7 @@ def _risk_of(
         return found
     array = array_of_antennas(channel, task.nodes, link.power)
     layout = detection.received_layout(task, channel, link.uses, per_use)
-    if layout.front_end == FrontEnd.SUMMED or (untold and _takes_noise_for_signal(layout)):
+    if layout.front_end == FrontEnd.SUMMED or (untold and layout.takes_noise_for_signal):
         return FadedRisk(target, layout, array, shared, seed, untold, is_rayleigh(channel, layout))
     if layout.is_covariance:
         return CovarianceRisk(target, layout, array, shared, seed)

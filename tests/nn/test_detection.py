@@ -286,6 +286,22 @@ def test_a_design_for_blind_combining_is_near_the_optimum_and_gains_from_an_snr_
     assert own[-1] < own[0] - 0.5
 
 
+@pytest.mark.parametrize("csi", ["aggregate", "none"])
+def test_a_stored_receiver_of_energies_follows_the_snr_that_it_is_told(csi, tmp_path):
+    """The energies of these levels lie around the noise's, so less noise looks like a lower level."""
+    table, channel = np.array([0, 0.6, -0.8j, -1.6]), known(32, 0, csi=csi)
+    with_receiver(Task("max", 3, 4), table, channel).save(tmp_path / "design")
+    design = Codebook.load(tmp_path / "design")
+    found = rows([design], channel, 20_000, (-3, 2, 4))
+    own, optimal = ([found["learned", decoder, point] for point in (-3, 0, 2, 4)] for decoder in ("own", "optimal"))
+    assert (np.diff(own) < 0).all()
+    assert np.delete(np.subtract(own, optimal), 1).max() < 0.3  # at the design point it may not have been told
+    _, y, links = received(design, 32, 10, 50)
+    summed = links.sum(3) if csi == "aggregate" else None
+    untold = replace(design, receiver=design.receiver.untold())
+    np.testing.assert_allclose(untold.receive(y, summed, point=10), design.receive(y, summed))
+
+
 @pytest.mark.parametrize("name", ["max-gaussian-wide", "max-cauchy-wide"])
 def test_a_wide_design_reads_every_noiseless_input(name):
     design, inputs = Codebook.load(name), np.array(list(itertools.product(range(8), repeat=4)))

@@ -247,7 +247,8 @@ def test_runs_paused_by_any_release_resume(name, tmp_path):
     if "search" not in name:
         opened = Autoencoder.load_from_checkpoint(tmp_path / "run/checkpoints/last.ckpt", start=own.get("start"))
         paused = lc.Codebook.load(tmp_path / "run")
-        np.testing.assert_allclose(opened.codebook().decode(FEATURES), paused.decode(FEATURES), atol=1e-3)
+        slack = 1e-2 if name == "v4/paused" else 1e-3  # no release wrote it, and it weighed cleaner SNRs more coarsely
+        np.testing.assert_allclose(opened.codebook().decode(FEATURES), paused.decode(FEATURES), atol=slack)
     resumed = lc.fit(*arguments, out=tmp_path / "run", resume=True, trainer={"callbacks": [watch]}, **own)
     assert len(watch.sizes) == (150 if "search" in name else 113)
     fresh = lc.fit(*arguments, **own)  # these samples leave each score uncertain by 0.05 dB
