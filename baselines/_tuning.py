@@ -99,9 +99,9 @@ class Tuner:
         return self.fitted(family, numbers, MANY_DRAWS)[1] if drawn and not self.spent() else numbers
 
 
-def tuner_on(problem: Problem, task: Task, channel: Channel) -> Tuner:
+def tuner_on(problem: Problem, task: Task, channel: Channel, untold: bool = False) -> Tuner:
     """A tuner for the real channel. Without fading, a sum of many nodes is tuned on fewer."""
     stream = problem.task
     if stream.function.reduction == "sum" and channel.fading is None and channel.medium is None and not task.joint:
         stream = stand_in(stream, STAND_IN_NODES)
-    return Tuner(problem, risk_for(stream, task, channel, problem.link, True, problem.seed, untold=True))
+    return Tuner(problem, risk_for(stream, task, channel, problem.link, True, problem.seed, untold=untold))

@@ -77,7 +77,11 @@ class Program:
     def work(self) -> int:
         """About the operations for one result."""
         searched = sum(len(step.data) for step in self.steps if step.op == "tree")
-        return sum(self.widths) + 10 * SURVIVORS * searched
+        sources = [{0}, {1}]  # of each register: the features, the point, both, or neither
+        for step in self.steps:
+            sources.append(set[int]().union(*(sources[i] for i in step.inputs)))
+        once = sum(width for width, own in zip(self.widths[2:], sources[2:], strict=True) if own == {1})
+        return sum(self.widths) - once + 10 * SURVIVORS * searched
 
     @property
     def reads_point(self) -> bool:

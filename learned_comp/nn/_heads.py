@@ -98,7 +98,8 @@ class Head(nn.Module):
             off_db: How far the SNR that it is told lies from the design point. The design point may only be assumed,
                 but another was measured, so the cleaner channels fade out within about 1 dB.
         """
-        prototypes, factors, log_chances = noise_hypotheses(self.cleaner, noise_shares, antennas)
+        apart = self.layout.is_covariance and not self.layout.takes_noise_for_signal  # then half the levels serve
+        prototypes, factors, log_chances = noise_hypotheses(self.cleaner, noise_shares, antennas / (4 if apart else 1))
         if off_db is not None and self.reads_noise:
             doubt, sure = (0 - off_db * off_db).exp(), (factors == 1) * (1 + self.cleaner.sum()) + 1e-30
             log_chances = (doubt * log_chances.exp() + (1 - doubt) * sure).log()

@@ -32,7 +32,7 @@ def snr_prior(cleaner: Tensor) -> tuple[Array, Array]:
     return gains[chances > 0], chances[chances > 0]
 
 
-def noise_hypotheses(cleaner: Tensor, noise_shares: Tensor, antennas: int) -> Hypotheses:
+def noise_hypotheses(cleaner: Tensor, noise_shares: Tensor, antennas: float) -> Hypotheses:
     """For the chances of the `BANDS`, and the noise's share [P, uses] of the energy that each state leaves."""
     size, (gains, chances) = len(noise_shares), (cleaner.new_tensor(each)[:, None] for each in snr_prior(cleaner))
     factors = 10 ** (-gains / 10)

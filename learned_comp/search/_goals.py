@@ -241,10 +241,11 @@ class Objective(NamedTuple):
     span: tuple[float, ...] | None = None
     slack_db: float = 0.2
     per_use: bool = False
+    told: bool = False  # whether the receiver always knows its SNR, as the optimal decoder does
 
     @classmethod
     def of(cls, train: Any, per_use: bool = False) -> Objective:
-        return cls(train.objective, train.distance, train.range, train.slack_db, per_use)
+        return cls(train.objective, train.distance, train.range, train.slack_db, per_use, train.range is not None)
 
 
 def explorer_for(
@@ -293,7 +294,7 @@ def _risk_goal(target: Target, task: Task, channel: Channel, link: Link, objecti
         return RiskGoal({1: fine}, explorer=coarse, rigid="exploring" if exact else "always")
     sizes = {1, tables} if all(each.function.symmetric for each in _results(target, task)) else {tables}
     received = detection.received_layout(task, channel, link.uses, objective.per_use)
-    untold = objective.span is None and received.takes_noise_for_signal
+    untold = not objective.told and received.takes_noise_for_signal
     risks = {size: risk_for(target, task, channel, link, size == 1, seed, objective.per_use, untold) for size in sizes}
     risks = {size: _over_span(risk, objective.span, channel) for size, risk in risks.items()}
     explorer: Scorer | None = None

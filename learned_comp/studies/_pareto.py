@@ -26,7 +26,8 @@ def pareto_points(experiment: Experiment, codebooks: dict[str, Codebook]) -> lis
     if states is None or len(states) > MAX_STATES:
         return []
     link = replace(experiment.link, shared=learned.shared)
-    widener = TableSearch(task, experiment.channel, link, Objective.of(settings), 1.0, experiment.seed).widener()
+    objective = Objective.of(settings)._replace(told=True)
+    widener = TableSearch(task, experiment.channel, link, objective, 1.0, experiment.seed).widener()
     if widener is None or not np.ptp(widener.pairs.states.values):
         return []
     tables = {
