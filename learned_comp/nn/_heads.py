@@ -377,6 +377,8 @@ class CovarianceHead(Head):
 
         def logits_of(rows: Tensor, prior: Tensor) -> Any:
             rows = rows * (sharpness * array.antennas)
+            if isinstance(covariance, Tensor):  # in one pass
+                return torch.addmm(rows[-1] + prior, covariance, rows[:-1])
             return covariance @ rows[:-1] + (rows[-1] + prior)
 
         def logits_at(snr_db: float) -> Any:

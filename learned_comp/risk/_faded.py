@@ -40,7 +40,7 @@ from learned_comp.risk._untold import CLEANER_CHANCES, noise_hypotheses, snr_pri
 
 STATES = 1024
 DRAWS = 1024  # at a resolution of 1
-FINAL_DRAWS = 2**14  # past it, for a table that stays as it is found: a descent on fewer fits their few errors
+FINAL_DRAWS = 12_000  # past it, for a table that stays as it is found: a descent on fewer fits their few errors
 COVARIANCE_SHARE, SUMMED_SHARE = 0.3, 0.1  # of the usual budget: the gradient stage finishes what the search starts
 UNRESOLVED = 1e-3  # a risk below this rests on too few errors
 PAIRED_ENTRIES = 2000  # the most states times uses whose pairs are examined, as each pair costs a determinant
