@@ -31,9 +31,7 @@ def spiral(task: Task, channel: Channel | None = None, link: Link | None = None,
 def _build(problem: Problem, task: Task, channel: Channel) -> Design:
     if problem.tables > 1 and not all(each.function.seems_symmetric for each in problem.results):
         raise NotApplicable("all nodes share its table, so it needs a symmetric function")
-    tuner = tuner_on(
-        problem, task, channel, untold=True
-    )  # as the learned table is: its inner levels lie near the noise
+    tuner = tuner_on(problem, task, channel, untold=True)  # its inner levels lie near the noise, as learned ones do
     ranks = torch.tensor(np.argsort(np.argsort(task.levels)), dtype=torch.float64)[:, None]
 
     def table(numbers: Tensor) -> Tensor:

@@ -33,16 +33,18 @@ class Recipe:
         # The built-in decoder starts as well as it says only on the channel that it was made for.
         as_made = system.is_plain and system.demapper and system.demapper.channel == system.propagation.channel
         as_made = as_made and not settings.channels
+        searched = system.mapper is not None and system.mapper.table.loads and settings.effort > 0
+        exact = decoder and (decoder.exact or (decoder.polished and searched and not own and settings.steps is None))
         if decoder is None or plain:
             steps, rate = PLAIN_STEPS, PLAIN_RATE
-        elif as_made and decoder.exact and parts.loss is None:  # the search left nothing to learn
+        elif as_made and exact and parts.loss is None:  # the search left nothing to learn
             steps, rate = (USUAL_STEPS if own else min(SETTLING, SETTLING_SYMBOLS // system.task.nodes)), SETTLING_RATE
         elif as_made and decoder.optimal and not own:  # only the table can still gain, from draws that are new
             steps, rate = TABLE_STEPS, TABLE_RATE
         else:
             steps, rate = USUAL_STEPS, USUAL_RATE
         self.unfaded_steps = steps
-        if decoder and as_made and not (plain or own or decoder.exact) and system.propagation.channel.fading:
+        if decoder and as_made and not (plain or own or exact) and system.propagation.channel.fading:
             steps = TABLE_STEPS if decoder.nearly_optimal else FADED_STEPS
         steps = steps if decoder is None else min(steps, decoder.most_steps)
         # The searched constellation is near its optimum, so it gets a lower learning rate than an untrained decoder,

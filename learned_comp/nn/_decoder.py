@@ -264,7 +264,7 @@ class StructuredDecoder(Decoding):
         if layout.front_end == FrontEnd.SUMMED:
             covered = few or _are_extremes(task)
             self.nearly_optimal = covered and target.squared and self.span is None and is_rayleigh(channel, layout)
-            self.exact = self.nearly_optimal and few
+            self.polished = self.nearly_optimal and few
             return AggregateHead(states, layout, index, array_of_antennas(channel, task.nodes)), states
         if layout.front_end == FrontEnd.SEPARATE:
             return SeparateHead(states, layout, index, task), states

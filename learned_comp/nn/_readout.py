@@ -88,6 +88,7 @@ class Decoding(torch.nn.Module, ABC):
     optimal = False  # whether it is the Bayes decoder before any training
     nearly_optimal = False  # whether it is so but for its guards against outliers and hardware errors
     exact = False  # whether the search, too, knew the risk exactly
+    polished = False  # whether a search knows it from more draws than a default run's steps would add
     most_steps = 10**9  # that a default run can afford
     gridded = False  # whether it is computed from the table, so that gradient steps cannot move the two together
 
