@@ -33,7 +33,7 @@ from learned_comp.nn import Demapper, Mapper, Rounds, System, ThresholdSearch, c
 from learned_comp.problem import Link, Task, with_quantiser
 from learned_comp.train._checkpoints import read_checkpoint
 from learned_comp.train._module import Autoencoder
-from learned_comp.train._recipe import PLAIN_STEPS, TABLE_STEPS
+from learned_comp.train._recipe import PLAIN_STEPS, SETTLING, TABLE_STEPS
 from learned_comp.train._thresholds import check_learnable, learn_thresholds
 from learned_comp.train._trainer import Fitting, is_helper
 from learned_comp.train._upgrade import as_paused
@@ -203,13 +203,17 @@ def receiver_steps(experiment: Experiment, baseline: Codebook) -> int | None:
     """The gradient steps for a baseline's receiver: the learned design's, or none if it starts as the Bayes decoder."""
     channel, steps = experiment.channel, experiment.train.steps
 
-    def starts_as_bayes(design: Task | Codebook, link: Link | None = None) -> bool:
+    def decoder_of(design: Task | Codebook, link: Link | None = None) -> Any:
         with torch_seed(0):
-            demapper = Demapper(Mapper(design, channel, link), channel, span=experiment.train.range, joint=True)
-        return demapper.decoder.nearly_optimal
+            return Demapper(Mapper(design, channel, link), channel, span=experiment.train.range, joint=True).decoder
 
-    if starts_as_bayes(baseline) and not experiment.train.channels:  # it starts so for the first channel alone
+    if decoder_of(baseline).nearly_optimal and not experiment.train.channels:  # it is so for the first channel alone
         return 0
     if steps is None and experiment.parts.decoder is not None:
         return PLAIN_STEPS
-    return TABLE_STEPS if steps is None and starts_as_bayes(experiment.task, experiment.link) else steps
+    if steps is not None or not (learned := decoder_of(experiment.task, experiment.link)).nearly_optimal:
+        return steps
+    is_brief = (
+        learned.polished and experiment.train.effort and not (experiment.train.channels or experiment.parts.given())
+    )
+    return SETTLING if is_brief else TABLE_STEPS

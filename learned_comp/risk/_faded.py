@@ -42,6 +42,7 @@ STATES = 1024
 DRAWS = 1024  # at a resolution of 1
 FINAL_DRAWS = 12_000  # past it, for a table that stays as it is found: a descent on fewer fits their few errors
 COVARIANCE_SHARE, SUMMED_SHARE = 0.3, 0.1  # of the usual budget: the gradient stage finishes what the search starts
+FINAL_SHARE = 0.2  # where it does not
 UNRESOLVED = 1e-3  # a risk below this rests on too few errors
 PAIRED_ENTRIES = 2000  # the most states times uses whose pairs are examined, as each pair costs a determinant
 
@@ -262,7 +263,8 @@ class FadedRisk:
         self.inputs = Inputs(task, states)
         self.is_final = untold and exact and task.squared and states is task.states(shared)
         self.work = 0.0
-        self.size = (SUMMED_SHARE if layout.has_sum else COVARIANCE_SHARE) * float(np.clip(len(states) / 330, 0.2, 1.5))
+        share = (FINAL_SHARE if self.is_final else SUMMED_SHARE) if layout.has_sum else COVARIANCE_SHARE
+        self.size = share * float(np.clip(len(states) / 330, 0.2, 1.5))
         self._draws: dict[int, tuple[Any, ...]] = {}
 
     def with_gradient(self, table: Array, resolution: float = 3.0, shift_db: float = 0.0) -> tuple[float, Array]:
