@@ -25,7 +25,6 @@ from learned_comp.risk import _kernels
 FINE = 1.5  # nodes per noise scale from which a window covers the law's tail, and not only its core
 GAUSSIAN_REACH = 5.5, 7.0  # in noise scales, coarse and fine: enough for risks of 1e-6 and 1e-10
 LAPLACE_REACH = 9.0, 16.0
-HEADROOM = 1.2  # by which the worst pairs' ratios are expected to grow at most, from one table to the next
 DENSE_BLOCK = 2**16  # logits at a time, which stay in the cache
 
 
@@ -125,9 +124,6 @@ class PairKernels:
 
     def __init__(self, values: Array, task: Target | None, law: Coded | None) -> None:
         self.law = law
-        self._ceiling = (
-            1e300  # a guess from the last table, which rules most pairs out early and never changes a result
-        )
         self.loss = _kernels.SQUARED, values, np.empty((0, 0))
         if task is not None and not isinstance(task.loss, str):
             self.loss = _kernels.LISTED, task.place(values).astype(np.float64), np.maximum(task.loss, task.loss.T)
@@ -142,14 +138,10 @@ class PairKernels:
 
     def worst(self, points: Array, count: int, slack: float) -> tuple[Array, Array]:
         """Up to `count` pairs [n, 2] of least (D + slack) / L, and those ratios, ascending."""
-        for ceiling in self._ceiling, 1e300:
-            ratios, codes = np.full(count, ceiling), np.full(count, -1)
-            self._fill(points, float(slack), ratios, codes)
-            order = np.lexsort((codes, ratios))[: np.count_nonzero(codes >= 0)]
-            if len(order) == count or ceiling == 1e300:
-                break
-        self._ceiling = min(HEADROOM * ratios[0], 1e300)
-        return np.array(np.divmod(codes[order], len(points))).T, ratios[order]
+        ratios, codes = np.full(count, 1e300), np.full(count, -1)
+        self._fill(points, float(slack), ratios, codes)
+        order = np.lexsort((codes, ratios))[: np.count_nonzero(codes >= 0)]
+        return np.stack(np.divmod(codes[order], len(points)), 1), ratios[order]
 
     def penalty(
         self, points: Array, count: int, slack: float, sharpness: float, floor: float = 0.0

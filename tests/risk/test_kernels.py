@@ -61,16 +61,6 @@ def test_the_compiled_criterion_is_the_plain_one(channel, loss):
     assert_close(compiled.penalty_with_gradient(table, 1e-3), plain.penalty_with_gradient(table, 1e-3), 1e-4)
 
 
-@given(st.lists(st.tuples(st.integers(0, 99), st.sampled_from([1, 40, 5000])), min_size=2, max_size=4))
-def test_the_worst_pairs_do_not_depend_on_the_tables_before_even_where_they_tie(calls):
-    stream = Task("sum", 3, 5).streams[0]
-    used = Pairs(stream.states(True), stream, None)
-    for seed, count in calls:
-        table = torch.tensor(np.random.default_rng(seed).integers(-3, 4, (1, 5, 2)) * 0.3 * (1 + seed))
-        fresh = Pairs(stream.states(True), stream, None).worst(table, count)
-        assert torch.equal(used.worst(table, count)[0], fresh[0])
-
-
 @pytest.mark.parametrize(("loss", "uses"), [("squared", 1), ("squared", 2), (LOSSES[3], 1)])
 def test_the_compiled_pairs_under_blind_combining_are_the_plain_ones(loss, uses):
     task, channel = Task("max", 3, 4, loss=loss), Gaussian(10, fading=Fading(rx_antennas=8))
