@@ -102,7 +102,8 @@ def bilinear_risk(
 
 def dense_bilinear_risk(terms: Array, rows: Array, shares: Array, g: Array) -> tuple[float, Array, Array]:
     """As `bilinear_risk` for squared loss, by matrix products in single precision. That is quicker where many states
-    share in a posterior, as under fading, and resolves risks down to about 1e-6."""
+    share in a posterior, as under fading, and resolves risks down to about 1e-6. Observations come in the order of
+    the states that were sent, so most states are unlikely throughout a block."""
     powers = np.vander(g, 3, increasing=True)
     states = np.vstack([np.ones(len(g)), rows]).T
     summands = (powers[:, :, None] * states[:, None]).reshape(len(g), -1).astype(np.float32)
@@ -110,11 +111,11 @@ def dense_bilinear_risk(terms: Array, rows: Array, shares: Array, g: Array) -> t
     size = max(16, DENSE_BLOCK // len(g))
     for block in (slice(start, start + size) for start in range(0, len(terms), size)):
         logits = terms[block] @ rows
-        weights = _kernels.below_their_tops(logits, logits.max(1))
-        sums = (np.exp(weights, out=weights) @ summands).reshape(len(weights), 3, -1).astype(np.float64)
+        likely, weights = _kernels.likely_logits(logits, logits.max(1))
+        sums = (np.exp(weights, out=weights) @ summands[likely]).reshape(len(weights), 3, -1).astype(np.float64)
         factors, loss = _kernels.loss_slopes(sums, shares[block], by_terms[block])
         pulls = (factors[:, :, None] * terms[block, None]).reshape(len(weights), -1).astype(np.float32)
-        by_powers += (weights.T @ pulls).reshape(by_powers.shape)
+        by_powers[likely] += (weights.T @ pulls).reshape(-1, 3, len(rows))
         risk += loss
     return risk / len(terms), by_terms / len(terms), np.einsum("pj,pjm->mp", powers, by_powers) / len(terms)
 

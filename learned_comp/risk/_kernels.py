@@ -200,15 +200,25 @@ def posterior_risk(
 
 
 @compiled
-def below_their_tops(logits: Array, tops: Array) -> Array:
-    """Each row less its largest, in single precision. Lower values are raised, as denormal numbers are very slow."""
-    shifted = np.empty(logits.shape, np.float32)
+def likely_logits(logits: Array, tops: Array) -> tuple[Array, Array]:
+    """The states that are likely in any row; and their logits less each row's largest, in single precision.
+
+    Very low values are raised, as denormal numbers are slow.
+    """
+    highest = np.full(logits.shape[1], LEAST_LOGIT)
     for n in range(len(logits)):
         row, top = logits[n], tops[n]
         for p in range(np.uint64(len(row))):
             gap = row[p] - top
-            shifted[n, p] = gap if gap > LEAST_LOGIT else LEAST_LOGIT
-    return shifted
+            highest[p] = gap if gap > highest[p] else highest[p]
+    likely = np.flatnonzero(highest > -NEGLIGIBLE).astype(np.uint64)
+    shifted = np.empty((len(logits), len(likely)), np.float32)
+    for n in range(len(logits)):
+        row, top = logits[n], tops[n]
+        for k in range(np.uint64(len(likely))):
+            gap = row[likely[k]] - top
+            shifted[n, k] = gap if gap > LEAST_LOGIT else LEAST_LOGIT
+    return likely, shifted
 
 
 @compiled
