@@ -21,7 +21,8 @@ from learned_comp.search import Explorer, LocalMinimum, MarginGoal, MaxMin, line
 
 MAX_SYMBOLS = 48  # the side of the semidefinite matrix
 BUDGET = 5e10  # of refinement on a few hundred states, in the units of `MaxMin.work`
-NEARLY_WIDEST, CONTENDERS = 0.95, 8  # of the tables with this share of the widest margin, so many are judged by error
+NEARLY_WIDEST = 0.85  # of the widest margin found, which varies about as much from one set of starts to another
+REFINED = 8  # the most tables of the packing that take convex-concave steps
 # Local maxima of one margin differ by several dB in error. A baseline must be one design, whoever builds it, so the
 # starts do not follow the experiment's seed.
 STARTS = 0
@@ -121,7 +122,7 @@ def channelcomp(
 ) -> Codebook:
     """Maximise min D / L over all pairs of inputs. The decoder is the nearest point, then a table.
 
-    Of the tables within 5% of the widest margin found, it is the one with the least error on the channel.
+    Of the tables within 15% of the widest margin found, it is the one with the least error on the channel.
     `info` holds the solver's status, the pairs, and the relaxation's `bound` on the Euclidean margin. That holds only
     for the kind of table in `bound_for`: one for each node may pass the bound of a shared one.
 
@@ -265,7 +266,7 @@ def _local_maxima(
         plain = MaxMin(Pairs(states, solver.criterion.task, None), solver.prior, solver.power, False)
         packing = _packing.Packing(plain, found[0][0].shape)
         packed = packing.search(starts, plain.refine(widest()[0], 8), budget * (0.8 if law is None else 0.5), rng)
-        found += [solver.refine(table, 25, 2e-3) for table, _ in _nearly_widest(packed)]
+        found += [solver.refine(table, 25, 2e-3) for table, _ in _nearly_widest(packed)[:REFINED]]
         solver.work += plain.work
     elif len(states) > _packing.MAX_STATES and not at_bound():
         found += _on_a_soft_margin(solver, found[0][0].shape, budget, rng)
@@ -291,7 +292,7 @@ def _on_a_soft_margin(
 
 
 def _nearly_widest(found: list[tuple[Array, float]]) -> list[tuple[Array, float]]:
-    ranked = sorted(found, key=lambda each: -each[1])[:CONTENDERS]
+    ranked = sorted(found, key=lambda each: -each[1])
     return [(table, margin) for table, margin in ranked if margin >= NEARLY_WIDEST * ranked[0][1]]
 
 

@@ -4,7 +4,8 @@ The maximum of four nodes with eight levels, in batches of 1,024, with one 2 x 6
 The plain module is the fewest lines that do the same: draw levels, normalise a table, add noise, decode, take Adam's
 step and log the loss. Under MIMO it draws Rayleigh links to 32 antennas and combines with their sum. The two take turns
 on one thread, and the ratio is the median of the rounds' ratios. Calls and files are this package's, in one step.
-The objective `risk` is the plain module's. The default, `combined`, may add the margin over all pairs of inputs.
+The objective `risk` is the plain module's. The default, `combined`, adds the margin over all pairs of inputs, unless
+the search found no wider table. It is timed with the first seed at which it does add it.
 """
 
 import itertools
@@ -62,12 +63,12 @@ class Plain(lightning.LightningModule):
         return range(STEPS)
 
 
-def ours(channel: lc.Channel, objective: str) -> lc.Autoencoder:
+def ours(channel: lc.Channel, objective: str, seed: int = 0) -> lc.Autoencoder:
     settings, features = (
         lc.Training(objective=objective, effort=0, steps=STEPS, batch_size=BATCH),
         lc.nn.Air(channel, 4).features,
     )
-    return lc.Autoencoder(TASK, channel, train=settings, decoder=network(features))
+    return lc.Autoencoder(TASK, channel, train=settings, decoder=network(features), seed=seed)
 
 
 class Stopwatch(lightning.Callback):
@@ -112,8 +113,11 @@ def main() -> None:
     logging.disable(logging.WARNING)
     rows = []
     for (name, channel), objective in itertools.product(CHANNELS.items(), OBJECTIVES):
-        rounds = [(milliseconds(Plain(channel)), milliseconds(ours(channel, objective))) for _ in range(ROUNDS)]
-        fit(ours(channel, objective), counter := Counter(), steps=12)
+        for seed in itertools.count():
+            fit(ours(channel, objective, seed), counter := Counter(), steps=12)
+            if objective == "risk" or any(file.endswith("nn/_criterion.py") for file in counter.files):
+                break
+        rounds = [(milliseconds(Plain(channel)), milliseconds(ours(channel, objective, seed))) for _ in range(ROUNDS)]
         ratio = statistics.median(own / plain for plain, own in rounds)
         times = map(statistics.median, zip(*rounds, strict=True))
         rows.append([name, objective, *times, ratio, len(counter.files), len(set(counter.files))])

@@ -33,7 +33,7 @@ from learned_comp.nn import Demapper, Mapper, Rounds, System, ThresholdSearch, c
 from learned_comp.problem import Link, Task, with_quantiser
 from learned_comp.train._checkpoints import read_checkpoint
 from learned_comp.train._module import Autoencoder
-from learned_comp.train._recipe import PLAIN_STEPS, SETTLING, TABLE_STEPS
+from learned_comp.train._recipe import PLAIN_STEPS, Recipe
 from learned_comp.train._thresholds import check_learnable, learn_thresholds
 from learned_comp.train._trainer import Fitting, is_helper
 from learned_comp.train._upgrade import as_paused
@@ -200,20 +200,19 @@ def _train(
 
 
 def receiver_steps(experiment: Experiment, baseline: Codebook) -> int | None:
-    """The gradient steps for a baseline's receiver: the learned design's, or none if it starts as the Bayes decoder."""
-    channel, steps = experiment.channel, experiment.train.steps
+    """The gradient steps for a baseline's receiver: 0 if it starts as the Bayes decoder, and else the learned design's.
+    With None both get the usual number."""
+    channel, settings = experiment.channel, experiment.train
 
-    def decoder_of(design: Task | Codebook, link: Link | None = None) -> Any:
+    def demapper_for(design: Task | Codebook, link: Link | None = None) -> Demapper:
         with torch_seed(0):
-            return Demapper(Mapper(design, channel, link), channel, span=experiment.train.range, joint=True).decoder
+            return Demapper(Mapper(design, channel, link), channel, span=settings.range, joint=True)
 
-    if decoder_of(baseline).nearly_optimal and not experiment.train.channels:  # it is so for the first channel alone
+    if demapper_for(baseline).decoder.nearly_optimal and not settings.channels:  # it is so for the first channel alone
         return 0
-    if steps is None and experiment.parts.decoder is not None:
+    if settings.steps is not None:
+        return settings.steps
+    if experiment.parts.decoder is not None:
         return PLAIN_STEPS
-    if steps is not None or not (learned := decoder_of(experiment.task, experiment.link)).nearly_optimal:
-        return steps
-    is_brief = (
-        learned.polished and experiment.train.effort and not (experiment.train.channels or experiment.parts.given())
-    )
-    return SETTLING if is_brief else TABLE_STEPS
+    learned = demapper_for(experiment.task, experiment.link)
+    return Recipe(settings, experiment.parts, System.around(learned)).steps if learned.decoder.nearly_optimal else None

@@ -137,14 +137,13 @@ def clamp_inward(x: torch.Tensor, low: float, high: float) -> torch.Tensor:
 class _Inward(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: torch.Tensor, low: float, high: float) -> torch.Tensor:
-        ctx.save_for_backward(x)
-        ctx.range = low, high
+        ctx.save_for_backward(x < low, x > high)
         return x.clamp(low, high)
 
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor, None, None]:
-        (x,), (low, high) = ctx.saved_tensors, ctx.range
-        return gradient.masked_fill(((x < low) & (gradient > 0)) | ((x > high) & (gradient < 0)), 0), None, None
+        below, above = ctx.saved_tensors
+        return gradient.masked_fill((below & (gradient > 0)) | (above & (gradient < 0)), 0), None, None
 
 
 _TURN = [threading.RLock()]

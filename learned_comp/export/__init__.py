@@ -75,8 +75,7 @@ def export(
 
 
 def _in_plain_steps(codebook: Codebook) -> Codebook:
-    if codebook.receiver.optional_point:
-        codebook = replace(codebook, receiver=codebook.receiver.untold())
+    codebook = replace(codebook, receiver=codebook.receiver.untold())
     program = codebook.receiver.program
     kinds = {step.op for step in program.steps} if program else set()
     if "tree" in kinds:

@@ -188,7 +188,7 @@ class StructuredDecoder(Decoding):
         return pieces[0] if len(pieces) == 1 else [torch.cat(parts) for parts in zip(*pieces, strict=True)]
 
     def receiver(self, tables: Tensor) -> Receiver:
-        optional = self.span is None and getattr(self.each[0].head, "reads_noise", False)
+        optional = getattr(self.each[0].head, "reads_noise", False)
 
         def decode(x: Any, point: Any) -> Any:
             told = point if optional or self.span is not None else None

@@ -303,9 +303,7 @@ class HoldsSystem(nn.Module):
         return _present(self.system.demapper)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "_current_fx_name":  # Lightning sets it around each of its hooks, 40 times in a step
-            vars(self)[name] = value
-        elif name == "air":
+        if name == "air":
             self.system.use_air(value)
         elif name in LAYERS:
             role, kind = LAYERS[name]

@@ -25,6 +25,7 @@ from learned_comp.risk import _kernels
 FINE = 1.5  # nodes per noise scale from which a window covers the law's tail, and not only its core
 GAUSSIAN_REACH = 5.5, 7.0  # in noise scales, coarse and fine: enough for risks of 1e-6 and 1e-10
 LAPLACE_REACH = 9.0, 16.0
+HEADROOM = 1.2  # by which the worst pairs' ratios are expected to grow at most, from one table to the next
 DENSE_BLOCK = 2**16  # logits at a time, which stay in the cache
 
 
@@ -125,6 +126,7 @@ class PairKernels:
 
     def __init__(self, values: Array, task: Target | None, law: Coded | None) -> None:
         self.law = law
+        self._ceiling = 1e300  # a guess from the last table: it rules most pairs out early, and changes no result
         self.loss = _kernels.SQUARED, values, np.empty((0, 0))
         if task is not None and not isinstance(task.loss, str):
             self.loss = _kernels.LISTED, task.place(values).astype(np.float64), np.maximum(task.loss, task.loss.T)
@@ -139,10 +141,14 @@ class PairKernels:
 
     def worst(self, points: Array, count: int, slack: float) -> tuple[Array, Array]:
         """Up to `count` pairs [n, 2] of least (D + slack) / L, and those ratios, ascending."""
-        ratios, codes = np.full(count, 1e300), np.full(count, -1)
-        self._fill(points, float(slack), ratios, codes)
-        order = np.lexsort((codes, ratios))[: np.count_nonzero(codes >= 0)]
-        return np.stack(np.divmod(codes[order], len(points)), 1), ratios[order]
+        for ceiling in self._ceiling, 1e300:
+            ratios, codes = np.full(count, ceiling), np.full(count, -1)
+            self._fill(points, float(slack), ratios, codes)
+            order = np.lexsort((codes, ratios))[: np.count_nonzero(codes >= 0)]
+            if len(order) == count or ceiling == 1e300:
+                break
+        self._ceiling = min(HEADROOM * ratios[0], 1e300)
+        return np.array(np.divmod(codes[order], len(points))).T, ratios[order]
 
     def penalty(
         self, points: Array, count: int, slack: float, sharpness: float, floor: float = 0.0
@@ -152,13 +158,16 @@ class PairKernels:
         if not len(pairs):
             return 0.0, np.zeros_like(points)
         floored = np.square(np.sqrt(ratios) + floor) if floor else ratios
-        (scaled, slope), weights = self._scaled(points), (floored / floored[0]) ** -sharpness
-        shares = weights / weights.sum() * np.sqrt(ratios / floored)
-        gradient = _kernels.log_distance_slopes(scaled, self.distance, pairs, shares, float(slack))
-        return math.log(weights.sum()) / sharpness - math.log(floored[0]), -gradient.T * slope
+        weights = (floored / floored[0]) ** -sharpness
+        gradient = self._slopes(points, pairs, weights / weights.sum() * np.sqrt(ratios / floored), float(slack))
+        return math.log(weights.sum()) / sharpness - math.log(floored[0]), -gradient
 
     def _fill(self, points: Array, slack: float, ratios: Array, codes: Array) -> None:
         _kernels.worst_pairs(self._scaled(points)[0], self.distance, self.loss, slack, ratios, codes)
+
+    def _slopes(self, points: Array, pairs: Array, weights: Array, slack: float) -> Array:
+        scaled, slope = self._scaled(points)
+        return _kernels.log_distance_slopes(scaled, self.distance, pairs, weights, slack).T * slope
 
     def _scaled(self, points: Array) -> tuple[Array, Any]:
         """Coordinates [axes, P] in which the distance depends on the gap alone, and their derivative."""
@@ -179,6 +188,9 @@ class BlindPairKernels(PairKernels):
 
     def _fill(self, points: Array, slack: float, ratios: Array, codes: Array) -> None:
         _kernels.worst_blind_pairs(np.ascontiguousarray(points.T), self.terms, self.loss, slack, ratios, codes)
+
+    def _slopes(self, points: Array, pairs: Array, weights: Array, slack: float) -> Array:
+        return _kernels.blind_log_distance_slopes(np.ascontiguousarray(points.T), self.terms, pairs, weights, slack).T
 
 
 def by_autograd(function: Callable[[Tensor], Tensor], x: Array) -> tuple[float, Array]:

@@ -33,7 +33,7 @@ from learned_comp.channels import (
 from learned_comp.problem import Link, States, Target, Task, some_states, varied_states
 from learned_comp.risk import _detection as detection
 from learned_comp.risk._compiled import BlindPairKernels, by_autograd
-from learned_comp.risk._criterion import Pairs, distance, hard_states, pair_losses, separable
+from learned_comp.risk._criterion import WORST, Pairs, distance, hard_states, pair_losses, separable
 from learned_comp.risk._induced import by_histogram, known_medium
 from learned_comp.risk._risk import Inputs
 from learned_comp.risk._untold import CLEANER_CHANCES, noise_hypotheses, snr_prior
@@ -41,8 +41,9 @@ from learned_comp.risk._untold import CLEANER_CHANCES, noise_hypotheses, snr_pri
 STATES = 1024
 DRAWS = 1024  # at a resolution of 1
 FINAL_DRAWS = 12_000  # past it, for a table that stays as it is found: a descent on fewer fits their few errors
-COVARIANCE_SHARE, SUMMED_SHARE = 0.3, 0.1  # of the usual budget: the gradient stage finishes what the search starts
-FINAL_SHARE = 0.2  # where it does not
+# Shares of the usual budget. Under the summed channel the gradient stage finishes what the search starts, unless the
+# search's table is final.
+COVARIANCE_SHARE, SUMMED_SHARE, FINAL_SHARE = 0.3, 0.1, 0.2
 UNRESOLVED = 1e-3  # a risk below this rests on too few errors
 PAIRED_ENTRIES = 2000  # the most states times uses whose pairs are examined, as each pair costs a determinant
 
@@ -165,8 +166,15 @@ class BlindPairs(Pairs):
     def penalty_with_gradient(
         self, table: Array, slack: float, sharpness: float = 4.0, floor: float = 0.0
     ) -> tuple[float, Array]:
-        """The kernel only finds the pairs."""
-        return by_autograd(lambda tensor: self.penalty(tensor, slack, sharpness, floor), table)
+        """The kernels give the slopes by the points. The rest of the chain rule is that of `points`."""
+        assert self.kernels is not None
+        points, (counts, share) = self.points(torch.tensor(table)).numpy(), (self.counts.numpy(), self.layout.streams)
+        value, by_points = self.kernels.penalty(points, WORST, slack, sharpness, floor)
+        points, by_points = (each.reshape(len(points), -1, 3) for each in (points, by_points))
+        by_sums = by_points[..., :2] - by_points[..., 2:] * points[..., :2] * (2 / self.layout.nodes)
+        by_energy = (by_points[..., 2] * (1 + self.combiner.distortion)).repeat(2, 1)
+        by_symbols, by_squares = (counts.T @ each.reshape(len(points), -1) for each in (by_sums, by_energy))
+        return value, by_symbols.reshape(table.shape) / share**0.5 + by_squares.reshape(table.shape) * 2 * table / share
 
     def points(self, table: Tensor) -> Tensor:
         symbols = table.unflatten(2, (-1, 2)) / self.layout.streams**0.5

@@ -15,6 +15,7 @@ GAUSSIAN, LAPLACE, STUDENT, POISSON = range(4)
 SQUARED, ABSOLUTE, LISTED = range(3)  # how a pair's loss follows from its two values
 NEGLIGIBLE = 15.0  # a log weight this far below the largest adds under 1e-6 to a posterior
 LEAST_LOGIT = -40.0
+ROUNDING = 1 + 1e-9  # so that a bound never decides between pairs that tie
 
 
 @compiled
@@ -257,19 +258,34 @@ def _axis_distance(law: int, u: float, table: Array, step: float) -> tuple[float
 
 
 @compiled
-def _pair_loss(kind: int, first: float, second: float, costs: Array) -> float:
-    if kind == LISTED:
-        return costs[int(first), int(second)]
-    return (first - second) ** 2 if kind == SQUARED else abs(first - second)
+def _pair_losses(kind: int, values: Array, costs: Array, p: int, losses: Array) -> None:
+    """L between state p and each later one."""
+    own, after = values[p], np.uint64(p + 1)
+    for k in range(np.uint64(len(values) - p - 1)):
+        gap = own - values[after + k]
+        losses[k] = gap * gap if kind == SQUARED else abs(gap)
+    for k in range(len(values) - p - 1 if kind == LISTED else 0):
+        losses[k] = costs[int(own), int(values[p + 1 + k])]
 
 
 @compiled
-def _replace_largest(heap: Array, codes: Array, ratio: float, code: int) -> None:
-    """In a binary heap with the largest ratio on top."""
+def _any_close(bound: Array, losses: Array, count: int, ratio: float) -> bool:
+    """Without a branch, so that it vectorises."""
+    close = 0
+    for k in range(count):
+        close += bound[k] < ROUNDING * ratio * losses[k]
+    return close > 0
+
+
+@compiled
+def _offer(heap: Array, codes: Array, ratio: float, code: int) -> None:
+    """To a binary heap of the least ratios, with the largest on top. Of equal ones it keeps the lowest codes."""
+    if ratio >= heap[0]:
+        return
     place = 0
     while 2 * place + 1 < len(heap):
         child = 2 * place + 1
-        if child + 1 < len(heap) and heap[child + 1] > heap[child]:
+        if child + 1 < len(heap) and (heap[child + 1], codes[child + 1]) > (heap[child], codes[child]):
             child += 1
         if heap[child] <= ratio:
             break
@@ -279,8 +295,8 @@ def _replace_largest(heap: Array, codes: Array, ratio: float, code: int) -> None
 
 @compiled
 def worst_pairs(points: Array, distance: Any, loss: Any, slack: float, heap: Array, codes: Array) -> None:
-    """Fills `heap`, which starts huge, with the least (D + slack) / L, and `codes` with first · P + second of their
-    pairs. Points are [axes, P]."""
+    """Fills `heap` with the least (D + slack) / L below its starting value, and `codes` with first · P + second of
+    their pairs. Points are [axes, P]."""
     (law, table, step), (kind, values, costs) = distance, loss
     size = len(values)
     # No law's distance on an axis is below this share of min(u², 1), which rules most pairs out without a logarithm.
@@ -288,20 +304,19 @@ def worst_pairs(points: Array, distance: Any, loss: Any, slack: float, heap: Arr
     bound, losses = np.empty(size), np.empty(size)
     for p in range(size - 1):
         after, rest = np.uint64(p + 1), np.uint64(size - p - 1)
+        _pair_losses(kind, values, costs, p, losses)
         for k in range(rest):
             bound[k] = slack + 1e-300
-            losses[k] = _pair_loss(kind, values[p], values[after + k], costs)
         for axis in range(len(points)):
             own = points[axis, p]
             for k in range(rest):
                 bound[k] += least * min((points[axis, after + k] - own) ** 2, cap)
-        for k in range(size - p - 1):
-            if bound[k] < heap[0] * losses[k]:
+        for k in range(size - p - 1 if _any_close(bound, losses, rest, heap[0]) else 0):
+            if bound[k] < ROUNDING * heap[0] * losses[k]:
                 gap = bound[k] if law == GAUSSIAN else slack + 1e-300
                 for axis in range(0 if law == GAUSSIAN else len(points)):
                     gap += _axis_distance(law, points[axis, p] - points[axis, p + 1 + k], table, step)[0]
-                if gap < heap[0] * losses[k]:
-                    _replace_largest(heap, codes, gap / losses[k], p * size + p + 1 + k)
+                _offer(heap, codes, gap / losses[k], p * size + p + 1 + k)
 
 
 @compiled
@@ -312,9 +327,9 @@ def worst_blind_pairs(points: Array, terms: Any, loss: Any, slack: float, heap: 
     bound, losses = np.empty(size), np.empty(size)
     for p in range(size - 1):
         after, rest = np.uint64(p + 1), np.uint64(size - p - 1)
+        _pair_losses(kind, values, costs, p, losses)
         for k in range(rest):
             bound[k] = slack + 1e-300
-            losses[k] = _pair_loss(kind, values[p], values[after + k], costs)
         for use in range(len(roots)):
             x, y, v, root = points[3 * use], points[3 * use + 1], points[3 * use + 2], roots[use]
             own_x, own_y, own_v, own_root = x[p], y[p], v[p], root[p]
@@ -322,11 +337,10 @@ def worst_blind_pairs(points: Array, terms: Any, loss: Any, slack: float, heap: 
                 apart, both = (x[after + k] - own_x) ** 2 + (y[after + k] - own_y) ** 2, v[after + k] + own_v
                 unlike = (root[after + k] - own_root) ** 2
                 bound[k] += antennas * apart / (apart + 2 * nodes * both) + samples * unlike / both
-        for other in range(p + 1, size):
-            if bound[other - p - 1] < heap[0] * losses[other - p - 1]:
-                ratio = (slack + 1e-300 + _blind_distance(points, roots, terms, p, other)) / losses[other - p - 1]
-                if ratio < heap[0]:
-                    _replace_largest(heap, codes, ratio, p * size + other)
+        for k in range(size - p - 1 if _any_close(bound, losses, rest, heap[0]) else 0):
+            if bound[k] < ROUNDING * heap[0] * losses[k]:
+                gap = slack + 1e-300 + _blind_distance(points, roots, terms, p, p + 1 + k)
+                _offer(heap, codes, gap / losses[k], p * size + p + 1 + k)
 
 
 @compiled
@@ -339,6 +353,25 @@ def _blind_distance(points: Array, roots: Array, terms: Any, p: int, other: int)
         total += antennas * math.log1p(apart / (2 * nodes * (points[v, p] + points[v, other])))
         total += samples * math.log1p(unlike)
     return total
+
+
+@compiled
+def blind_log_distance_slopes(points: Array, terms: Any, pairs: Array, weights: Array, slack: float) -> Array:
+    """As `log_distance_slopes`, for `BlindPairs`."""
+    (nodes, antennas, samples), gradient, roots = terms, np.zeros(points.shape), np.sqrt(points[2::3])
+    for k in range(len(pairs)):
+        weight = weights[k] / (slack + 1e-300 + _blind_distance(points, roots, terms, pairs[k, 0], pairs[k, 1]))
+        for own, other in (pairs[k, 0], pairs[k, 1]), (pairs[k, 1], pairs[k, 0]):
+            for use in range(len(roots)):
+                x, y, v = 3 * use, 3 * use + 1, 3 * use + 2
+                dx, dy = points[x, own] - points[x, other], points[y, own] - points[y, other]
+                both = points[v, own] + points[v, other]
+                by_apart = weight * antennas / (2 * nodes * both + dx * dx + dy * dy)
+                by_unlike = weight * samples * (points[v, own] - points[v, other]) / (2 * points[v, own] * both)
+                gradient[x, own] += 2 * dx * by_apart
+                gradient[y, own] += 2 * dy * by_apart
+                gradient[v, own] += by_unlike - by_apart * (dx * dx + dy * dy) / both
+    return gradient
 
 
 @compiled

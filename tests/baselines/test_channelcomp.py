@@ -4,11 +4,19 @@ import pytest
 import torch
 
 from learned_comp import Cauchy, Gaussian, InputError, Laplace, Link, Poisson, Task, channelcomp, semac
+from learned_comp._base import to_axes
+from learned_comp.baselines import _channelcomp
+from learned_comp.risk import Risk
 from learned_comp.risk._criterion import Pairs, separation
 
 
 def separated(codebook, law=None):
     return separation(codebook.task, codebook.tables, law and law.numerics, codebook.intensity)
+
+
+def optimal_db(codebook, channel):
+    risk = Risk(codebook.task.streams[0], channel.numerics, True)
+    return 10 * np.log10(float(risk(torch.tensor(to_axes(codebook.symbols)))))
 
 
 @pytest.mark.parametrize(
@@ -98,6 +106,23 @@ def test_among_thousands_of_inputs_it_passes_what_the_roundings_reach():
 def test_every_seed_gives_one_table():
     task, channel = Task("max", 3, 5), Poisson(50)
     np.testing.assert_array_equal(*(channelcomp(task, channel, seed=seed).tables for seed in (0, 7)))
+
+
+@pytest.mark.long
+def test_the_error_does_not_hang_on_lucky_starts(monkeypatch):
+    """The very widest tables for this maximum have 2 dB more error than those of a slightly narrower margin."""
+    task, channel, errors = Task("max", 4, 8), Gaussian(15), []
+    for starts in range(5):
+        monkeypatch.setattr(_channelcomp, "STARTS", starts)
+        errors.append(optimal_db(channelcomp(task, channel), channel))
+    assert max(errors) < -13.0
+
+
+def test_copies_of_the_widest_table_do_not_crowd_out_one_with_less_error():
+    task, channel = Task("product", 4, 4), Gaussian(15)
+    design = channelcomp(task, channel)
+    assert design.info["design_margin"] > 0.95 * design.info["bound"]
+    assert optimal_db(design, channel) < -23.0  # the widest has -20.1
 
 
 def test_semac_gives_each_node_a_table_over_several_uses():

@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from learned_comp import Cauchy, Fading, Gaussian, Laplace, Link, Poisson, StudentT, Task
+from learned_comp import Cauchy, Fading, Gaussian, Impairments, Laplace, Link, Poisson, StudentT, Task
 from learned_comp.problem._power import PowerLimit
 from learned_comp.risk._compiled import by_autograd
 from learned_comp.risk._criterion import Pairs
@@ -61,15 +61,28 @@ def test_the_compiled_criterion_is_the_plain_one(channel, loss):
     assert_close(compiled.penalty_with_gradient(table, 1e-3), plain.penalty_with_gradient(table, 1e-3), 1e-4)
 
 
-@pytest.mark.parametrize(("loss", "uses"), [("squared", 1), ("squared", 2), (LOSSES[3], 1)])
-def test_the_compiled_pairs_under_blind_combining_are_the_plain_ones(loss, uses):
-    task, channel = Task("max", 3, 4, loss=loss), Gaussian(10, fading=Fading(rx_antennas=8))
+@given(st.lists(st.tuples(st.integers(0, 99), st.sampled_from([1, 40, 5000])), min_size=2, max_size=4))
+def test_the_worst_pairs_do_not_depend_on_the_tables_before_even_where_they_tie(calls):
+    stream = Task("sum", 3, 5).streams[0]
+    used = Pairs(stream.states(True), stream, None)
+    for seed, count in calls:
+        table = torch.tensor(np.random.default_rng(seed).integers(-3, 4, (1, 5, 2)) * 0.3 * (1 + seed))
+        fresh = Pairs(stream.states(True), stream, None).worst(table, count)
+        assert torch.equal(used.worst(table, count)[0], fresh[0])
+
+
+@pytest.mark.parametrize(("loss", "uses", "outputs"), [("squared", 1, 1), ("squared", 2, 2), (LOSSES[3], 1, 1)])
+def test_the_compiled_pairs_under_blind_combining_are_the_plain_ones(loss, uses, outputs):
+    task = Task("max", 3, 4, loss=loss, outputs=outputs)
+    channel = Gaussian(10, fading=Fading(rx_antennas=8, tx_antennas=outputs), impairments=Impairments(phase_deg=10))
     table = torch.tensor(np.random.default_rng(uses).normal(size=(1, 4, 2 * uses)))
     compiled, plain = (
         pairs_for(task.streams[0], task, channel, table.shape, Link(uses), "channel", 1000)[0] for _ in range(2)
     )
     plain.kernels = None
     np.testing.assert_allclose(*(pairs.worst(table, 20)[1] for pairs in (compiled, plain)), rtol=1e-5)
+    by_torch = by_autograd(lambda tensor: plain.penalty(tensor, 1e-3, 4.0, 0.01), table.numpy())
+    assert_close(compiled.penalty_with_gradient(table.numpy(), 1e-3, 4.0, 0.01), by_torch, 1e-6)
 
 
 @pytest.mark.parametrize("nodes", [1, 2, 5, 6, 33])
