@@ -150,6 +150,12 @@ def _energy(z: Any) -> Any:
     return z.real * z.real + z.imag * z.imag
 
 
+def _total_energy(xp: Any, z: Any) -> Any:
+    """Over the last axis. The gradient of `real` and `imag` would take several times as long."""
+    pairs = _pairs(xp, z)
+    return (pairs * pairs).sum(-1)
+
+
 def _least_squares(xp: Any, y: Any, g: Any, ridge: Any = None) -> tuple[Any, Any, Any]:
     """For y [..., R] and G [..., R, C], each [..., C]: Gᴴy, the solution, and the diagonal of (GᴴG + ridge)⁻¹."""
     matched, columns = (g.conj() * y[..., None]).sum(-2), g.shape[-1]
@@ -271,7 +277,7 @@ def summed(xp: Any, y: Any, g: Any, layout: Layout) -> Any:
     """
     nodes, (antennas, streams) = layout.nodes, g.shape[-2:]
     matched, mean, diagonal = _least_squares(xp, y, g)
-    residual = _energy(y - (g * mean[..., None, :]).sum(-1)).sum(-1) / max(antennas - streams, 1)
+    residual = _total_energy(xp, y - (g * mean[..., None, :]).sum(-1)) / max(antennas - streams, 1)
     parts = [_pairs(xp, (z * scale).swapaxes(1, 2)) for z, scale in ((matched, 1 / antennas), (mean, nodes))]
     per_stream = xp.concatenate([*parts, 1 / (nodes * antennas * diagonal.swapaxes(1, 2))], -1)
     spatial = [likeness(xp, y, g)] if layout.spatial else []

@@ -29,7 +29,7 @@ def normal_variates(shape: tuple[int, ...], seed: int, device: Any) -> Tensor:
     """The numbers that Sionna's AWGN block draws with this seed, without the seconds that importing it takes."""
     size, source = math.prod(shape), torch.Generator().manual_seed(seed)
     parts = [torch.randn((size + 1) // 2, generator=source, dtype=torch.float32) for _ in "IQ"]
-    return torch.stack(parts, 1).ravel()[:size].reshape(shape).to(device)
+    return torch.view_as_real(torch.complex(*parts)).ravel()[:size].reshape(shape).to(device)
 
 
 @dataclass

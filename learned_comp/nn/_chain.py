@@ -146,7 +146,7 @@ class Radio(OnLinks):
                 moments = partial(_moments, alphabet, antennas)
                 told = setup.scheduled(tx_config), partial(self._n0, point, antennas), _equalise
                 reception = Reception(layout, rounds, arrivals, moments, *told)
-                features = mode.features(torch, antennas / setup.level, channel, reception)
+                features = mode.features(torch, antennas * (1 / setup.level), channel, reception)
             if count is None:
                 return features
             return combining.with_count(torch, features, layout, count.to(features)[:, None] / layout.nodes)

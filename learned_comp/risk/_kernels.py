@@ -336,7 +336,8 @@ def worst_blind_pairs(points: Array, terms: Any, loss: Any, slack: float, heap: 
             for k in range(rest):
                 apart, both = (x[after + k] - own_x) ** 2 + (y[after + k] - own_y) ** 2, v[after + k] + own_v
                 unlike = (root[after + k] - own_root) ** 2
-                bound[k] += antennas * apart / (apart + 2 * nodes * both) + samples * unlike / both
+                spread = apart + 2 * nodes * both
+                bound[k] += (antennas * apart * both + samples * unlike * spread) / (spread * both)
         for k in range(size - p - 1 if _any_close(bound, losses, rest, heap[0]) else 0):
             if bound[k] < ROUNDING * heap[0] * losses[k]:
                 gap = slack + 1e-300 + _blind_distance(points, roots, terms, p, p + 1 + k)
