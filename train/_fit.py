@@ -215,4 +215,5 @@ def receiver_steps(experiment: Experiment, baseline: Codebook) -> int | None:
     if experiment.parts.decoder is not None:
         return PLAIN_STEPS
     learned = demapper_for(experiment.task, experiment.link)
-    return Recipe(settings, experiment.parts, System.around(learned)).steps if learned.decoder.nearly_optimal else None
+    is_usual = not (learned.decoder.nearly_optimal or experiment.parts.given())
+    return None if is_usual else Recipe(settings, experiment.parts, System.around(learned)).steps

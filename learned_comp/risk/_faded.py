@@ -166,15 +166,17 @@ class BlindPairs(Pairs):
     def penalty_with_gradient(
         self, table: Array, slack: float, sharpness: float = 4.0, floor: float = 0.0
     ) -> tuple[float, Array]:
-        """The kernels give the slopes by the points. The rest of the chain rule is that of `points`."""
+        """The kernels give the slopes by each use's (I, Q, v). The rest is the chain rule through `points`."""
         assert self.kernels is not None
-        points, (counts, share) = self.points(torch.tensor(table)).numpy(), (self.counts.numpy(), self.layout.streams)
+        nodes, streams, counts = self.layout.nodes, self.layout.streams, self.counts.numpy()
+        points = self.points(torch.tensor(table)).numpy()
         value, by_points = self.kernels.penalty(points, WORST, slack, sharpness, floor)
-        points, by_points = (each.reshape(len(points), -1, 3) for each in (points, by_points))
-        by_sums = by_points[..., :2] - by_points[..., 2:] * points[..., :2] * (2 / self.layout.nodes)
-        by_energy = (by_points[..., 2] * (1 + self.combiner.distortion)).repeat(2, 1)
-        by_symbols, by_squares = (counts.T @ each.reshape(len(points), -1) for each in (by_sums, by_energy))
-        return value, by_symbols.reshape(table.shape) / share**0.5 + by_squares.reshape(table.shape) * 2 * table / share
+        points, by_points = points.reshape(len(counts), -1, 3), by_points.reshape(len(counts), -1, 3)
+        by_sums = by_points[..., :2] - 2 * points[..., :2] / nodes * by_points[..., 2:]
+        by_energies = (1 + self.combiner.distortion) * by_points[..., 2]
+        through_sums = (counts.T @ by_sums.reshape(len(counts), -1)).reshape(table.shape) / streams**0.5
+        through_energies = (counts.T @ by_energies).repeat(2, 1).reshape(table.shape) * 2 * table / streams
+        return value, through_sums + through_energies
 
     def points(self, table: Tensor) -> Tensor:
         symbols = table.unflatten(2, (-1, 2)) / self.layout.streams**0.5

@@ -50,6 +50,16 @@ def test_the_compiled_posterior_is_the_plain_one(loss, dense):
     assert_close(compiled, by_autograd(lambda tensor: inputs.posterior_risk(tensor @ rows), terms.numpy()), 1e-4)
 
 
+def test_the_dense_posterior_loses_nothing_by_leaving_out_unlikely_states():
+    """States on a line, observed in order, so that each block of observations is near only some."""
+    stream = Task("max", 4, 8).streams[0]
+    inputs, places = Inputs(stream, stream.states(True)), np.linspace(0, 40, 330)
+    y = torch.linspace(0, 40, 1000, dtype=torch.float64)
+    terms, rows = torch.stack([y, -torch.ones_like(y)], 1), np.stack([places, places**2 / 2])
+    compiled = by_autograd(lambda tensor: inputs.compiled_risk(terms, tensor, dense=True)[0], rows)
+    assert_close(compiled, by_autograd(lambda tensor: inputs.posterior_risk(terms @ tensor), rows), 1e-3)
+
+
 @pytest.mark.parametrize("channel", [None, *CHANNELS[1:]])
 @pytest.mark.parametrize("loss", LOSSES)
 def test_the_compiled_criterion_is_the_plain_one(channel, loss):

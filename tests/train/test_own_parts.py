@@ -9,6 +9,8 @@ from torch import nn
 
 import learned_comp as lc
 from learned_comp import Fading, Gaussian, InputError, Task
+from learned_comp.experiment import Parts
+from learned_comp.train import receiver_steps
 
 TASK = Task("max", 3, 4)
 
@@ -243,3 +245,18 @@ def test_an_experiment_file_names_every_part(tmp_path, command, small):
     ):
         status, _, error = command("train", tmp_path / "own.yaml", "--out", tmp_path / "bad", change)
         assert status == 2 and message in error and len(error.splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    ("loss", "keys", "parts"),
+    [
+        ("squared", {"channels": (Gaussian(5, fading=Fading(rx_antennas=4)),)}, {}),
+        ("absolute", {}, {"loss": nn.functional.l1_loss}),
+    ],
+)
+def test_a_baselines_receiver_trains_for_as_long_as_the_learned_design(loss, keys, parts):
+    task, channel = Task("max", 3, 4, loss=loss), Gaussian(10, fading=Fading(rx_antennas=4))
+    train = lc.Training(**keys)
+    experiment = lc.Experiment(task, channel, train=train, parts=Parts(**parts))
+    steps = receiver_steps(experiment, lc.sumcomp(task, channel))
+    assert steps == lc.Autoencoder(task, channel, train=train, **parts).total_steps
