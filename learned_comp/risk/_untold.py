@@ -13,7 +13,7 @@ from learned_comp._base import Array
 
 # The gains in dB of each band. They are so close that a search cannot place a state's energy between two of them.
 BANDS = np.arange(2.0, 5.5, 0.5), np.arange(5.5, 12.5, 0.5), np.arange(13.0, 31.0), np.array([40.0])
-CLEANER_CHANCES = 0.11, 0.18, 0.16, 0.05  # of the bands, beside 1 for the design point
+CLEANER_CHANCES = 0.10, 0.15, 0.13, 0.16  # of the bands, beside 1 for the design point
 RESOLUTION = 2.0  # standard errors of the measured energy, within which a state's noise levels are weighed as one
 
 
